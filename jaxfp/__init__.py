@@ -1,0 +1,135 @@
+"""Make slow fixed-point iterations fast, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import solvers
+from ._adjoint import Implicit, OneStep, Unrolled
+from ._api import fixed_point, least_squares, minimize
+from ._bounds import Bounds
+from ._covariance import covariance
+from ._rate import convergence_rate
+from ._report import Report
+from ._solution import ConvergenceError, ConvergenceWarning, History, Solution, Status
+from ._stopping import RelativeChange, Residual
+from .solvers import (
+    ACX,
+    BHHH,
+    DAAREM,
+    OACCEL,
+    SQUAREM,
+    SR1,
+    AbstractSolver,
+    Anderson,
+    Auto,
+    BarzilaiBorwein,
+    Context,
+    Evaluation,
+    GaussNewton,
+    HillClimbing,
+    L1Step,
+    LBrent,
+    Lemarechal,
+    LevenbergMarquardt,
+    LExact,
+    LParabolic,
+    LQStep,
+    Marquardt,
+    Newton,
+    Plain,
+    Proposal,
+    QuasiNewton,
+    TrustRegion,
+)
+
+if TYPE_CHECKING:
+    from . import inference, mm, problems
+    from . import optax as optax
+    from . import plot as plot
+    from ._compare import Comparison, compare
+    from ._monte_carlo import monte_carlo
+    from ._multistart import Multistart, grid_search, multistart
+    from ._solve import solve
+
+# These load on first use, so that importing jaxfp does not import optax, SciPy or matplotlib.
+_LAZY_MODULES = ("inference", "mm", "optax", "plot", "problems")
+_LAZY_NAMES = {
+    "Comparison": "_compare",
+    "Multistart": "_multistart",
+    "compare": "_compare",
+    "grid_search": "_multistart",
+    "monte_carlo": "_monte_carlo",
+    "multistart": "_multistart",
+    "solve": "_solve",
+}
+
+__version__ = "0.1.0"
+__all__ = [
+    "ACX",
+    "BHHH",
+    "DAAREM",
+    "OACCEL",
+    "SQUAREM",
+    "SR1",
+    "AbstractSolver",
+    "Anderson",
+    "Auto",
+    "BarzilaiBorwein",
+    "Bounds",
+    "Comparison",
+    "Context",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Evaluation",
+    "GaussNewton",
+    "HillClimbing",
+    "History",
+    "Implicit",
+    "L1Step",
+    "LBrent",
+    "LExact",
+    "LParabolic",
+    "LQStep",
+    "Lemarechal",
+    "LevenbergMarquardt",
+    "Marquardt",
+    "Multistart",
+    "Newton",
+    "OneStep",
+    "Plain",
+    "Proposal",
+    "QuasiNewton",
+    "RelativeChange",
+    "Report",
+    "Residual",
+    "Solution",
+    "Status",
+    "TrustRegion",
+    "Unrolled",
+    "compare",
+    "convergence_rate",
+    "covariance",
+    "fixed_point",
+    "grid_search",
+    "inference",
+    "least_squares",
+    "minimize",
+    "mm",
+    "monte_carlo",
+    "multistart",
+    "problems",
+    "solve",
+    "solvers",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _LAZY_MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _LAZY_NAMES:
+            return getattr(importlib.import_module(f"{__name__}.{_LAZY_NAMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *_LAZY_MODULES, "__version__"})

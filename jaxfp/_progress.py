@@ -1,0 +1,37 @@
+"""A progress bar that compiled code can drive."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+
+class Meter:
+    """A tqdm bar that opens at its first update, so that each run of compiled code has its own."""
+
+    def __init__(self, total: int | None, unit: str, initial: int = 0) -> None:
+        self._total, self._unit, self._initial = total, unit, initial
+        self._bar: Any = None
+
+    def show(self, count: Any, finished: Any, residual: Any = None) -> None:
+        """Set the count, on the host."""
+        if self._bar is None:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(
+                total=self._total, unit=self._unit, initial=self._initial, desc="jaxfp"
+            )
+        if residual is not None:
+            self._bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+        self._bar.update(int(count) - self._bar.n)
+        if finished:
+            self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    def report(self, count: Array, finished: Array, residual: Array | None = None) -> None:
+        """Set the count, from traced code."""
+        jax.debug.callback(self.show, count, finished, residual)

@@ -1,0 +1,86 @@
+"""`solve`: a model from `jaxfp.problems`, through `fixed_point` or `minimize`."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from ._api import fixed_point, minimize
+from ._options import instantiated
+from ._solution import Solution
+from ._staging import run_compiled
+from ._stopping import Certified, as_rule
+from .problems._base import Problem
+from .solvers._auto import Auto
+from .solvers._base import AbstractMinimizer, AbstractSolver
+from .solvers._metric import Preconditioned, Rescaled
+
+
+def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
+    """Fit a model, by default from its own start with its own solver, bounds and stopping rule.
+
+    The options are those of `fixed_point`. A fixed-point solver accelerates the problem's
+    `update`. A minimiser, or any solver if there is no `update`, works on its `objective`.
+
+    Example:
+        >>> import jaxfp
+        >>> problem = jaxfp.problems.PoissonMixture.london_times()
+        >>> round(float(jaxfp.solve(problem).objective), 1)
+        1989.9
+    """
+    if not isinstance(instantiated(problem, "problem"), Problem):
+        raise TypeError(
+            f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}. "
+            "For a function, use jaxfp.fixed_point or jaxfp.minimize."
+        )
+    if not problem._has("update") and not problem._has("objective"):
+        raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
+    x0 = run_compiled(_init, (), problem) if x0 is None else problem._as_point(x0)
+    solver, tol = options.pop("solver", None), options.pop("tol", None)
+    solver = problem.solver if solver is None else instantiated(solver, "solver")
+    tol = as_rule(problem.tol if tol is None else instantiated(tol, "tol"))
+    options["tol"] = Certified(tol, _lacks_estimate) if problem._has("_lacks_estimate") else tol
+
+    accelerates = isinstance(solver, AbstractSolver | None) and not isinstance(
+        solver, AbstractMinimizer
+    )
+    options.setdefault("bounds", problem.bounds)
+    if accelerates and problem._has("update"):
+        solver = Auto() if solver is None else solver
+        if problem._scale is not None:
+            solver = Rescaled(solver, problem._scale)
+        if not problem._has("_divide") or options["bounds"] is not None:
+            options.setdefault("objective", _objective if problem._has("objective") else None)
+            return fixed_point(_update, x0, (problem,), solver=solver, **options)
+        solver = Preconditioned(solver, problem._divide)
+    if not problem._has("objective"):
+        raise ValueError(f"solver: {type(problem).__name__} has no objective to minimise.")
+    options.setdefault("gradient", _gradient if problem._has("gradient") else None)
+    objective = (
+        _terms if getattr(solver, "total", None) == "sum" and problem._has("terms") else _objective
+    )
+    return minimize(objective, x0, (problem,), solver=solver, **options)
+
+
+def _init(_: tuple[()], problem: Problem) -> PyTree:
+    return problem.init()
+
+
+def _update(x: PyTree, problem: Problem) -> PyTree:
+    return problem.update(x)
+
+
+def _objective(x: PyTree, problem: Problem) -> jax.Array:
+    return problem.objective(x)
+
+
+def _gradient(x: PyTree, problem: Problem) -> PyTree:
+    return problem.gradient(x)
+
+
+def _terms(x: PyTree, problem: Problem) -> jax.Array:
+    return problem.terms(x)
+
+
+def _lacks_estimate(x: PyTree, converged: jax.Array, problem: Problem) -> jax.Array:
+    return problem._lacks_estimate(x, converged > 0)

@@ -1,0 +1,51 @@
+"""Standard errors and bootstrap tests."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._covariance import covariance
+from ._monte_carlo import monte_carlo
+from ._report import Report
+from ._solution import Solution
+from ._solve import solve
+from .problems import CointegratedVAR
+
+__all__ = ["bootstrap_test", "covariance"]
+
+
+def bootstrap_test(
+    problem: CointegratedVAR, sol: Solution, key: Array, n: int = 999, **options: Any
+) -> Report:
+    """The parametric bootstrap of a restricted model's likelihood-ratio test.
+
+    It simulates `n` samples from the fit `sol`, and fits each under the same restrictions. The
+    options are those of `monte_carlo`.
+
+    Returns:
+        A report with `lr`, the bootstrap `p_value`, the `asymptotic_p_value`, the simulated
+        `statistics`, and the number of fits that did not converge, `failures`. Those count with
+        the statistic that they reached, which can only raise the p-value.
+    """
+    if not sol.converged:
+        raise ValueError(
+            f"sol has not converged, so there is no model to simulate from. {sol.message}"
+        )
+
+    def replicate(key: Array) -> tuple[Array, Array]:
+        sample = problem.simulate(key, sol)
+        fit = solve(sample)
+        return sample.report(fit).lr, fit.converged
+
+    statistics, converged = monte_carlo(replicate, key, n, **options)
+    observed = jax.device_get(problem.report(sol))
+    return Report(
+        "Bootstrap likelihood-ratio test",
+        lr=observed.lr,
+        p_value=(1 + np.sum(~(statistics < observed.lr))) / (1 + len(statistics)),
+        asymptotic_p_value=observed.p_value,
+        failures=np.sum(~converged),
+        statistics=statistics,
+    )

@@ -1,0 +1,61 @@
+"""Efron's asymmetric least squares: Lange, Hunter and Yang (2000), Example 2.5."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from ._data import positive, read
+from ._regression import Regression, least_squares_operator, normal_design, weighted_gram
+
+
+class AsymmetricLeastSquares(Regression):
+    """Expectile regression: positive residuals count `weight` times. No intercept is added.
+
+    The expectile τ has `weight = τ / (1 - τ)`. The report has `coef`, `objective`, and sandwich
+    standard errors `se`.
+    """
+
+    weight: Array
+    operator: Array
+
+    def __init__(self, x: Any, y: Any, weight: float = 1.0) -> None:
+        self._read(x, y)
+        self.weight = jnp.asarray(positive(read(weight, "weight", 0), "weight"), self.x.dtype)
+        self.operator = least_squares_operator(self.x)
+
+    @classmethod
+    def simulate(
+        cls, key: Array, n: int = 1000, p: int = 10, weight: float = 9.0
+    ) -> "AsymmetricLeastSquares":
+        """Normal covariates and errors."""
+        x, mean, key = normal_design(key, n, p)
+        return cls(x, mean + jax.random.normal(key, (n,)), weight)
+
+    def init(self, key: Array | None = None) -> Array:
+        """Least squares."""
+        return self._around(matmul(self.operator, self.y), key)
+
+    def update(self, x: Array) -> Array:
+        r = self._residuals(x)
+        return x + matmul(self.operator, self._weights(r) * r) / jnp.maximum(self.weight, 1)
+
+    def terms(self, x: Array) -> Array:
+        r = self._residuals(x)
+        return self._weights(r) * r**2
+
+    def report(self, sol: Solution) -> Report:
+        r = self._residuals(sol.x)
+        weights = self._weights(r)
+        influence = jax.scipy.linalg.solve(
+            weighted_gram(self.x, weights), self.x.T * weights * r, assume_a="pos"
+        )
+        se = jnp.linalg.norm(influence, axis=1)
+        return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x, se=se)
+
+    def _weights(self, residuals: Array) -> Array:
+        return jnp.where(residuals > 0, self.weight, 1)

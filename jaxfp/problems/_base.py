@@ -1,0 +1,144 @@
+"""What every model has in common."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._report import Report
+from .._solution import Solution
+from .._stopping import Residual
+from .._tree import leaf_names
+
+
+class Problem(eqx.Module):
+    """A model with its data, for `jaxfp.solve`.
+
+    It is a PyTree, so a stack of problems goes through `vmap` and the data can be differentiated.
+    A subclass defines `init`, and `update` or `objective` or both. The rest is optional.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: Array | None = None) -> PyTree:
+        """A good start, or with a key a random one."""
+
+    def update(self, x: PyTree) -> PyTree:
+        """One step of the model's own iteration."""
+        raise NotImplementedError(f"{type(self).__name__} has no update.")
+
+    def objective(self, x: PyTree) -> Array:
+        """What the fit minimises."""
+        raise NotImplementedError(f"{type(self).__name__} has no objective.")
+
+    def gradient(self, x: PyTree) -> PyTree:
+        """The objective's gradient. Override it if there is a cheaper way than `jax.grad`."""
+        return jax.grad(lambda y: self.objective(y))(x)
+
+    def terms(self, x: PyTree) -> Array:
+        """The objective, observation by observation: for `BHHH`, `Marquardt` and `covariance`."""
+        raise NotImplementedError(f"{type(self).__name__} has no terms by observation.")
+
+    @property
+    def bounds(self) -> Any:
+        """The bounds on `x`, as `fixed_point` takes them."""
+        return None
+
+    @property
+    def solver(self) -> Any:
+        """The preferred solver; `None` for the library's default."""
+        return None
+
+    @property
+    def tol(self) -> Any:
+        """The preferred stopping rule; `None` for the library's default."""
+        return None
+
+    def report(self, sol: Solution) -> Report:
+        """The quantities that a user of the model wants, by name."""
+        return self._report(sol, x=sol.x, objective=sol.objective)
+
+    def _report(
+        self, sol: Solution, labels: tuple[str, ...] | None = None, /, **fields: Any
+    ) -> Report:
+        return Report(type(self).__name__, labels, converged=sol.converged, **fields)
+
+    def _has(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Problem, method)
+
+    def _as_point(self, x: PyTree) -> PyTree:
+        """A user's start in the form that `init` gives. Lists stand for arrays."""
+        like = _shapes_of_start(self)
+        try:
+            x = type(like)(x) if isinstance(like, dict) or type(like) is tuple else x
+            x = jax.tree.map(lambda shape, leaf: _as_array(leaf), like, x)
+        except (TypeError, ValueError):
+            raise ValueError(f"x0 must have the structure that init() gives: {like}.") from None
+        for name, wanted, leaf in zip(
+            leaf_names("x0", like), *map(jax.tree.leaves, (like, x)), strict=True
+        ):
+            if leaf.shape != wanted.shape:
+                raise ValueError(f"{name} must have shape {wanted.shape}, not {leaf.shape}.")
+        return x
+
+    @property
+    def _scale(self) -> Array | None:
+        """For a vector `x`, factors that put its entries in comparable units."""
+        return None
+
+    def _divide(self, gradient: Array) -> Array:
+        """Defined if `update(x)` is `x - _divide(gradient(x))`; `solve` then stops on the gradient."""
+        raise NotImplementedError
+
+    def _lacks_estimate(self, x: PyTree, converged: Array) -> Array:
+        """Whether the end point shows that the model has no estimate on these data."""
+        raise NotImplementedError
+
+
+def _as_array(leaf: Any) -> Array:
+    return jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
+
+
+def _shapes_of_start(problem: Problem) -> PyTree:
+    return eqx.filter_eval_shape(_start, problem)
+
+
+@eqx.filter_jit
+def _start(problem: Problem) -> PyTree:
+    return problem.init()
+
+
+class Parameters(dict[str, Array]):
+    """A dict whose entries are attributes too: `x["rates"]` or `x.rates`."""
+
+    def __getattr__(self, name: str) -> Array:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+jax.tree_util.register_pytree_with_keys(
+    Parameters,
+    lambda x: ([(jax.tree_util.DictKey(key), x[key]) for key in sorted(x)], tuple(sorted(x))),
+    lambda keys, values: Parameters(zip(keys, values, strict=True)),
+)
+
+
+def by_precision(data: Any, double: float, single: float) -> float:
+    """One number or the other, by the dtype of `data`."""
+    return double if jnp.finfo(jnp.result_type(data)).bits > 32 else single
+
+
+def relative(data: Any, double: float = 1e-10, single: float = 1e-5) -> Residual:
+    """A rule relative to the largest parameter, for models whose scale is that of their data."""
+    return Residual(rtol=by_precision(data, double, single))
+
+
+def seeded(key: Array | None) -> Array:
+    """`key`, or a fixed one."""
+    return jax.random.key(0) if key is None else key

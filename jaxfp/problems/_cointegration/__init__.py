@@ -1,0 +1,1 @@
+"""The cointegrated VAR with linear restrictions: Doornik (2018), §§2–5."""

@@ -1,0 +1,240 @@
+"""The model that users see."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._options import whole_number
+from ..._report import Report
+from ..._small import tiny_matmul as mm
+from ..._solution import Solution
+from ..._stopping import RelativeChange
+from .._base import Parameters, Problem, by_precision
+from .._data import choice, column_names, read, same_rows
+from ._restrictions import Restrictions, degrees_of_freedom
+from ._sample import DETERMINISTIC, Sample, Series
+from ._starts import best_start, rotated_start, unrestricted_fit
+from ._switching import Switching
+
+
+class CointegratedVAR(Problem):
+    """Δyₜ = αβ′(yₜ₋₁, xᴿₜ₋₁) + Γ₁Δyₜ₋₁ + … + Φxᵁₜ + εₜ, with α = (G₁θ₁, …) and β = (H₁φ₁, …).
+
+    `x` has `theta` and `phi`, in internal coordinates; read the estimates from the report. The
+    objective is log|Ω|, and convergence is judged on αβ′. The report has `alpha`, `beta`, `omega`,
+    `gamma`, `phi` (the unrestricted terms' coefficients), `loglik`, the unrestricted fit's
+    `eigenvalues` and `unrestricted_loglik`, and the likelihood-ratio test: `lr`, `df`, `p_value`.
+
+    Args:
+        y: The series in levels, one row a period.
+        rank: The cointegrating rank r.
+        lags: The lags of the VAR in levels.
+        deterministic: `"none"`, `"restricted_constant"`, `"constant"`, `"restricted_trend"` or
+            `"trend"`.
+        alpha: The r matrices G, each with a row for each series. `None` leaves a column free.
+        beta: The r matrices H, with rows for y, then `restricted`, then a restricted constant or
+            trend.
+        switching: `"alpha_beta"`, or `"beta"`, which needs the same G for every column.
+        restricted: Regressors in the cointegrating space. They enter lagged, as y does.
+        unrestricted: Other regressors, such as dummies. They enter at their own date.
+    """
+
+    series: Series
+    restrictions: tuple[Restrictions, Restrictions]
+    sample: Sample
+    steps: Switching
+    switching: str = eqx.field(static=True)
+    df: int = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        y: Any,
+        rank: int,
+        lags: int = 2,
+        deterministic: str = "restricted_trend",
+        alpha: Any = None,
+        beta: Any = None,
+        switching: str = "alpha_beta",
+        *,
+        restricted: Any = None,
+        unrestricted: Any = None,
+    ) -> None:
+        levels, self.names = read(y, "y", 2), column_names(y)
+        inside = levels[:, :0] if restricted is None else read(restricted, "restricted", 2)
+        outside = levels[:, :0] if unrestricted is None else read(unrestricted, "unrestricted", 2)
+        same_rows(y=levels, restricted=inside, unrestricted=outside)
+        (n, p), rank, lags = (
+            levels.shape,
+            whole_number(rank, "rank", 1),
+            whole_number(lags, "lags", 1),
+        )
+        if rank > p:
+            raise ValueError(f"rank must be at most the number of series, {p}, not {rank}.")
+        terms = DETERMINISTIC[choice(deterministic, "deterministic", DETERMINISTIC)]
+        p1 = p + inside.shape[1] + len(terms[0])
+        needed = lags + lags * p + p1 + outside.shape[1] + len(terms[1])
+        if n < needed:
+            raise ValueError(
+                f"y has too few rows: {n}, where {p} series with {lags} lags need {needed}."
+            )
+
+        g, h = Restrictions.read(alpha, "alpha", p, rank), Restrictions.read(beta, "beta", p1, rank)
+        self.switching = choice(switching, "switching", ("alpha_beta", "beta"))
+        if switching == "beta" and not g.is_common():
+            raise ValueError("switching='beta' needs the same matrix for every column of alpha.")
+        self.df = degrees_of_freedom(g, h)
+        series = Series(levels, inside, outside, lags, deterministic)
+        self.sample = Sample.of(series)
+        dtype = self.sample.root0.dtype
+        self.series, self.restrictions = jax.tree.map(
+            lambda a: jnp.asarray(a, dtype), (series, (g, h))
+        )
+        self.steps = _whitened(self.sample, *self.restrictions)
+
+    def init(self, key: Array | None = None) -> Parameters:
+        """The best of several starts after a few steps each; or one random start."""
+        theta, phi = best_start(self.steps) if key is None else rotated_start(self.steps, key)
+        return Parameters(theta=theta, phi=phi)
+
+    def unrestricted_start(self) -> Parameters:
+        """Doornik's start: one step from the unrestricted estimates."""
+        theta, phi = rotated_start(self.steps, None)
+        return Parameters(theta=theta, phi=phi)
+
+    def update(self, x: Parameters) -> Parameters:
+        if self.switching == "beta":
+            theta, phi = self.steps.beta_only(x["phi"])
+        else:
+            theta, phi = self.steps.alpha_beta(x["theta"], x["phi"])
+        return type(x)(theta=theta, phi=phi)
+
+    def objective(self, x: Parameters) -> Array:
+        return self.steps.log_det(x["theta"], x["phi"]) + self.sample.log_det_s00
+
+    def identified(self, x: Parameters) -> Array:
+        """Π = αβ′."""
+        return self.sample.unwhitened(self._whitened_pi(x))
+
+    def concentrate(self, x: Parameters) -> Parameters:
+        """Re-estimate α given β: `L1Step(concentrate=problem.concentrate)` is L1Beta."""
+        if self.switching == "beta":
+            return type(x)(theta=self.steps.exact_alpha(x["phi"]), phi=x["phi"])
+        return type(x)(theta=self.steps.alpha_step(x["theta"], x["phi"]), phi=x["phi"])
+
+    def least_squares_length(self, origin: Parameters, candidate: Parameters) -> Array:
+        """The step of equation (18): `LExact(length=problem.least_squares_length)` is LLsq."""
+        return self.steps.least_squares_length(
+            *((x["theta"], x["phi"]) for x in (origin, candidate))
+        )
+
+    @property
+    def tol(self) -> RelativeChange:
+        """On αβ′ for the whitened series, so that the units of the data do not matter."""
+        return RelativeChange(by_precision(self.sample.root0, 1e-14, 2e-8), self._whitened_pi)
+
+    def report(self, sol: Solution) -> Report:
+        alpha, beta = self._normalized(sol.x)
+        gamma, phi, omega = self._short_run(self._whitened_pi(sol.x))
+        eigenvalues = jnp.linalg.svd(self.steps.s01, compute_uv=False) ** 2
+        unrestricted = self._loglik(
+            self.sample.log_det_s00 + jnp.log1p(-eigenvalues[: beta.shape[1]]).sum()
+        )
+        loglik = self._loglik(self.objective(sol.x))
+        lr = jnp.maximum(2 * (unrestricted - loglik), 0)
+        p_value = jax.scipy.stats.chi2.sf(lr, self.df) if self.df else jnp.ones_like(lr)
+        test = {
+            "loglik": loglik,
+            "unrestricted_loglik": unrestricted,
+            "lr": lr,
+            "df": self.df,
+            "p_value": p_value,
+        }
+        return self._report(
+            sol,
+            self.names,
+            **test,
+            eigenvalues=eigenvalues,
+            alpha=alpha,
+            beta=beta,
+            omega=omega,
+            gamma=gamma,
+            phi=phi,
+        )
+
+    def simulate(
+        self, key: Array, sol: Solution | None = None, short_run: bool = True
+    ) -> "CointegratedVAR":
+        """The same problem on a Gaussian sample from a fitted model, from the same first rows.
+
+        Args:
+            key: The random key.
+            sol: The fit; by default the unrestricted one, as in Doornik's experiments.
+            short_run: If false, leave out the lagged differences Γ, as he does.
+        """
+        alpha, beta = unrestricted_fit(self.steps)
+        whitened = mm(alpha, beta.T) if sol is None else self._whitened_pi(sol.x)
+        pi = self.sample.unwhitened(whitened)
+        gamma, phi, omega = self._short_run(whitened)
+        (inside, outside), y, m = self.series.exogenous(), self.series.y, self.series.lags
+        p = y.shape[1]
+        shocks = jax.random.normal(key, (len(inside), p), y.dtype) @ jnp.linalg.cholesky(omega).T
+
+        def period(recent: Array, impulse: Array) -> tuple[Array, Array]:
+            change = (pi[:, :p] * recent[0]).sum(1) + impulse
+            change += short_run * jnp.sum(gamma * (recent[:-1] - recent[1:])[:, None], axis=(0, 2))
+            return jnp.concatenate([(recent[0] + change)[None], recent[:-1]]), recent[0] + change
+
+        _, levels = jax.lax.scan(
+            period, y[:m][::-1], shocks + inside @ pi[:, p:].T + outside @ phi.T
+        )
+        series = eqx.tree_at(lambda s: s.y, self.series, jnp.concatenate([y[:m], levels]))
+        sample = Sample.of(series)
+        parts = series, sample, _whitened(sample, *self.restrictions)
+        return eqx.tree_at(lambda model: (model.series, model.sample, model.steps), self, parts)
+
+    @property
+    def y(self) -> Array:
+        """The series in levels."""
+        return self.series.y
+
+    def _whitened_pi(self, x: Parameters) -> Array:
+        return self.steps.pi(x["theta"], x["phi"])
+
+    def _loglik(self, log_det: Array) -> Array:
+        n, p = self.series.y.shape
+        return -(n - self.series.lags) / 2 * (p * (1 + jnp.log(2 * jnp.pi)) + log_det)
+
+    def _short_run(self, whitened: Array) -> tuple[Array, Array, Array]:
+        """Γ, Φ and Ω, given the whitened Π."""
+        root0, (p, p1), m = self.sample.root0, whitened.shape, self.series.lags
+        pi = self.sample.unwhitened(whitened)
+        psi = self.sample.on_w2[:, p1:].T - mm(pi, self.sample.on_w2[:, :p1].T)
+        gamma = psi[:, : p * (m - 1)].reshape(p, m - 1, p).swapaxes(0, 1)
+        return gamma, psi[:, p * (m - 1) :], mm(mm(root0, self.steps.omega(whitened)), root0.T)
+
+    def _normalized(self, x: Parameters) -> tuple[Array, Array]:
+        """α and β. Without restrictions β starts with the identity; else each column has a 1."""
+        g, h = self.restrictions
+        alpha = g.matrix(g.project(mm(self.sample.root0, self.steps.g.matrix(x["theta"]))))
+        beta = h.matrix(h.project(mm(self.sample.inverse1.T, self.steps.h.matrix(x["phi"]))))
+        rank = beta.shape[1]
+        if g.is_free and h.is_free:
+            return mm(alpha, beta[:rank].T), jnp.linalg.solve(beta[:rank].T, beta.T).T
+        # The 1 goes to the first coefficient that is not negligible.
+        sizes = jnp.abs(beta) * jnp.linalg.norm(self.sample.root1, axis=1)[:, None]
+        pivots = beta[jnp.argmax(sizes > 1e-3 * sizes.max(0), axis=0), np.arange(rank)]
+        return alpha * pivots, beta / pivots
+
+
+@jax.jit
+def _whitened(sample: Sample, g: Restrictions, h: Restrictions) -> Switching:
+    return Switching(
+        sample.correlation,
+        g.transformed(jnp.linalg.inv(sample.root0)),
+        h.transformed(sample.root1.T),
+    )

@@ -1,0 +1,128 @@
+"""The switching algorithms, in whitened coordinates: Doornik's Algorithms 1, 2 and 5."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._small import solve_gram
+from ..._small import tiny_matmul as mm
+from ._restrictions import Restrictions
+
+
+class Switching(eqx.Module):
+    """z₀ = αβ′z₁ + ε with S₀₀ = S₁₁ = I, α = α(θ) and β = β(φ)."""
+
+    s01: Array
+    g: Restrictions
+    h: Restrictions
+
+    def pi(self, theta: Array, phi: Array) -> Array:
+        return mm(self.g.matrix(theta), self.h.matrix(phi).T)
+
+    def omega(self, pi: Array) -> Array:
+        gap = self.s01 - pi
+        return jnp.eye(len(pi), dtype=pi.dtype) - mm(self.s01, self.s01.T) + mm(gap, gap.T)
+
+    def log_det(self, theta: Array, phi: Array) -> Array:
+        omega = self.omega(self.pi(theta, phi))
+        return jnp.log(solve_gram(omega, omega[0])[1]).sum()
+
+    def beta_step(self, alpha: Array, pi: Array) -> Array:
+        """φ by GLS, equation (8)."""
+        weighted = _solve(self.omega(pi), alpha)
+        return _solve(
+            self.h.kronecker(mm(alpha.T, weighted)), self.h.project(mm(self.s01.T, weighted))
+        )
+
+    def alpha_step(self, theta: Array, phi: Array) -> Array:
+        """θ by GLS, equation (9); by OLS if α is free."""
+        beta = self.h.matrix(phi)
+        moments, cross = mm(beta.T, beta), mm(self.s01, beta)
+        if self.g.is_free:
+            return self.g.project(_solve(moments, cross.T).T)
+        omega = self.omega(self.pi(theta, phi))
+        precision = _solve(omega, jnp.eye(len(omega), dtype=omega.dtype))
+        return _solve(self.g.kronecker(moments, precision), self.g.project(mm(precision, cross)))
+
+    def alpha_beta(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        """Algorithm 1."""
+        phi = self.beta_step(self.g.matrix(theta), self.pi(theta, phi))
+        return self.normalized(self.alpha_step(theta, phi), phi)
+
+    def beta_only(self, phi: Array) -> tuple[Array, Array]:
+        """Algorithm 2: each φᵢ by the reduced-rank regression (13), given the other columns."""
+        s01, s11 = self._conditional()
+        for i, part in enumerate(self.h.slices):
+            h, others = self.h.columns[:, part], jnp.delete(self.h.matrix(phi), i, axis=1)
+            s00, s0h, shh = jnp.eye(len(s01), dtype=phi.dtype), mm(s01, h), mm(h.T, mm(s11, h))
+            if others.size:
+                on0, onh = mm(s01, others), mm(h.T, mm(s11, others))
+                inverse = _solve(
+                    mm(others.T, mm(s11, others)), jnp.eye(others.shape[1], dtype=phi.dtype)
+                )
+                s00, s0h = s00 - mm(mm(on0, inverse), on0.T), s0h - mm(mm(on0, inverse), onh.T)
+                shh = shh - mm(mm(onh, inverse), onh.T)
+            phi = phi.at[part].set(_top_direction(mm(s0h.T, _solve(s00, s0h)), shh, phi[part]))
+        return self.normalized(self.exact_alpha(phi), phi)
+
+    def exact_alpha(self, phi: Array) -> Array:
+        """θ at its maximum given φ, for α = Cϑ."""
+        (s01, s11), beta = self._conditional(), self.h.matrix(phi)
+        loadings = _solve(mm(beta.T, mm(s11, beta)), mm(s01, beta).T).T
+        return self.g.project(mm(self.g.columns[:, self.g.slices[0]], loadings))
+
+    def normalized(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+        """Give each column of β unit length, so that the scales cannot run away."""
+        norms = jnp.sqrt(mm((phi**2)[None], self.h.owner))
+        return theta * (self.g.owner * norms).sum(1), phi / (self.h.owner * norms).sum(1)
+
+    def least_squares_length(
+        self, origin: tuple[Array, Array], candidate: tuple[Array, Array]
+    ) -> Array:
+        """Algorithm 5: the minimum near λ = 1 of the quartic whose derivative is equation (18)."""
+        omega = self.omega(self.pi(*candidate))
+        precision = _solve(omega, jnp.eye(len(omega), dtype=omega.dtype))
+        (theta, phi), (d_theta, d_phi) = candidate, jax.tree.map(jnp.subtract, candidate, origin)
+        e, a, b = (
+            self.s01 - self.pi(theta, phi),
+            self.pi(d_theta, phi) + self.pi(theta, d_phi),
+            self.pi(d_theta, d_phi),
+        )
+        ae, be, aa, ba, bb = (
+            jnp.sum(u * mm(precision, v)) for u, v in ((a, e), (b, e), (a, a), (b, a), (b, b))
+        )
+
+        def newton(_: int, t: Array) -> Array:
+            slope = -ae + t * (aa - 2 * be + t * (3 * ba + 2 * t * bb))
+            return t - slope / jnp.abs(aa - 2 * be + 6 * t * (ba + t * bb))
+
+        return 1 + jax.lax.fori_loop(0, 12, newton, 0 * ae)
+
+    def _conditional(self) -> tuple[Array, Array]:
+        """S₀₁ for C′z₀, and S₁₁, both given the part of z₀ that α = Cϑ does not reach."""
+        s01 = mm(self.g.columns[:, self.g.slices[0]].T, self.s01)
+        outside = mm(self.s01.T, self.s01) - mm(s01.T, s01)
+        return s01, jnp.eye(len(outside), dtype=s01.dtype) - outside
+
+
+def _solve(gram: Array, rhs: Array) -> Array:
+    return solve_gram(gram, rhs, 8 * jnp.finfo(gram.dtype).eps)[0]
+
+
+def _top_direction(explained: Array, total: Array, old: Array) -> Array:
+    """The v that maximises v′·explained·v / v′·total·v, signed like `old`.
+
+    Where the other columns span part of Hᵢ, `total` is singular, and v keeps that part of `old`.
+    """
+    values, vectors = jnp.linalg.eigh(total)
+    kept = values > jnp.finfo(total.dtype).eps ** 0.75
+    whiten = vectors * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
+    top = jnp.linalg.eigh(mm(whiten.T, mm(explained, whiten)))[1][:, -1]
+    new, coordinates = (whiten * top).sum(1), (vectors.T * old).sum(1)
+    new *= (
+        jnp.where(jnp.sum(new * old) < 0, -1, 1)
+        * jnp.linalg.norm(coordinates * kept)
+        / jnp.linalg.norm(new)
+    )
+    return new + (vectors * jnp.where(kept, 0, coordinates)).sum(1)

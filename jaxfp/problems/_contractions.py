@@ -1,0 +1,58 @@
+"""Products of a tensor with factor matrices that form no Khatri–Rao product and copy no data."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# The residual is formed in slabs of about this many entries.
+SLAB_ENTRIES = 2**18
+
+
+def contract_last(tensor: Array, factor: Array) -> Array:
+    """Sum the last mode against each column. The columns become the first axis."""
+    return jnp.einsum("kr,...k->r...", factor, tensor, precision="highest")
+
+
+def contract_first(tensor: Array, factor: Array) -> Array:
+    """Sum the first mode against each column. The columns become the first axis."""
+    return jnp.einsum("ir,i...->r...", factor, tensor, precision="highest")
+
+
+def contract_rest(partial: Array, factors: list[Array], keep: int) -> Array:
+    """Sum every mode but `keep` of a partial contraction, column by column."""
+    for mode in reversed(range(len(factors))):
+        if mode != keep:
+            others = [axis for axis in range(1, partial.ndim) if axis != mode + 1]
+            partial = jnp.sum(partial * jnp.expand_dims(factors[mode].T, others), axis=mode + 1)
+    return partial.T
+
+
+def residual_sum_of_squares(tensor: Array, mask: Array | None, factors: list[Array]) -> Array:
+    """Entry by entry, a slab of the last mode's fibres at a time."""
+    # A sharded tensor is most often split along its first mode, so slice another.
+    axis = 0 if jax.device_count() == 1 else tensor.ndim - 1
+    length = tensor.shape[axis]
+    width = max(1, min(length, SLAB_ENTRIES * length // math.prod(tensor.shape)))
+
+    @jax.checkpoint
+    def slab(index: Array) -> Array:
+        start = jnp.minimum(index * width, length - width)
+
+        def cut(array: Array, axis: int) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, start, width, axis)
+
+        parts = [cut(f, 0) if mode == axis else f for mode, f in enumerate(factors)]
+        rows = parts[0]
+        for part in parts[1:-1]:
+            rows = rows[..., None, :] * part
+        errors = cut(tensor, axis) - jnp.einsum(
+            "...r,kr->...k", rows, parts[-1], precision="highest"
+        )
+        squares = errors**2 if mask is None else cut(mask, axis) * errors**2
+        totals = squares.sum([mode for mode in range(tensor.ndim) if mode != axis])
+        # The last slab overlaps the one before it.
+        return jnp.where(start + jnp.arange(width) >= index * width, totals, 0).sum()
+
+    return jax.lax.map(slab, jnp.arange(math.ceil(length / width))).sum()

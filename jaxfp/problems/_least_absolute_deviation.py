@@ -1,0 +1,79 @@
+"""Median regression by reweighted least squares: Lange, Hunter and Yang (2000), Example 2.2."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._report import Report
+from .._small import matmul, solve_gram
+from .._solution import Solution
+from .._stopping import Residual
+from ._base import by_precision
+from ._regression import Regression, normal_design, weighted_gram
+
+
+class LeastAbsoluteDeviation(Regression):
+    """Regression that minimises the sum of absolute residuals. No intercept is added.
+
+    The weights are 1 / max(|r|, ε), so that a zero residual does no harm and can leave zero again;
+    ε is 1e-7 of the typical residual, or 1e-3 in float32. The report has `coef` and `objective`.
+    """
+
+    q: Array
+    back: Array  # from coordinates in q to coefficients
+    floor: Array
+
+    def __init__(self, x: Any, y: Any) -> None:
+        self._read(x, y)
+        self.q, r = jnp.linalg.qr(self.x)
+        self.back = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
+        # Outliers inflate the residuals of least squares, so reweight a few times first.
+        rounding = (
+            jnp.finfo(r.dtype).eps * 256 * jnp.median(jnp.abs(self.y))
+            + jnp.finfo(r.dtype).tiny ** 0.25
+        )
+        typical = _typical_residual(self.q, jax.lax.stop_gradient(self.y))
+        self.floor = jax.lax.stop_gradient(
+            jnp.maximum(by_precision(r, 1e-7, 1e-3) * typical, rounding)
+        )
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> "LeastAbsoluteDeviation":
+        """Normal covariates and Laplace errors."""
+        x, mean, key = normal_design(key, n, p)
+        return cls(x, mean + jax.random.laplace(key, (n,)))
+
+    def init(self, key: Array | None = None) -> Array:
+        """Least squares."""
+        return self._around(matmul(self.back, matmul(self.y, self.q)), key)
+
+    def update(self, x: Array) -> Array:
+        return x + matmul(self.back, _reweighted_step(self.q, self._residuals(x), self.floor))
+
+    def terms(self, x: Array) -> Array:
+        return jnp.abs(self._residuals(x))
+
+    @property
+    def tol(self) -> Residual:
+        # A residual leaves zero in steps that start near ε, so the tolerance lies well below it.
+        return Residual(1e-3 * self.floor, 4 * jnp.finfo(self.x.dtype).eps, norm=self._size)
+
+    def report(self, sol: Solution) -> Report:
+        return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x)
+
+
+def _reweighted_step(q: Array, residuals: Array, floor: Array) -> Array:
+    weights = 1 / jnp.maximum(jnp.abs(residuals), floor)
+    return solve_gram(weighted_gram(q, weights), matmul(weights * residuals, q))[0]
+
+
+@jax.jit
+def _typical_residual(q: Array, y: Array) -> Array:
+    def reweight(_: int, r: Array) -> Array:
+        floor = 0.1 * jnp.abs(r).mean() / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25
+        return r - matmul(q, _reweighted_step(q, r, floor))
+
+    residuals = jnp.abs(jax.lax.fori_loop(0, 5, reweight, y - matmul(q, matmul(y, q))))
+    return jnp.quantile(residuals, 0.75)

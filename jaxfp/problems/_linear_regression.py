@@ -1,0 +1,46 @@
+"""Least squares without a matrix inversion: Lange, Hunter and Yang (2000), Example 2.7."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._covariance import standard_errors
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from ._regression import Regression, normal_design
+
+
+class LinearRegression(Regression):
+    """Least squares by De Pierro's separated update. No intercept is added.
+
+    The objective is the residual sum of squares. The report has `coef`, `se` and `sigma`.
+    """
+
+    curvatures: Array
+
+    def __init__(self, x: Any, y: Any) -> None:
+        self._read(x, y)
+        self.curvatures = self._spread().sum(0)
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> "LinearRegression":
+        """Normal covariates and errors."""
+        x, mean, key = normal_design(key, n, p)
+        return cls(x, mean + jax.random.normal(key, (n,)))
+
+    def init(self, key: Array | None = None) -> Array:
+        return self._around(jnp.zeros_like(self.norms), key)
+
+    def update(self, x: Array) -> Array:
+        return x + matmul(self._residuals(x), self.x) / self.curvatures
+
+    def terms(self, x: Array) -> Array:
+        return self._residuals(x) ** 2
+
+    def report(self, sol: Solution) -> Report:
+        sigma = jnp.sqrt(self.objective(sol.x) / (len(self.y) - len(sol.x)))
+        se = sigma * standard_errors(matmul(self.x.T, self.x))
+        return self._report(sol, self.names, sigma=sigma, coef=sol.x, se=se)

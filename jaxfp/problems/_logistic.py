@@ -1,0 +1,138 @@
+"""Logistic regression by Böhning and Lindsay's quadratic bound."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._batching import batch_max
+from .._covariance import standard_errors
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution, Status
+from ..solvers._auto import Auto
+from ._base import by_precision
+from ._data import column_names, is_traced, read, read_design, require_full_rank, same_rows
+from ._regression import Regression, runs_off, weighted_gram
+
+
+class Logistic(Regression):
+    """Logistic regression. No intercept is added.
+
+    The objective is the summed negative log-likelihood, plus `ridge / 2 * sum(coef**2)`. `update`
+    is the MM step under Böhning's bound X′X / 4, and `tol` applies to the gradient. Separated data
+    end as `Status.NO_ESTIMATE`. The report has `coef`, `se`, `loglik` and `separated`.
+
+    Args:
+        x: The covariates, one row an observation.
+        y: Outcomes in {0, 1}, or proportions.
+        ridge: A penalty on every coefficient.
+        weights: The observations' frequency weights.
+    """
+
+    weights: Array
+    ridge: Array
+    bound: Array
+    inverse: Array
+
+    def __init__(self, x: Any, y: Any, ridge: float = 0.0, weights: Any = None) -> None:
+        self.x, self.y = read_design(x, y)
+        if not is_traced(y) and not np.all(np.abs(np.asarray(y, float) - 0.5) <= 0.5):
+            raise ValueError("y must be between 0 and 1. For labels ±1, pass (y + 1) / 2.")
+        if weights is not None:
+            weights = read(weights, "weights", 1, nonnegative=True)
+            same_rows(y=self.y, weights=weights)
+            weights = jnp.asarray(weights, self.x.dtype)
+        self.names = column_names(x)
+        self.ridge = jnp.asarray(read(ridge, "ridge", 0, nonnegative=True), self.x.dtype)
+        self.weights, self.bound, self.inverse, self.norms = _prepare(
+            self.x, self.y, weights, self.ridge
+        )
+        require_full_rank(self.bound, "x", self.names)
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 2000, p: int = 100) -> "Logistic":
+        """The ACX paper's design: a constant, with covariates and coefficients from U[−1, 1]."""
+        first, second, third = jax.random.split(key, 3)
+        x = jax.random.uniform(first, (n, p), minval=-1).at[:, 0].set(1)
+        chance = jax.nn.sigmoid(x @ jax.random.uniform(second, (p,), minval=-1))
+        return cls(x, jax.random.bernoulli(third, chance))
+
+    def init(self, key: Array | None = None) -> Array:
+        return self._around(jnp.zeros_like(self.norms), key)
+
+    def terms(self, x: Array) -> Array:
+        eta = matmul(self.x, x)
+        losses = self.y * jax.nn.softplus(-eta) + (1 - self.y) * jax.nn.softplus(eta)
+        return self.weights * losses + self.ridge * jnp.sum(x * x) / (2 * len(eta))
+
+    def gradient(self, x: Array) -> Array:
+        errors = self.weights * (jax.nn.sigmoid(matmul(self.x, x)) - self.y)
+        return matmul(errors, self.x) + self.ridge * x
+
+    def update(self, x: Array) -> Array:
+        return x - self._divide(self.gradient(x))
+
+    @property
+    def solver(self) -> Auto:
+        # The likelihood is convex, and its value would cost another pass over the data.
+        return Auto(use_objective=False)
+
+    @property
+    def tol(self) -> Any:
+        """A gradient of 1e-8; for large data, and in float32, one that rounding lets it reach."""
+        rounding = jnp.finfo(self.x.dtype).eps * self.weights.sum() * self.norms.max()
+        return jnp.maximum(
+            by_precision(self.x, 1e-8, 0) * jnp.minimum(self.norms.min(), 1), 2 * rounding
+        )
+
+    def report(self, sol: Solution) -> Report:
+        penalty = self.ridge * jnp.eye(len(sol.x), dtype=sol.x.dtype)
+        se = standard_errors(weighted_gram(self.x, self._curvatures(sol.x)) + penalty)
+        separated = sol.status == Status.NO_ESTIMATE
+        loglik = self.ridge * jnp.sum(sol.x**2) / 2 - self.objective(sol.x)
+        se = jnp.where(separated, jnp.nan, se)
+        return self._report(sol, self.names, separated=separated, loglik=loglik, coef=sol.x, se=se)
+
+    @property
+    def _unit(self) -> Array:
+        return 1 / jnp.sqrt(jnp.asarray(len(self.norms), self.x.dtype))
+
+    def _divide(self, gradient: Array) -> Array:
+        return matmul(self.inverse, gradient)
+
+    def _curvatures(self, coef: Array) -> Array:
+        eta = matmul(self.x, coef)
+        return self.weights * jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
+
+    def _lacks_estimate(self, x: Array, converged: Array) -> Array:
+        gradient, curvatures = self.gradient(x), self._curvatures(x)
+        rows, columns = self.x.shape
+
+        def in_full() -> Array:
+            return runs_off(self.x * (self.weights > 0)[:, None], curvatures, gradient, converged)
+
+        if jax.device_count() > 1 or rows < 8 * columns:
+            return (self.ridge == 0) & in_full()
+        # The Hessian costs more than the fit. If that of a few rows exceeds c·B, Newton's step
+        # moves no predictor by more than 2√(g′B⁻¹g) / c, and the estimate exists.
+        few = slice(None, None, rows // (4 * columns))
+        lightest = jnp.min(jnp.where(self.weights > 0, self.weights, jnp.inf))
+        c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient))) / lightest)
+        margin = weighted_gram(self.x[few], curvatures[few]) - c * self.bound
+        clear = (self.ridge > 0) | jnp.isfinite(jnp.linalg.cholesky(margin)[-1, -1])
+        return ~clear & jax.lax.cond(batch_max(~clear), in_full, lambda: clear)
+
+
+@jax.jit
+def _prepare(x: Array, y: Array, weights: Array | None, ridge: Array) -> tuple[Array, ...]:
+    """The weights, the bound B on the Hessian, its inverse, and the columns' norms."""
+    x = jax.lax.stop_gradient(x)
+    gram = matmul(x.T, x) if weights is None else weighted_gram(x, weights)
+    weights = jnp.ones_like(y) if weights is None else weights
+    identity = jnp.eye(len(gram), dtype=x.dtype)
+    bound = gram / 4 + ridge * identity
+    inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(bound), identity)
+    return weights, bound, inverse, jnp.sqrt(4 * jnp.diagonal(bound) / weights.sum())

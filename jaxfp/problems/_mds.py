@@ -1,0 +1,149 @@
+"""Metric multidimensional scaling: Lange, Hunter and Yang (2000), Examples 2.4 and 2.9."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._options import whole_number
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from .._stopping import Residual
+from ._base import Problem, relative
+from ._data import choice, column_names, is_traced, read
+
+
+class MDS(Problem):
+    """Place n objects so that their distances match the given dissimilarities.
+
+    `x` is the n × `dimensions` matrix of positions, and the objective the raw stress,
+    Σᵢ<ⱼ wᵢⱼ(yᵢⱼ − ‖xᵢ − xⱼ‖)². The report has `positions`, `stress` and `normalized_stress`.
+
+    Args:
+        dissimilarities: A symmetric matrix. NaN marks a pair that was not measured.
+        dimensions: The dimension of the map.
+        weights: A symmetric matrix of weights.
+        method: `"de_leeuw_heiser"` (SMACOF), or `"separated"`, which inverts no matrix.
+    """
+
+    dissimilarities: Array
+    weights: Array | None
+    inverse: Array | None
+    dimensions: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dissimilarities: Any,
+        dimensions: int = 2,
+        weights: Any = None,
+        method: str = "de_leeuw_heiser",
+    ) -> None:
+        y = _symmetric(dissimilarities, "dissimilarities", allow="nan")
+        self.dimensions, self.names = (
+            whole_number(dimensions, "dimensions", 1),
+            column_names(dissimilarities),
+        )
+        self.method = choice(method, "method", ("de_leeuw_heiser", "separated"))
+        if self.dimensions >= len(y):
+            raise ValueError(f"dimensions must be below the number of objects, {len(y)}.")
+        if weights is not None:
+            weights = _symmetric(weights, "weights")
+            if weights.shape != y.shape:
+                raise ValueError(f"weights must have shape {y.shape}, not {weights.shape}.")
+        if not is_traced(y) and np.isnan(y).any():
+            weights, y = ~np.isnan(y) * (1.0 if weights is None else weights), np.nan_to_num(y)
+        off_diagonal = ~np.eye(len(y), dtype=bool)
+        self.dissimilarities = jnp.asarray(y * off_diagonal)
+        self.weights = self.inverse = None
+        if weights is not None:
+            _require_connected(weights)
+            self.weights = w = jnp.asarray(weights * off_diagonal, self.dissimilarities.dtype)
+            if method == "de_leeuw_heiser":
+                self.inverse = jnp.linalg.inv(jnp.diag(w.sum(1)) - w + w.mean())
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 50, noise: float = 0.1) -> "MDS":
+        """Distances between uniform points in the unit square, with log-normal errors."""
+        first, second = jax.random.split(key)
+        errors = jnp.triu(jax.random.normal(second, (n, n)), 1)
+        return cls(
+            _distances(jax.random.uniform(first, (n, 2))) * jnp.exp(noise * (errors + errors.T))
+        )
+
+    def init(self, key: Array | None = None) -> Array:
+        """Classical scaling, or uniform positions."""
+        y, shape = self.dissimilarities, (len(self.dissimilarities), self.dimensions)
+        if key is not None:
+            return y.mean() * jax.random.uniform(key, shape, y.dtype)
+        if self.weights is not None:
+            y = jnp.where(self.weights > 0, y, y.sum() / (self.weights > 0).sum()) * (
+                1 - jnp.eye(len(y), dtype=y.dtype)
+            )
+        centred = y**2 - (y**2).mean(0)
+        values, vectors = jnp.linalg.eigh((centred.mean(1, keepdims=True) - centred) / 2)
+        # A dimension that starts at exactly zero would stay there.
+        lengths = jnp.sqrt(jnp.maximum(values[::-1][: self.dimensions], 1e-12 * values[-1]))
+        return vectors[:, ::-1][:, : self.dimensions] * lengths
+
+    def update(self, x: Array) -> Array:
+        distances = _distances(x)
+        # Coincident points exert no pull on each other.
+        ratios = self._weighted(self.dissimilarities) / jnp.where(distances > 0, distances, jnp.inf)
+        pull = jnp.stack(
+            [jnp.sum(ratios * (column[:, None] - column), axis=1) for column in x.T], axis=1
+        )
+        if self.method == "de_leeuw_heiser":
+            return pull / len(x) if self.inverse is None else matmul(self.inverse, pull)
+        if self.weights is None:
+            return x + (pull + x.sum(0) - len(x) * x) / (2 * (len(x) - 1))
+        totals = self.weights.sum(1, keepdims=True)
+        return x + (pull + matmul(self.weights, x) - totals * x) / (2 * totals)
+
+    def objective(self, x: Array) -> Array:
+        return self._weighted((self.dissimilarities - _distances(x)) ** 2).sum() / 2
+
+    @property
+    def tol(self) -> Residual:
+        return relative(self.dissimilarities, 1e-9, 2e-6)
+
+    def report(self, sol: Solution) -> Report:
+        stress = self.objective(sol.x)
+        normalized = jnp.sqrt(2 * stress / self._weighted(self.dissimilarities**2).sum())
+        return self._report(
+            sol, self.names, stress=stress, normalized_stress=normalized, positions=sol.x
+        )
+
+    def _weighted(self, matrix: Array) -> Array:
+        return matrix if self.weights is None else self.weights * matrix
+
+
+def _distances(x: Array) -> Array:
+    """With a finite derivative where points coincide."""
+    squares = sum((column[:, None] - column) ** 2 for column in x.T)
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+
+
+def _symmetric(value: Any, name: str, allow: str = "") -> Any:
+    matrix = read(value, name, 2, allow=allow, nonnegative=True)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
+    if not is_traced(matrix) and not np.allclose(
+        matrix, matrix.T, rtol=1e-5, atol=0, equal_nan=True
+    ):
+        raise ValueError(f"{name} must be symmetric.")
+    return (matrix + matrix.T) / 2
+
+
+def _require_connected(weights: Any) -> None:
+    from scipy.sparse.csgraph import connected_components
+
+    if not is_traced(weights) and connected_components(weights > 0)[0] > 1:
+        raise ValueError(
+            "The measured pairs fall into separate groups, whose relative positions are unknown."
+        )

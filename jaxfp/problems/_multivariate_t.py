@@ -1,0 +1,112 @@
+"""The multivariate t distribution, by EM or parameter-expanded EM."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from .._stopping import Residual
+from ._base import Parameters, Problem, by_precision
+from ._data import choice, column_names, is_traced, positive, read, require_full_rank
+
+
+class MultivariateT(Problem):
+    """The location and scatter of a t distribution with known degrees of freedom.
+
+    `x` has `location` and `factor`, the scatter's Cholesky factor, so that any extrapolation is a
+    valid scatter. The objective is the negative log-likelihood. The report has `location`, its
+    standard errors `se` from the expected information, `scatter`, the rows' `weights` and `loglik`.
+
+    Args:
+        data: One row an observation.
+        df: The degrees of freedom.
+        method: `"px-em"`, which divides the scatter by the sum of the weights, or `"em"`.
+    """
+
+    data: Array
+    df: Array
+    method: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, data: Any, df: float = 1.0, method: str = "px-em") -> None:
+        rows, self.names = read(data, "data", 2), column_names(data)
+        if len(rows) <= rows.shape[1]:
+            raise ValueError(f"data needs more rows than columns, but has shape {rows.shape}.")
+        if not is_traced(rows):
+            require_full_rank((rows - rows.mean(0)).T @ (rows - rows.mean(0)), "data", self.names)
+        self.data, self.method = jnp.asarray(rows), choice(method, "method", ("px-em", "em"))
+        self.df = jnp.asarray(positive(read(df, "df", 0), "df"), self.data.dtype)
+
+    @classmethod
+    def simulate(
+        cls, key: Array, n: int = 100, p: int = 50, method: str = "px-em"
+    ) -> "MultivariateT":
+        """Doornik's experiment: a Cauchy model for standard normal data."""
+        return cls(jax.random.normal(key, (n, p)), 1.0, method)
+
+    def init(self, key: Array | None = None) -> Parameters:
+        """The sample's mean and covariance, with a key under random weights."""
+        weights = jnp.ones_like(self.data[:, 0])
+        if key is not None:
+            weights = jax.random.exponential(key, weights.shape, weights.dtype)
+        return Parameters(self._moments(weights, weights.sum()))
+
+    def update(self, x: Parameters) -> Parameters:
+        weights = self._weights(x)
+        return type(x)(
+            self._moments(weights, weights.sum() if self.method == "px-em" else len(weights))
+        )
+
+    def terms(self, x: Parameters) -> Array:
+        p, df = self.data.shape[1], self.df
+        constant = gammaln(df / 2) - gammaln((df + p) / 2) + p / 2 * jnp.log(df * jnp.pi)
+        log_root = jnp.log(jnp.abs(jnp.diagonal(x["factor"]))).sum()
+        return constant + log_root + (df + p) / 2 * jnp.log1p(self._distances(x) / df)
+
+    def objective(self, x: Parameters) -> Array:
+        return self.terms(x).sum()
+
+    @property
+    def tol(self) -> Residual:
+        """Relative to the spread of the narrowest column."""
+        spread = jnp.abs(self.data - jnp.median(self.data, axis=0)).mean(0).min()
+        return Residual(
+            by_precision(spread, 1e-10, 1e-5) * spread, 16 * jnp.finfo(spread.dtype).eps
+        )
+
+    def report(self, sol: Solution) -> Report:
+        (n, p), factor = self.data.shape, jnp.tril(sol.x["factor"])
+        scatter = matmul(factor, factor.T)
+        se = jnp.sqrt(jnp.diagonal(scatter) * (self.df + p + 2) / (self.df + p) / n)
+        return self._report(
+            sol,
+            self.names,
+            loglik=-self.objective(sol.x),
+            location=sol.x["location"],
+            se=se,
+            scatter=scatter,
+            weights=self._weights(sol.x),
+        )
+
+    def _distances(self, x: Parameters) -> Array:
+        centred = (self.data - x["location"]).T
+        return jnp.sum(
+            jax.scipy.linalg.solve_triangular(x["factor"], centred, lower=True) ** 2, axis=0
+        )
+
+    def _weights(self, x: Parameters) -> Array:
+        return (self.df + self.data.shape[1]) / (self.df + self._distances(x))
+
+    def _moments(self, weights: Array, divisor: Array | int) -> dict[str, Array]:
+        location = matmul(weights, self.data) / weights.sum()
+        centred = self.data - location
+        return {
+            "location": location,
+            "factor": jnp.linalg.cholesky(matmul(centred.T * weights, centred) / divisor),
+        }

@@ -1,0 +1,246 @@
+"""The PARAFAC, or canonical polyadic, decomposition by alternating least squares: Doornik §6.3."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._batching import batch_max
+from .._options import whole_number
+from .._report import Report
+from .._small import matmul, solve_gram
+from .._solution import Solution
+from .._stopping import Residual
+from ._base import Problem, by_precision, relative, seeded
+from ._contractions import contract_first, contract_last, contract_rest, residual_sum_of_squares
+from ._data import is_traced, on_device, read
+
+Factors = tuple[Array, ...]
+NONNEGATIVE_PASSES = 3
+
+
+class Parafac(Problem):
+    """A tensor as a sum of `rank` outer products.
+
+    `x` is a tuple of factor matrices, one for each mode, whose matching columns have equal norms.
+    The objective is the residual sum of squares. The report has `rss`, the share `explained`, and
+    `weights` and `factors` with unit columns, largest first: `(weights, factors)` is a TensorLy CP
+    tensor, and so is `(None, list(sol.x))`.
+
+    Args:
+        tensor: An array of two modes or more. NaN marks a missing entry.
+        rank: The number of components.
+        nonnegative: Keep the factors nonnegative.
+        mask: True where an entry is observed. Traced data need it, as NaN cannot be seen there.
+    """
+
+    data: Array  # with its modes in `order`, and zero where missing
+    mask: Array | None
+    total: Array
+    rank: int = eqx.field(static=True)
+    nonnegative: bool = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, tensor: Any, rank: int, nonnegative: bool = False, mask: Any = None) -> None:
+        data = read(tensor, "tensor", None, allow="nan")
+        if data.ndim < 2:
+            raise ValueError(f"tensor must have at least two modes, not shape {data.shape}.")
+        self.rank, self.nonnegative = whole_number(rank, "rank", 1), bool(nonnegative)
+        if mask is not None:
+            mask = read(mask, "mask", None) != 0
+            if mask.shape != data.shape:
+                raise ValueError(f"mask must have shape {data.shape}, not {mask.shape}.")
+        self.order = _cheapest_order(data.shape)
+        self.data = on_device(data, tensor).transpose(self.order)
+        self.total = _sum_of_squares(self.data)
+        if not is_traced(data) and (
+            np.isnan(data).any() if is_traced(self.total) else jnp.isnan(self.total)
+        ):
+            mask = ~np.isnan(data) & (True if mask is None else mask)
+        self.mask = None
+        if mask is not None:
+            _require_observations(mask)
+            self.mask = jnp.asarray(mask, self.data.dtype).transpose(self.order)
+            self.data = jnp.where(self.mask > 0, self.data, 0)
+            self.total = _sum_of_squares(self.data)
+        if not is_traced(self.total) and self.total == 0:
+            raise ValueError("tensor is zero everywhere, so there is nothing to decompose.")
+
+    @classmethod
+    def simulate(
+        cls,
+        key: Array,
+        shape: tuple[int, ...] = (50, 50, 50),
+        rank: int = 3,
+        collinearity: float = 0.9,
+        noise: tuple[float, float] = (0.01, 0.01),
+    ) -> "Parafac":
+        """Tomasi and Bro's test: unit columns whose inner products all equal `collinearity`.
+
+        `noise` gives the shares of the variance that are homoscedastic and heteroscedastic noise.
+        """
+        *keys, first, second = jax.random.split(key, len(shape) + 2)
+        root = jnp.linalg.cholesky(collinearity + (1 - collinearity) * jnp.eye(rank))
+        factors = [
+            jnp.linalg.qr(jax.random.normal(k, (n, rank)))[0] @ root.T
+            for k, n in zip(keys, shape, strict=True)
+        ]
+        operands = [item for mode, f in enumerate(factors) for item in (f, [mode, len(shape)])]
+        tensor = jnp.einsum(*operands, list(range(len(shape))))
+        for k, share, heteroscedastic in zip((first, second), noise, (False, True), strict=True):
+            errors = jax.random.normal(k, shape) * (tensor if heteroscedastic else 1)
+            tensor += (
+                (share / (1 - share)) ** 0.5
+                * jnp.linalg.norm(tensor)
+                / jnp.linalg.norm(errors)
+                * errors
+            )
+        return cls(tensor, rank)
+
+    def init(self, key: Array | None = None) -> Factors:
+        """Uniform factors on the scale of the data, from a fixed seed by default."""
+        keys = jax.random.split(seeded(key), self.data.ndim)
+        size = (self.total / self.data.size / self.rank**2) ** (0.5 / self.data.ndim)
+        draws = [
+            jax.random.uniform(k, (n, self.rank), self.data.dtype)
+            for k, n in zip(keys, self.data.shape, strict=True)
+        ]
+        return self._restored([2 * size * draw for draw in draws])
+
+    def update(self, x: Factors) -> Factors:
+        factors, last = [x[mode] for mode in self.order], self.data.ndim - 1
+        # One contraction with the last factor serves every other mode: two passes over the data.
+        shared = self._contracted(contract_last, factors[last])
+        for mode in range(last):
+            factors[mode] = self._fit(shared, factors, range(last), mode)
+        factors[last] = self._fit(
+            self._contracted(contract_first, factors[0]), factors, range(1, last + 1), last
+        )
+        return self._restored(_balanced(factors))
+
+    def objective(self, x: Factors) -> Array:
+        factors = [x[mode] for mode in self.order]
+
+        def by_entries() -> Array:
+            return residual_sum_of_squares(self.data, self.mask, factors)
+
+        if self.mask is not None:
+            return by_entries()
+        inner = jnp.sum(
+            contract_rest(contract_last(self.data, factors[-1]), factors[:-1], 0) * factors[0]
+        )
+        products = functools.reduce(jnp.multiply, [matmul(f.T, f) for f in factors])
+        quick = self.total - 2 * inner + products.sum()
+        # Near an exact fit those three terms cancel, and only the entries themselves will do.
+        cancels = quick < by_precision(quick, 1e-5, 1e-2) * (self.total + jnp.abs(products).sum())
+        return jax.lax.cond(batch_max(cancels), by_entries, lambda: quick)
+
+    @property
+    def bounds(self) -> tuple[float, None] | None:
+        return (0.0, None) if self.nonnegative else None
+
+    @property
+    def tol(self) -> Residual:
+        return relative(self.data, 1e-8, 2e-5)
+
+    def report(self, sol: Solution) -> Report:
+        norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in sol.x])
+        order = jnp.argsort(-norms.prod(0))
+        factors = [
+            (f / jnp.where(n > 0, n, 1))[:, order] for f, n in zip(sol.x, norms, strict=True)
+        ]
+        rss = self.objective(sol.x)
+        return self._report(
+            sol,
+            rss=rss,
+            explained=1 - rss / self.total,
+            weights=norms.prod(0)[order],
+            factors=factors,
+        )
+
+    def _restored(self, factors: list[Array]) -> Factors:
+        return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
+
+    def _contracted(self, contract: Any, factor: Array) -> tuple[Array, Array | None]:
+        """The data contracted with a factor, and the mask with its columns' pairwise products."""
+        return contract(self.data, factor), None if self.mask is None else contract(
+            self.mask, _pairs(factor)
+        )
+
+    def _fit(
+        self, partial: tuple[Array, Array | None], factors: list[Array], left: range, mode: int
+    ) -> Array:
+        """Least squares for one factor, from a contraction in which the modes `left` remain."""
+        remaining, axis = [factors[m] for m in left], left.index(mode)
+        target = contract_rest(partial[0], remaining, axis)
+        improve = _coordinate_passes if self.nonnegative else _least_squares
+        if partial[1] is None:
+            grams = [matmul(f.T, f) for m, f in enumerate(factors) if m != mode]
+            return improve(functools.reduce(jnp.multiply, grams), target.T, factors[mode].T).T
+        # With entries missing, each row has normal equations of its own.
+        by_row = contract_rest(partial[1], [_pairs(f) for f in remaining], axis)
+        return jax.vmap(improve)(by_row.reshape(-1, self.rank, self.rank), target, factors[mode])
+
+
+def _least_squares(gram: Array, target: Array, old: Array) -> Array:
+    """As a correction, so that a component which the others span keeps its value."""
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    inverse, _ = solve_gram(gram, identity, 64 * jnp.finfo(gram.dtype).eps)
+    return old + matmul(inverse, target - matmul(gram, old))
+
+
+def _coordinate_passes(gram: Array, target: Array, old: Array) -> Array:
+    """Nonnegative least squares, one component at a time (HALS)."""
+    rank = len(gram)
+
+    def improve(index: Array, factor: Array) -> Array:
+        k = index % rank
+        step = (target[k] - matmul(gram[k], factor)) / jnp.where(gram[k, k] > 0, gram[k, k], 1)
+        return factor.at[k].set(jnp.maximum(factor[k] + step, 0))
+
+    new = jax.lax.fori_loop(0, NONNEGATIVE_PASSES * rank, improve, old)
+    if old.ndim == 1:
+        return new
+    # A component that vanished could never return, so it only fades.
+    return jnp.where(new.any(1, keepdims=True), new, 1e-3 * old)
+
+
+def _balanced(factors: list[Array]) -> list[Array]:
+    """Doornik's normalisation: each component's columns get the geometric mean of their norms."""
+    squares = jnp.stack([jnp.sum(factor**2, axis=0) for factor in factors])
+    logs = jnp.log(jnp.where((squares > 0).all(0), squares, 1)) / 2
+    return [
+        factor * scale for factor, scale in zip(factors, jnp.exp(logs.mean(0) - logs), strict=True)
+    ]
+
+
+def _pairs(factor: Array) -> Array:
+    return (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
+
+
+def _cheapest_order(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The first and last modes are contracted first, so they should be long ones."""
+    *middle, second, longest = (int(mode) for mode in np.argsort(shape, kind="stable"))
+    if 2 * min(shape[0], shape[-1]) >= shape[second]:
+        return tuple(range(len(shape)))
+    return second, *middle, longest
+
+
+@jax.jit
+def _sum_of_squares(data: Array) -> Array:
+    return jnp.einsum("...i,...i->...", data, data, precision="highest").sum()
+
+
+def _require_observations(mask: Any) -> None:
+    if is_traced(mask):
+        return
+    for mode in range(mask.ndim):
+        empty = np.flatnonzero(~mask.any(tuple(m for m in range(mask.ndim) if m != mode)))
+        if len(empty):
+            raise ValueError(
+                f"Index {empty[0]} of mode {mode} has no observed entry. Drop that slice."
+            )

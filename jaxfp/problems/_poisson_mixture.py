@@ -1,0 +1,131 @@
+"""A finite mixture of Poisson distributions, by EM."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln, logsumexp
+
+from .._covariance import standard_errors
+from .._options import whole_number
+from .._report import Report
+from .._solution import Solution
+from ._base import Parameters, Problem
+from ._data import is_traced, read
+
+
+class PoissonMixture(Problem):
+    """A mixture of Poisson distributions, fitted to a frequency table by EM.
+
+    `x` has `weights` and `rates`. The objective is the negative log-likelihood. The report has
+    `weights`, `rates`, `weights_se`, `rates_se` and `loglik`, in order of increasing rate.
+
+    Args:
+        counts: `counts[i]` is how often the value i was observed. For raw observations, pass
+            `numpy.bincount(observations)`.
+        components: The number of components.
+    """
+
+    counts: Array
+    log_factorials: Array
+    components: int = eqx.field(static=True)
+
+    def __init__(self, counts: Any, components: int = 2) -> None:
+        table = read(counts, "counts", 1, nonnegative=True)
+        if not is_traced(table) and not table[1:].any():
+            raise ValueError("counts has no observation above 0, so no rate can be estimated.")
+        self.counts, self.components = jnp.asarray(table), whole_number(components, "components", 1)
+        self.log_factorials = gammaln(self._values + 1)
+
+    @classmethod
+    def london_times(cls, components: int = 2) -> "PoissonMixture":
+        """Daily death notices of women over 80 in The Times, 1910–1912 (Hasselblad 1969)."""
+        return cls([162, 267, 271, 185, 111, 61, 27, 8, 3, 1], components)
+
+    @classmethod
+    def simulate(
+        cls,
+        key: Array,
+        n: int = 1096,
+        weights: Any = (0.3599, 0.6401),
+        rates: Any = (1.2561, 2.6634),
+        largest: int = 19,
+    ) -> "PoissonMixture":
+        """A sample of `n`, by default like that of The Times. Values are capped at `largest`."""
+        weights, rates = jnp.asarray(weights, float), jnp.asarray(rates, float)
+        values = jnp.arange(largest)[:, None]
+        cumulative = (
+            jnp.cumsum(jax.scipy.stats.poisson.pmf(values, rates) @ weights) / weights.sum()
+        )
+        below = (jax.random.uniform(key, (n, 1)) < cumulative).sum(0)
+        return cls(jnp.diff(below, prepend=0, append=n), len(rates))
+
+    def init(self, key: Array | None = None) -> Parameters:
+        """Rates spread about the mean; or random, in the ACX paper's range scaled to the table."""
+        k, dtype = self.components, self.counts.dtype
+        if key is None:
+            mean = self.counts @ self._values / self.counts.sum()
+            rates = mean * 2 * jnp.arange(1, k + 1, dtype=dtype) / (k + 1)
+            return Parameters(weights=jnp.full(k, 1 / k, dtype), rates=rates)
+        u = jax.random.uniform(key, (2, k), dtype)
+        shares = jnp.diff(jnp.sort(u[0, 1:]), prepend=0, append=1)
+        return Parameters(weights=0.1 / k + 0.9 * shares, rates=2 * len(self.counts) * u[1])
+
+    def update(self, x: Parameters) -> Parameters:
+        log_weights, log_density = self._logs(x)
+        # The posterior over the prior weight: it stays in range where a weight underflows.
+        ratio = log_density - logsumexp(log_weights + log_density, axis=1, keepdims=True)
+        seen = (self.counts > 0)[:, None]
+        top = jax.lax.stop_gradient(jnp.max(jnp.where(seen, ratio, -jnp.inf), axis=0))
+        mass = self.counts[:, None] * jnp.exp(
+            jnp.minimum(ratio - top, jnp.where(seen, jnp.inf, 50))
+        )
+        weights = jnp.exp(log_weights + top) * mass.sum(0) / self.counts.sum()
+        return type(x)(weights=weights, rates=(self._values[:, None] * mass).sum(0) / mass.sum(0))
+
+    def objective(self, x: Parameters) -> Array:
+        log_weights, log_density = self._logs(x)
+        return -jnp.sum(self.counts * logsumexp(log_weights + log_density, axis=1))
+
+    @property
+    def bounds(self) -> tuple[float, None]:
+        return 0.0, None
+
+    def report(self, sol: Solution) -> Report:
+        order, k = jnp.argsort(sol.x["rates"]), self.components
+        weights, rates = (sol.x["weights"] / sol.x["weights"].sum())[order], sol.x["rates"][order]
+
+        def errors(dropped: int) -> Array:
+            """With one weight left out, since they sum to 1."""
+
+            def objective(free: Array) -> Array:
+                shares = jnp.insert(free[k:], dropped, 1 - free[k:].sum())
+                return self.objective(Parameters(weights=shares, rates=free[:k]))
+
+            free = jnp.concatenate([rates, weights[np.arange(k) != dropped]])
+            return standard_errors(jax.hessian(objective)(free))
+
+        se = errors(k - 1)
+        weights_se = jnp.append(se[k:], errors(0)[-1] if k > 1 else 0)
+        return self._report(
+            sol,
+            loglik=-self.objective(sol.x),
+            weights=weights,
+            weights_se=weights_se,
+            rates=rates,
+            rates_se=se[:k],
+        )
+
+    @property
+    def _values(self) -> Array:
+        return jnp.arange(self.counts.shape[-1], dtype=self.counts.dtype)
+
+    def _logs(self, x: Parameters) -> tuple[Array, Array]:
+        """The log weights, and the log density of each value (rows) in each component."""
+        tiny = jnp.finfo(x["rates"].dtype).tiny
+        weights, rates = jnp.maximum(x["weights"], tiny), jnp.maximum(x["rates"], tiny)
+        log_density = self._values[:, None] * jnp.log(rates)[None] - rates[None]
+        return jnp.log(weights / weights.sum()), log_density - self.log_factorials[:, None]

@@ -1,0 +1,76 @@
+"""Poisson regression with separated parameters: Lange, Hunter and Yang (2000), Example 2.8."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._covariance import standard_errors
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from ._data import positive, read, same_rows
+from ._regression import Regression, normal_design, runs_off, weighted_gram
+
+
+class PoissonRegression(Regression):
+    """Counts with mean `exposure * exp(x @ coef)`, by De Pierro's update. No intercept is added.
+
+    The objective is the negative log-likelihood. If it has no minimum, as when every count in some
+    group is zero, the status is `NO_ESTIMATE`. The report has `coef`, `se` and `loglik`.
+    """
+
+    offset: Array
+    spread: Array
+    reach: Array  # how far a unit step in each coefficient moves the surrogate's predictors
+    log_factorials: Array
+
+    def __init__(self, x: Any, y: Any, exposure: Any = None) -> None:
+        self._read(x, y, nonnegative=True)
+        exposure = jnp.ones_like(self.y) if exposure is None else read(exposure, "exposure", 1)
+        same_rows(y=self.y, exposure=exposure)
+        self.offset = jnp.log(jnp.asarray(positive(exposure, "exposure"), self.x.dtype))
+        self.spread, self.log_factorials = self._spread(), gammaln(self.y + 1)
+        self.reach = jnp.max(self.spread / jnp.where(self.x == 0, 1, jnp.abs(self.x)), axis=0)
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> "PoissonRegression":
+        """Normal covariates, and a predictor of variance about 1."""
+        x, predictor, key = normal_design(key, n, p)
+        return cls(x, jax.random.poisson(key, jnp.exp(predictor / 2)))
+
+    def init(self, key: Array | None = None) -> Array:
+        """Weighted least squares on the log counts."""
+        means = (self.y + self.y.mean()) / 2 + 0.1
+        target = matmul(means * (jnp.log(means) - self.offset), self.x)
+        return self._around(
+            jax.scipy.linalg.solve(weighted_gram(self.x, means), target, assume_a="pos"), key
+        )
+
+    def update(self, x: Array) -> Array:
+        means = self._means(x)
+        step = matmul(self.y - means, self.x) / matmul(means, self.spread)
+        # Newton's step on an exponential overshoots from far below; its logarithm does not.
+        length = jnp.maximum(jnp.abs(step) * self.reach, 1)
+        return x + step * (1 + jnp.log(length)) / length
+
+    def terms(self, x: Array) -> Array:
+        eta = self.offset + matmul(self.x, x)
+        return jnp.exp(eta) - self.y * eta + self.log_factorials
+
+    def report(self, sol: Solution) -> Report:
+        se = standard_errors(weighted_gram(self.x, self._means(sol.x)))
+        return self._report(sol, self.names, loglik=-self.objective(sol.x), coef=sol.x, se=se)
+
+    @property
+    def _unit(self) -> Array:
+        return 1 / jnp.sqrt(jnp.asarray(len(self.norms), self.x.dtype))
+
+    def _means(self, coef: Array) -> Array:
+        return jnp.exp(self.offset + matmul(self.x, coef))
+
+    def _lacks_estimate(self, x: Array, converged: Array) -> Array:
+        means = self._means(x)
+        return runs_off(self.x, means, matmul(means - self.y, self.x), converged)

@@ -1,0 +1,137 @@
+"""The dominant eigenvalue, by the power method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .._options import whole_number
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from .._stopping import Residual
+from .._vector import dot, two_norm
+from ..solvers._acx import ACX
+from ._base import Problem, relative, seeded
+from ._data import is_traced, on_device, read
+from ._sparse import SparseMatrix
+
+
+class PowerIteration(Problem):
+    """The real eigenvalue of largest modulus, and its eigenvector.
+
+    `x` is a unit vector, and `update` applies the matrix twice. So no multiplier is negative, and a
+    forward extrapolation can only amplify the dominant direction. If two eigenvalues ±λ tie, the
+    status is `NO_ESTIMATE`. A symmetric matrix has the objective −‖Ax‖ / ‖x‖. The report has
+    `eigenvalue`, `eigenvector` and `error`, which is ‖Ax − λx‖.
+
+    Args:
+        matrix: A square matrix, dense or sparse (SciPy or JAX), or a function `v -> A @ v`.
+        size: The length of `v`, for a function.
+        symmetric: Whether the matrix is symmetric. A concrete matrix is tested.
+    """
+
+    matrix: Array | SparseMatrix | Callable[[Array], Array]
+    size: int = eqx.field(static=True)
+    symmetric: bool = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def __init__(self, matrix: Any, size: int | None = None, symmetric: bool | None = None) -> None:
+        if callable(matrix):
+            if size is None:
+                raise ValueError("size is needed when matrix is a function.")
+            self.matrix, self.size, self.dtype = (
+                matrix,
+                whole_number(size, "size", 1),
+                jnp.result_type(float),
+            )
+            self.symmetric = bool(symmetric)
+            return
+        given = matrix
+        if hasattr(matrix, "nse"):
+            matrix = SparseMatrix.from_jax(matrix)
+        elif scipy.sparse.issparse(matrix):
+            matrix = matrix.tocsr()
+            read(matrix.data, "matrix", 1)
+        else:
+            matrix = read(matrix, "matrix", 2)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"matrix must be square, not of shape {matrix.shape}.")
+        self.symmetric = _is_symmetric(matrix) if symmetric is None else symmetric
+        if scipy.sparse.issparse(matrix):
+            matrix = SparseMatrix.of(matrix)
+        self.matrix = matrix if isinstance(matrix, SparseMatrix) else on_device(matrix, given)
+        self.size, self.dtype = matrix.shape[0], self.matrix.dtype
+
+    @classmethod
+    def simulate(cls, key: Array, n: int = 1000, density: float = 0.1) -> "PowerIteration":
+        """The ACX paper's matrix, stored densely: entries from U[0, 1], a diagonal from U[0, 100]."""
+        first, second, third = jax.random.split(key, 3)
+        upper = jnp.triu(
+            jax.random.uniform(first, (n, n)) * jax.random.bernoulli(second, density, (n, n)), 1
+        )
+        return cls(
+            upper + upper.T + jnp.diag(100 * jax.random.uniform(third, (n,))), symmetric=True
+        )
+
+    def init(self, key: Array | None = None) -> Array:
+        # Positive entries lean towards a Perron vector, and random ones miss no other.
+        x = jax.random.uniform(seeded(key), (self.size,), self.dtype, 0 if key is None else -1)
+        return x / two_norm(x)
+
+    def update(self, x: Array) -> Array:
+        for _ in range(2):
+            x = self._times(x)
+            x = x / two_norm(x)
+        return x
+
+    def objective(self, x: Array) -> Array:
+        return -two_norm(self._times(x)) / two_norm(x)
+
+    @property
+    def solver(self) -> ACX:
+        return ACX(min_step=1.0)
+
+    @property
+    def tol(self) -> Residual:
+        return relative(self.dtype, 1e-10, 2e-6)
+
+    def report(self, sol: Solution) -> Report:
+        x = sol.x / two_norm(sol.x) * jnp.sign(sol.x[jnp.argmax(jnp.abs(sol.x))])
+        image = self._times(x)
+        value = dot(x, image)
+        return self._report(sol, eigenvalue=value, error=two_norm(image - value * x), eigenvector=x)
+
+    def _has(self, method: str) -> bool:
+        return self.symmetric if method == "objective" else super()._has(method)
+
+    def _times(self, x: Array) -> Array:
+        if callable(self.matrix):
+            return self.matrix(x)
+        return self.matrix @ x if isinstance(self.matrix, SparseMatrix) else matmul(self.matrix, x)
+
+    def _lacks_estimate(self, x: Array, converged: Array) -> Array:
+        """An eigenvector of A² that is none of A mixes the eigenvalues λ and −λ."""
+        x = x / two_norm(x)
+        image = self._times(x)
+        return converged & (two_norm(image - dot(x, image) * x) > 1e-3 * two_norm(image))
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    """By u′Av = v′Au for random u and v, which costs two products."""
+    if is_traced(matrix):
+        return False
+    u, v = (
+        np.random.default_rng(0)
+        .normal(size=(2, matrix.shape[0]))
+        .astype(np.result_type(matrix.dtype, np.float32))
+    )
+    au, av = matrix @ u, matrix @ v
+    return not is_traced(au) and bool(
+        abs(u @ av - v @ au) <= 100 * np.finfo(au.dtype).eps * np.linalg.norm(au)
+    )

@@ -1,0 +1,118 @@
+"""Transmission tomography: Lange, Hunter and Yang (2000), Example 2.6."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._covariance import standard_errors
+from .._report import Report
+from .._small import matmul
+from .._solution import Solution
+from .._stopping import Residual
+from ._base import Problem, relative
+from ._data import is_traced, positive, read, same_rows
+
+# The separated Newton step can overshoot downwards, and a pixel at zero would stay there.
+LEAST_SHRINKAGE = 0.25
+
+
+class Tomography(Problem):
+    """Photon counts with Poisson means `intensity * exp(-lengths @ x)`.
+
+    `x` holds the pixels' attenuations, which are nonnegative, and the objective is the negative
+    log-likelihood. The report has `attenuation`, `loglik` and `se`, which is NaN for a pixel that
+    is at zero or that the rays do not determine.
+
+    Args:
+        lengths: `lengths[i, j]` is the length of ray i inside pixel j.
+        counts: The photons detected along each ray.
+        intensity: The mean number sent, a number or one for each ray.
+    """
+
+    lengths: Array
+    counts: Array
+    intensity: Array
+
+    def __init__(self, lengths: Any, counts: Any, intensity: Any) -> None:
+        lengths = read(lengths, "lengths", 2, nonnegative=True)
+        counts = read(counts, "counts", 1, nonnegative=True)
+        intensity = positive(read(intensity, "intensity", None), "intensity")
+        same_rows(lengths=lengths, counts=counts, intensity=intensity if intensity.ndim else None)
+        if not is_traced(lengths, counts):
+            dark = np.flatnonzero(lengths.any(0) & (counts @ lengths == 0))
+            if len(dark):
+                raise ValueError(
+                    f"No estimate exists: no ray through pixel {dark[0]} has a count above 0."
+                )
+        self.lengths = jnp.asarray(lengths)
+        self.counts = jnp.asarray(counts, self.lengths.dtype)
+        self.intensity = jnp.broadcast_to(jnp.asarray(intensity, self.lengths.dtype), counts.shape)
+
+    @classmethod
+    def simulate(
+        cls, key: Array, side: int = 8, angles: int = 24, intensity: float = 1e4
+    ) -> "Tomography":
+        """Parallel rays through a square image of a disc with a dense spot."""
+        centres = (np.arange(side) + 0.5) / side - 0.5
+        u, v = (axis.ravel() for axis in np.meshgrid(centres, centres))
+        image = 0.5 + (np.hypot(u, v) < 0.4) + 2 * (np.hypot(u - 0.15, v) < 0.15)
+        turns = np.linspace(0, np.pi, angles, endpoint=False)[:, None, None]
+        gaps = u * np.cos(turns) + v * np.sin(turns) - np.linspace(-0.7, 0.7, 2 * side)[:, None]
+        lengths = np.maximum(1 / side - np.abs(gaps), 0).reshape(-1, side**2)
+        return cls(
+            lengths, jax.random.poisson(key, intensity * np.exp(-lengths @ image)), intensity
+        )
+
+    def init(self, key: Array | None = None) -> Array:
+        """A uniform image that absorbs about as much as was observed."""
+        absorbed = jnp.maximum(jnp.log(self.intensity / (self.counts + 0.5)), 0.01).sum()
+        flat = jnp.where(self.lengths.any(0), absorbed / self.lengths.sum(), 0)
+        return (
+            flat
+            if key is None
+            else flat * jax.random.uniform(key, flat.shape, flat.dtype, 0.5, 1.5)
+        )
+
+    def update(self, x: Array) -> Array:
+        depths = matmul(self.lengths, x)
+        means = self.intensity * jnp.exp(-depths)
+        slope, curvature = (
+            matmul(means - self.counts, self.lengths),
+            matmul(depths * means, self.lengths),
+        )
+        return x * jnp.maximum(1 + slope / jnp.where(curvature > 0, curvature, 1), LEAST_SHRINKAGE)
+
+    def terms(self, x: Array) -> Array:
+        return self._deviances(x) + self._saturated
+
+    def objective(self, x: Array) -> Array:
+        return self._deviances(x).sum() + self._saturated.sum()
+
+    @property
+    def bounds(self) -> tuple[float, None]:
+        return 0.0, None
+
+    @property
+    def tol(self) -> Residual:
+        return relative(self.lengths, 1e-10, 1e-6)
+
+    def report(self, sol: Solution) -> Report:
+        means = self.intensity * jnp.exp(-matmul(self.lengths, sol.x))
+        lengths = self.lengths * (sol.x > 1e-5 * sol.x.max())
+        se = standard_errors(matmul(lengths.T * means, lengths))
+        return self._report(sol, loglik=-self.objective(sol.x), attenuation=sol.x, se=se)
+
+    @property
+    def _saturated(self) -> Array:
+        y = self.counts
+        return y - y * jnp.log(jnp.where(y > 0, y, 1)) + gammaln(y + 1)
+
+    def _deviances(self, x: Array) -> Array:
+        """Each term less its least possible value, so that large counts do not cancel."""
+        y = jnp.where(self.counts > 0, self.counts, 1)
+        excess = jnp.log(self.intensity / y) - matmul(self.lengths, x)
+        return jnp.where(self.counts > 0, y * (jnp.expm1(excess) - excess), jnp.exp(excess))

@@ -1,0 +1,52 @@
+"""The solvers. Each works with no arguments, and each is also exported from `jaxfp`."""
+
+from ._acx import ACX
+from ._anderson import DAAREM, Anderson
+from ._auto import Auto
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._line_search import L1Step, LBrent, LExact, LParabolic, LQStep
+from ._newton import (
+    BHHH,
+    GaussNewton,
+    HillClimbing,
+    LevenbergMarquardt,
+    Marquardt,
+    Newton,
+    TrustRegion,
+)
+from ._oaccel import OACCEL
+from ._plain import Plain
+from ._quasi_newton import QuasiNewton
+from ._scalar_secant import BarzilaiBorwein, Lemarechal
+from ._squarem import SQUAREM
+from ._sr1 import SR1
+
+__all__ = [
+    "ACX",
+    "BHHH",
+    "DAAREM",
+    "OACCEL",
+    "SQUAREM",
+    "SR1",
+    "AbstractSolver",
+    "Anderson",
+    "Auto",
+    "BarzilaiBorwein",
+    "Context",
+    "Evaluation",
+    "GaussNewton",
+    "HillClimbing",
+    "L1Step",
+    "LBrent",
+    "LExact",
+    "LParabolic",
+    "LQStep",
+    "Lemarechal",
+    "LevenbergMarquardt",
+    "Marquardt",
+    "Newton",
+    "Plain",
+    "Proposal",
+    "QuasiNewton",
+    "TrustRegion",
+]

@@ -1,0 +1,51 @@
+"""Methods that take one scalar secant step along the residual."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._acx import secant_length
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+
+
+class SecantState(NamedTuple):
+    ready: Array  # whether the other two fields hold the previous evaluation
+    x: Array
+    residual: Array
+
+
+class _Secant(AbstractSolver):
+    def init(self, x: Array, context: Context) -> SecantState:
+        return SecantState(jnp.bool_(False), x, jnp.zeros_like(x))
+
+
+class Lemarechal(_Secant):
+    """Lemaréchal's (1971) vector form of Aitken's Δ², also due to Irons and Tuck.
+
+    After two maps it moves to F(x) + σ·ΔF(x), where σ = |⟨Δ²x, Δx⟩| / ‖Δ²x‖². The absolute value
+    keeps the step from turning back towards a repelling fixed point.
+    """
+
+    def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
+        def extrapolate() -> Array:
+            sigma = secant_length(state.residual, point.residual - state.residual, point.size)
+            return point.x + sigma * point.residual
+
+        due = state.ready
+        x = jax.lax.cond(due, extrapolate, lambda: point.image)
+        state = SecantState(~due, point.x, point.residual)
+        return Proposal(x, state, extrapolated=due, ends_step=due)
+
+
+class BarzilaiBorwein(_Secant):
+    """The Barzilai–Borwein (1988) step: one map, then x + σ·(F(x) − x).
+
+    With s the last move and y the change of residual along it, σ = |⟨s, y⟩| / ‖y‖².
+    """
+
+    def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
+        sigma = secant_length(point.x - state.x, point.residual - state.residual, point.size)
+        x = jnp.where(state.ready, point.x + sigma * point.residual, point.image)
+        return Proposal(x, SecantState(jnp.bool_(True), point.x, point.residual), state.ready)

@@ -1,0 +1,98 @@
+"""Quasi-Newton acceleration of an MM map: Lange, Hunter and Yang (2000), equations 13 to 18."""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._small import matmul
+from .._vector import dot, two_norm
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._safeguards import backtrack
+from ._secants import check_memory, combination, inner_products
+
+DENSE_LIMIT, DEFAULT_MEMORY = 200, 30
+
+
+class SR1State(NamedTuple):
+    vectors: Array  # M itself, or the rows vᵢ of M = Σ cᵢ vᵢ vᵢ′
+    weights: Array | None  # the cᵢ
+    count: Array
+    x: Array
+    step: Array
+    gradient: Array
+    started: Array
+
+
+class SR1(AbstractSolver):
+    """Lange's symmetric rank-one acceleration of an MM or EM map.
+
+    M estimates what the map's step leaves out of Newton's, and the proposal is F(x) − M∇f(x). The
+    term in M is halved while the objective is above that of F(x); if that fails, M is reset.
+    The objective must be differentiable.
+
+    Attributes:
+        memory: Hold M as this many rank-one terms, and reset it when they are used up. By default
+            M is a full matrix up to 200 unknowns, and 30 terms beyond.
+    """
+
+    needs_objective: ClassVar[bool] = True
+
+    memory: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.memory is not None:
+            check_memory(self, "memory")
+
+    def init(self, x: Array, context: Context) -> SR1State:
+        dense = self.memory is None and x.size <= DENSE_LIMIT
+        rows = max(x.size, 1) if dense else self.memory or DEFAULT_MEMORY
+        weights = None if dense else jnp.zeros(rows, x.dtype)
+        return SR1State(
+            jnp.zeros((rows, x.size), x.dtype), weights, jnp.int32(0), x, x, x, jnp.bool_(False)
+        )
+
+    def step(self, state: SR1State, point: Evaluation, context: Context) -> Proposal:
+        gradient = context.gradient(point.x) if point.gradient is None else point.gradient
+        # The secant condition (17), for a minimum: M y = s + Δθₙ₊₁ − Δθₙ.
+        y = gradient - state.gradient
+        v = point.x - state.x + point.residual - state.step - _times(state, y)
+        length = two_norm(v)
+        v = v / length
+        curvature = dot(v, y)
+        sound = state.started & (jnp.abs(curvature) > jnp.finfo(y.dtype).eps ** 0.5 * two_norm(y))
+        state = _add(state, jnp.where(sound, v, 0), jnp.where(sound, length / curvature, 0))
+
+        x, moved, calls = backtrack(point.image, -_times(state, gradient), state.count > 0, context)
+        if state.weights is None:
+            state = state._replace(
+                vectors=jnp.where(moved, state.vectors, 0), count=state.count * moved
+            )
+        else:
+            kept = moved & (state.count < len(state.weights))
+            state = state._replace(
+                weights=jnp.where(kept, state.weights, 0), count=state.count * kept
+            )
+        state = state._replace(
+            x=point.x, step=point.residual, gradient=gradient, started=jnp.bool_(True)
+        )
+        return Proposal(x, state, moved, calls + (point.gradient is None))
+
+
+def _times(state: SR1State, g: Array) -> Array:
+    """M g."""
+    if state.weights is None:
+        return matmul(state.vectors, g)
+    return combination(state.weights * inner_products(state.vectors, g), state.vectors)
+
+
+def _add(state: SR1State, v: Array, c: Array) -> SR1State:
+    """Davidon's update (13): M + c v v′."""
+    count = state.count + (c != 0)
+    if state.weights is None:
+        return state._replace(vectors=state.vectors + c * v[:, None] * v, count=count)
+    vectors = jax.lax.dynamic_update_index_in_dim(state.vectors, v, state.count, 0)
+    weights = jax.lax.dynamic_update_index_in_dim(state.weights, c, state.count, 0)
+    return state._replace(vectors=vectors, weights=weights, count=count)
