@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from . import _linear
 from ._batching import batch_max
 from ._bounds import Box
-from ._closure import Closure
+from ._closure import Closure, default_promotion
 from ._masking import borrow, nan_tangent
 from ._solution import Solution
 from ._unroll import repeat, steps_to_settle
@@ -105,8 +105,10 @@ class Implicit(Adjoint):
             return _linear.solve(matvec, b, _linear.dense, accuracy), True
         first = _linear.krylov if isinstance(choice, str) else _linear.from_lineax(choice)
         _, jacobian = jax.linearize(system.residual, x)
-        method = _linear.with_fallback(first, rescale=system.minimizing)
-        return _linear.solve(lambda v: -jacobian(v), b, method, accuracy), True
+        method = _linear.by_iteration(rescale=system.minimizing)
+        if transposable := _linear.is_transposable(jacobian, x):
+            method = _linear.with_fallback(first, method)
+        return _linear.solve(lambda v: -jacobian(v), b, method, accuracy, transposable), True
 
 
 class OneStep(Adjoint):
@@ -188,6 +190,7 @@ def attach_derivatives(solution: Solution, system: System, options: "Options") -
     def found(system: System, values: PyTree, ok: Array, n_maps: Array) -> PyTree:
         return values
 
+    @default_promotion()
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         system, _, ok, n_maps = primals
         change = jax.tree.map(lambda t: None if _is_zero(t) else t, tangents[0])

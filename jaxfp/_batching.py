@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from . import _kernel
-from ._closure import Closure
+from ._closure import Closure, default_promotion
+from ._control import cond, vary, varying_axes, while_loop
 from ._progress import Meter
 from ._vector import select
 
@@ -44,6 +45,9 @@ def iterate(iteration: Iteration) -> PyTree:
     """Step while running, and return the result. No derivative flows through it."""
     start = Closure.of(iteration.start)
     step = Closure.of(iteration.step, start.result)
+    if axes := varying_axes((start, step)):
+        start = Closure.of(lambda: vary(iteration.start(), axes))
+        step = Closure.of(lambda carry: vary(iteration.step(carry), axes), start.result)
     leaves, treedef = jax.tree.flatten((start, step))
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
@@ -105,26 +109,27 @@ class _Batch:
 
         return run(consts)
 
+    @default_promotion()
     def _schedule(self, consts: list[Array]) -> PyTree:
-        if not self.shape:
-            if not self.fused:
-                return self._alone(consts, Meter(None, " maps"))
-            cpu = functools.partial(_kernel.fuse, self._alone)
-            return jax.lax.platform_dependent(consts, cpu=cpu, default=lambda c: self._alone(c))
-
-        lanes = self._cpu_lanes(consts)
-        if self.fused:
-            cpu = functools.partial(_kernel.fuse, self._in_turn)
-        elif lanes < MIN_LANES:
-            cpu = functools.partial(self._in_turn)
-        else:
-            cpu = functools.partial(self._pool, min(lanes, self.size))
         if self.size == 0:
             results = self._blank_results(self.bind(consts))
         else:
-            wide = functools.partial(self._pool, self.size)
-            results = jax.lax.platform_dependent(consts, cpu=cpu, default=wide)
-        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), results)
+            cpu, accelerator = self._plans(consts)
+            results = jax.lax.platform_dependent(consts, cpu=cpu, default=accelerator)
+        lead = 1 if self.shape else 0
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[lead:]), results)
+
+    def _plans(self, consts: list[Array]) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
+        """How to run on a CPU, and on an accelerator."""
+        single = functools.partial(self._alone, meter=Meter(None, " maps"))
+        serial = functools.partial(self._in_turn) if self.shape else single
+        cpu = functools.partial(_kernel.fuse, serial) if self.fused else serial
+        # JAX cannot batch a `cond` whose operands vary along different axes of a `shard_map`.
+        if not self.shape or varying_axes(consts):
+            return cpu, serial
+        if not self.fused and (lanes := self._cpu_lanes(consts)) >= MIN_LANES:
+            cpu = functools.partial(self._pool, min(lanes, self.size))
+        return cpu, functools.partial(self._wide)
 
     def _alone(self, consts: list[Array], meter: Meter | None = None) -> PyTree:
         loop = self.bind(consts)
@@ -136,10 +141,10 @@ class _Batch:
                 finished = ~loop.running(carry)
                 # A callback costs more than a cheap map, so long solves report less often.
                 due = finished | (count % (1 + count // 128) == 0)
-                jax.lax.cond(due, meter.report, lambda *_: None, count, finished, residual)
+                cond(due, meter.report, lambda *_: None, count, finished, residual)
             return carry
 
-        return loop.result(jax.lax.while_loop(loop.running, step, loop.start()))
+        return loop.result(while_loop(loop.running, step, loop.start()))
 
     def _in_turn(self, consts: list[Array]) -> PyTree:
         meter = Meter(self.size, " solves")
@@ -152,15 +157,23 @@ class _Batch:
 
         return jax.lax.map(solve, jnp.arange(self.size, dtype=jnp.int32))
 
+    def _wide(self, consts: list[Array]) -> PyTree:
+        loop, meter, size = self.bind(consts), Meter(self.size, " solves"), self.size
+        start, step, busy = self._in_lanes(consts)
+        own = self._gather(consts, jnp.arange(size)) if len(self.shape) > 1 else consts
+
+        def advance(carry: PyTree) -> PyTree:
+            new = step(own, carry)
+            if loop.watch is not None:
+                left = busy(new)
+                cond(left < busy(carry), meter.report, lambda *_: None, size - left, left == 0)
+            return new
+
+        return jax.vmap(loop.result)(while_loop(lambda carry: busy(carry) > 0, advance, start(own)))
+
     def _pool(self, lanes: int, consts: list[Array]) -> PyTree:
         loop, meter, size = self.bind(consts), Meter(self.size, " solves"), self.size
-        axes = [0 if any(mapped) else None for mapped in self.mapped]
-        running = jax.vmap(loop.running)
-        start = jax.vmap(lambda own: self.bind(own).start(), (axes,))
-        step = jax.vmap(lambda own, carry: self.bind(own).step(carry), (axes, 0))
-
-        def busy(carry: PyTree) -> Array:
-            return jnp.sum(running(carry), dtype=jnp.int32)
+        start, step, busy = self._in_lanes(consts)
 
         def round_(pool: _Pool) -> _Pool:
             arrivals = jnp.cumsum(pool.idle, dtype=jnp.int32)
@@ -173,7 +186,7 @@ class _Batch:
             quorum = jnp.where(taken < size, int(lanes * (1 - IDLE_SHARE)), 0)
             if loop.watch is not None:
                 quorum = jnp.maximum(quorum, busy(carry) - 1 - size // 100)
-            carry = jax.lax.while_loop(lambda c: busy(c) > quorum, lambda c: step(own, c), carry)
+            carry = while_loop(lambda c: busy(c) > quorum, lambda c: step(own, c), carry)
             if loop.watch is not None:
                 meter.report(taken - busy(carry), taken - busy(carry) == size)
 
@@ -181,12 +194,21 @@ class _Batch:
             results = jax.tree.map(
                 lambda rows, new: rows.at[elements].set(new, mode="drop"), pool.results, finished
             )
-            return _Pool(carry, ~running(carry), elements, taken, results)
+            return _Pool(carry, ~jax.vmap(loop.running)(carry), elements, taken, results)
 
         carry = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), self.carry)
         idle, elements = jnp.ones(lanes, bool), jnp.zeros(lanes, jnp.int32)
         pool = _Pool(carry, idle, elements, jnp.int32(0), self._blank_results(loop))
-        return jax.lax.while_loop(lambda p: (p.taken < size) | ~p.idle.all(), round_, pool).results
+        return while_loop(lambda p: (p.taken < size) | ~p.idle.all(), round_, pool).results
+
+    def _in_lanes(self, consts: list[Array]) -> tuple[Callable[..., Any], ...]:
+        """`start` and `step`, given the lanes' own constants; and how many lanes are running."""
+        axes, running = [0 if any(m) else None for m in self.mapped], self.bind(consts).running
+        return (
+            jax.vmap(lambda own: self.bind(own).start(), (axes,)),
+            jax.vmap(lambda own, carry: self.bind(own).step(carry), (axes, 0)),
+            lambda carry: jnp.sum(jax.vmap(running)(carry), dtype=jnp.int32),
+        )
 
     def _cpu_lanes(self, consts: list[Array]) -> int:
         own = self.scratch + sum(leaf.size for leaf in jax.tree.leaves(self.carry))

@@ -50,25 +50,30 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
 
 
 def _side(side: PyTree, which: str, space: Space) -> list[Any]:
-    count = len(space.shapes)
-    if side is None:
-        return [None] * count
-    slots = space.treedef.unflatten(range(count))
-    given: list[Any] = [None] * count
+    given: list[Any] = [None] * len(space.shapes)
 
     def assign(slot: Any, bound: Any) -> None:
-        for index in jax.tree.leaves(slot):
-            given[index] = bound
-
-    try:
         # Where x0 has an array, the bound may be a list of numbers.
-        jax.tree.map(assign, slots, side)
-    except (ValueError, TypeError):
-        try:
-            jax.tree.map(lambda b, s: assign(s, b), side, slots, is_leaf=lambda b: b is None)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"bounds: {which} is not a PyTree prefix of x0. {error}") from None
+        if isinstance(slot, int) or bound is None or jax.tree_util.all_leaves([bound]):
+            for index in jax.tree.leaves(slot):
+                given[index] = bound
+            return
+        slots, bounds = _children(slot), _children(bound)
+        if slots.keys() != bounds.keys():
+            raise ValueError(
+                f"bounds: {which} is not a PyTree prefix of x0: it has the entries "
+                f"{list(bounds)} where x0 has {list(slots)}."
+            )
+        for key in slots:
+            assign(slots[key], bounds[key])
+
+    assign(space.treedef.unflatten(range(len(given))), side)
     return [_leaf(bound, which, index, space) for index, bound in enumerate(given)]
+
+
+def _children(node: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path): child for path, child in pairs}
 
 
 def _leaf(bound: Any, which: str, index: int, space: Space) -> Any:

@@ -1,12 +1,15 @@
 """Functions as PyTrees whose leaves are the values that they close over."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
+
+from ._control import vary
 
 
 class Closure(eqx.Module):
@@ -30,7 +33,9 @@ class Closure(eqx.Module):
         return self.output.unflatten(self.shapes)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        flat = jax.core.eval_jaxpr(self.jaxpr, self.consts, *jax.tree.leaves(inputs))
+        pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars, strict=True)
+        leaves = [vary(leaf, variable.aval.manual_axis_type.varying) for leaf, variable in pairs]
+        flat = jax.core.eval_jaxpr(self.jaxpr, self.consts, *leaves)
         return self.output.unflatten(flat)
 
 
@@ -41,3 +46,10 @@ def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any
     except (TypeError, ValueError):
         return hook(*points)
     return hook(*points, *args)
+
+
+@contextlib.contextmanager
+def default_promotion() -> Iterator[None]:
+    """The library's own arithmetic mixes flags with counts, whatever rules the user has set."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from ._adjoint import System, attach_derivatives
 from ._bounds import Bounds, Box
+from ._control import vary, varying_axes
 from ._functions import TracedFunctions, UserFunctions
 from ._options import Options
 from ._solution import Solution
@@ -31,6 +32,10 @@ def _solve(
     box = Box.of(bounds, space)
     start = box.clip(space.flatten(x0))
     functions = TracedFunctions.of(user, start)
+    # Inside shard_map, x varies across devices as soon as anything that it depends on does.
+    if (axes := varying_axes((functions, options, start))) != varying_axes(start):
+        start = vary(start, axes)
+        functions = TracedFunctions.of(user, start)
 
     loop = options.loop(Task(functions, box, space, minimizing), start)
     loop = jax.tree.map(

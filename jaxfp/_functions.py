@@ -47,7 +47,7 @@ class UserFunctions(eqx.Module):
                 f"objective must return a real scalar, but returned shape {np.shape(value)} "
                 f"and dtype {jnp.result_type(value)}."
             )
-        return xp.asarray(value, jnp.result_type(value, self.space.dtype)), aux
+        return xp.asarray(value, xp.result_type(value, self.space.dtype)), aux
 
     def hook(self, hook: Callable[..., Any], *points: Array) -> Any:
         """Call a solver's or a rule's function. Vectors become PyTrees, and scalars stay."""

@@ -22,7 +22,7 @@ LIBRARY_MATMUL = 8
 UNTESTED_RELEASE = (0, 13)
 
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_CONTROL = "closed_call cond custom_jvp_call custom_vjp_call jit remat2 scan while"
+_CONTROL = "closed_call cond custom_jvp_call custom_vjp_call jit platform_index pvary remat2 scan while"
 _LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
 _INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
 _REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
@@ -82,5 +82,8 @@ def _is_inline(equation: Any) -> bool:
 
 def fuse(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
     """`fn(operand)` as one kernel. For CPU only."""
-    result = jax.jit(lambda operand: fn(operand))(operand)
+    # XLA aborts on a kernel with an unused argument. So each is hidden from constant folding on
+    # the way in, and returned on the way out.
+    hide = jax.lax.optimization_barrier
+    result, _ = jax.jit(lambda operand: (fn(operand), hide(operand)))(hide(operand))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

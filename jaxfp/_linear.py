@@ -10,6 +10,7 @@ from jax import Array
 
 from ._batching import Iteration, batch_max, iterate
 from ._bounds import Box
+from ._control import cond, fori_loop, vary, varying_axes
 from ._functions import TracedFunctions, UserFunctions
 from ._loop import Loop
 from ._stopping import Residual
@@ -39,7 +40,7 @@ class Accuracy(NamedTuple):
 Method = Callable[[Operator, Array, Accuracy], Array]
 
 
-def solve(matvec: Operator, b: Array, method: Method, accuracy: Accuracy) -> Array:
+def solve(matvec: Operator, b: Array, method: Method, accuracy: Accuracy, transposable: bool = True) -> Array:
     """A solution of `matvec(x) = b` that can be transposed and differentiated. Zero gives zero."""
 
     def checked(matvec: Operator, b: Array) -> Array:
@@ -50,7 +51,7 @@ def solve(matvec: Operator, b: Array, method: Method, accuracy: Accuracy) -> Arr
         x = jnp.where(_error(matvec, x, unit) <= accuracy.accept, x * size, jnp.nan)
         return jnp.where(size == 0, 0, x)
 
-    return jax.lax.custom_linear_solve(matvec, b, checked, checked)
+    return jax.lax.custom_linear_solve(matvec, b, checked, checked if transposable else None)
 
 
 def _error(matvec: Operator, x: Array, b: Array) -> Array:
@@ -60,12 +61,12 @@ def _error(matvec: Operator, x: Array, b: Array) -> Array:
 
 def _unless(solved: Array, x: Array, fallback: Callable[[], Array]) -> Array:
     """`x` where solved, else `fallback()`, which runs only if some element of a batch needs it."""
-    return jnp.where(solved, x, jax.lax.cond(batch_max(~solved), fallback, lambda: x))
+    return jnp.where(solved, x, cond(batch_max(~solved), fallback, lambda: x))
 
 
 def dense(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
     """By LU, or for a singular matrix the solution of least norm."""
-    matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(b.size, dtype=b.dtype))
+    matrix = jax.vmap(matvec, out_axes=1)(vary(jnp.eye(b.size, dtype=b.dtype), varying_axes(b)))
     if b.size == 1:
         return b / matrix[0]
     cutoff = 8 * b.size * float(jnp.finfo(b.dtype).eps)
@@ -109,8 +110,8 @@ def from_lineax(solver: Any) -> Method:
     return method
 
 
-def with_fallback(method: Method, rescale: bool) -> Method:
-    """Where `method` stalls, accelerate x ← x + b − Ax, which contracts if the user's map does.
+def by_iteration(rescale: bool) -> Method:
+    """By accelerating x ← x + b − Ax, which contracts if the user's map does.
 
     `rescale` first divides A by its norm, as a Hessian needs.
     """
@@ -126,12 +127,27 @@ def with_fallback(method: Method, rescale: bool) -> Method:
             * Loop(task, Auto(), rule, b, accuracy.max_steps, 0, False).run(functions.evaluate).x
         )
 
+    return iteration
+
+
+def with_fallback(method: Method, fallback: Method) -> Method:
+    """By `method`, and where that stalls by `fallback`."""
+
     def both(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
         x = method(matvec, b, accuracy)
         solved = _error(matvec, x, b) <= accuracy.accept
-        return _unless(solved, x, lambda: iteration(matvec, jnp.where(solved, 0, b), accuracy))
+        return _unless(solved, x, lambda: fallback(matvec, jnp.where(solved, 0, b), accuracy))
 
     return both
+
+
+def is_transposable(matvec: Operator, like: Array) -> bool:
+    """False if the map has a `while_loop`, which JAX differentiates forwards only."""
+    try:
+        jax.eval_shape(jax.linear_transpose(matvec, like), like)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def probe(like: Array) -> Array:
@@ -141,5 +157,5 @@ def probe(like: Array) -> Array:
 
 def operator_norm(matvec: Operator, like: Array) -> Array:
     """The largest eigenvalue's modulus, roughly, by the power method."""
-    v = jax.lax.fori_loop(0, 20, lambda _, v: matvec(v / two_norm(v)), probe(like))
+    v = fori_loop(20, lambda _, v: matvec(v / two_norm(v)), probe(like))
     return two_norm(v)

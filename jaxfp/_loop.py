@@ -9,17 +9,24 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ._batching import Iteration, iterate
-from ._closure import Closure
-from ._recovery import ACCELERATED, LAST_RESORT, PLAIN_FROM_START, Level, Recovery, is_plateau
+from ._closure import Closure, default_promotion
+from ._control import cond
+from ._recovery import (
+    ACCELERATED,
+    LAST_RESORT,
+    NOISE,
+    PLAIN_FROM_START,
+    Level,
+    Recovery,
+    is_plateau,
+)
 from ._solution import History, Solution, Status
 from ._stopping import Progress, Rule
 from ._task import Output, Task
 from ._vector import max_abs, select
-from .solvers._base import AbstractSolver, Evaluation, Proposal
+from .solvers._base import AbstractSolver, Evaluation
 
 RUNNING = -1
-# A step of fewer rounding units of x than this may be noise.
-NOISE = 256
 
 
 class Sample(NamedTuple):
@@ -51,14 +58,30 @@ class Record(NamedTuple):
     history: History | None
 
 
+class Origin(NamedTuple):
+    """The size of the start, and the objective there if it comes with the gradient."""
+
+    magnitude: Array
+    value: Array | None
+
+
 class Carry(NamedTuple):
     x: Array
     state: PyTree
     recovery: Recovery
     level: Level
     idle: Array  # maps since the best point was found
-    first_value: Array | None
+    origin: Origin
     record: Record
+
+
+class Move(NamedTuple):
+    x: Array
+    state: PyTree
+    recovery: Recovery
+    n_objectives: Array
+    ends_step: Array
+    stalled: Array
 
 
 class Loop(eqx.Module):
@@ -87,6 +110,7 @@ class Loop(eqx.Module):
         )
         return self.conclude(iterate(iteration))
 
+    @default_promotion()
     def start(self, output: Output) -> Carry:
         """The carry before the first map, whose output has the shapes of `output`."""
         x, zero, inf = self.x0, jnp.int32(0), jnp.full((), jnp.inf, self.x0.dtype)
@@ -96,75 +120,60 @@ class Loop(eqx.Module):
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, self._blank_history())
         state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
         state = _cast_like(state, state)
-        return Carry(x, state, Recovery.start(x), Level(inf, inf), zero, value, record)
+        return Carry(x, state, Recovery.start(x), Level(inf, inf, inf), zero, Origin(inf, value), record)
 
+    @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
         """Take in the output at `carry.x`, and choose the next point."""
         task, record = self.task, carry.record
-        running = record.status == RUNNING
-        point = task.examine(carry.x, output)
-        magnitude = max_abs(point.x)
+        running, first = record.status == RUNNING, record.n_maps == 0
+        n_maps = record.n_maps + running
+        patience = 16 + (n_maps >> 3)
+
+        point, magnitude = task.examine(carry.x, output)
+        origin = select(first, Origin(magnitude, output.value), carry.origin)
+        progress = Progress(jnp.maximum(magnitude, origin.magnitude), carry.idle > patience)
+        verdict = self.rule._judge(point, task, progress)
+        sample = Sample(point.x, verdict.residual, output.aux, output.value)
+
         ok = jnp.isfinite(point.size) & jnp.isfinite(magnitude)
         if not task.minimizing:
-            ok &= ~carry.level.is_outrun(magnitude, float(jnp.finfo(task.space.dtype).eps))
+            ok &= ~carry.level.is_outrun(magnitude, task.space.eps)
+            ok &= ~(carry.recovery.extrapolated & carry.level.is_blown_up(point.size))
+        elif origin.value is not None:
+            ok &= ~(verdict.met & is_plateau(sample.value, record.best.value, origin.value))
+        converged, improved = ok & verdict.met, ok & sample.beats(record.best)
+        best = select(running & (improved | converged | first), sample, record.best)
 
-        n_maps = record.n_maps + running
-        patience = 16 + n_maps // 8
-        scale = jnp.maximum(magnitude, max_abs(self.x0))
-        verdict = self.rule._judge(point, task, Progress(scale, carry.idle > patience))
-        sample = Sample(point.x, verdict.residual, output.aux, output.value)
-        first = n_maps == 1
-        first_value = select(first, output.value, carry.first_value)
-        if first_value is not None:
-            ok &= ~(verdict.met & is_plateau(sample.value, record.best.value, first_value))
-        converged = ok & verdict.met
-        improved = ok & sample.beats(record.best)
-        hopeless = ~ok & (carry.recovery.is_hopeless(task.minimizing) | first)
-        spent = n_maps >= self.max_maps
-
-        stepping = running & ok & ~converged & ~spent
-        failed = carry.recovery.fail(record.best.x, self.x0, task.minimizing)
-        proposal = self._propose(carry.state, point, stepping, failed.fallback)
-        recovery = carry.recovery.succeed(point, proposal.extrapolated, improved, task.minimizing)
-        x = jnp.where(stepping, self._restrain(proposal, point, recovery), point.x)
-        idle = jnp.where(improved, 0, carry.idle + 1)
-        if task.minimizing:
-            idle = jnp.where(proposal.stalled, 2**30, idle)
-        else:
-            abandoned = proposal.stalled & (recovery.path == ACCELERATED)
-            x = jnp.where(abandoned, self.x0, x)
-            recovery = select(
-                abandoned, recovery._replace(extrapolated=False, path=LAST_RESORT), recovery
-            )
-
-        reach = max_abs(x - point.x) if task.minimizing else point.size
-        noisy = reach <= NOISE * task.space.eps * magnitude
-        stalled = stepping & ~improved & noisy & (carry.idle > 2 * patience)
-        status = jnp.where(stalled, Status.STALLED, RUNNING)
-        status = jnp.where(spent, Status.MAX_MAPS, status)
+        hopeless = ~ok & (first | carry.recovery.is_hopeless(task.minimizing))
+        status = jnp.where(n_maps >= self.max_maps, Status.MAX_MAPS, RUNNING)
         status = jnp.where(hopeless, Status.NONFINITE, status)
         status = jnp.where(converged, Status.CONVERGED, status)
+        status = jnp.where(running, status, record.status).astype(jnp.int32)
+        move = cond(
+            ok & (status == RUNNING),
+            lambda: self._proceed(carry, point, improved),
+            lambda: self._retreat(carry, best.x, status == RUNNING),
+        )
 
+        reach = max_abs(move.x - point.x) if task.minimizing else point.size
+        noisy = ok & ~improved & (reach <= NOISE * task.space.eps * magnitude)
+        stalled = (status == RUNNING) & noisy & (carry.idle > 2 * patience)
+        n_objectives = jnp.where(running, verdict.n_objectives, 0) + move.n_objectives
         record = Record(
-            status=jnp.where(running, status, record.status).astype(jnp.int32),
+            status=jnp.where(stalled, jnp.int32(Status.STALLED), status),
             n_maps=n_maps,
-            n_objectives=record.n_objectives
-            + jnp.where(running, verdict.n_objectives + proposal.n_objectives, 0).astype(jnp.int32),
-            n_steps=record.n_steps + proposal.ends_step,
-            best=select(running & (improved | converged | first), sample, record.best),
+            n_objectives=record.n_objectives + n_objectives.astype(jnp.int32),
+            n_steps=record.n_steps + move.ends_step,
+            best=best,
             last=record.last and select(running & (ok | first), sample, record.last),
             history=self._remember(record, sample, running),
         )
-        return Carry(
-            x=jnp.where(running & ~ok & ~hopeless, failed.fallback, x),
-            state=proposal.state,
-            recovery=select(ok, recovery, failed),
-            level=carry.level.follow(point.size, magnitude, ok),
-            idle=idle,
-            first_value=first_value,
-            record=record,
-        )
+        idle = jnp.where(move.stalled, 2**30, jnp.where(improved, 0, carry.idle + 1))
+        level = carry.level.follow(point.size, magnitude, ok)
+        return Carry(move.x, move.state, move.recovery, level, idle, origin, record)
 
+    @default_promotion()
     def resume(self, carry: Carry, output: Output) -> Carry:
         """`advance` from `x0`, for a caller that moves the point itself and never stops.
 
@@ -177,6 +186,7 @@ class Loop(eqx.Module):
             output,
         )
 
+    @default_promotion()
     def conclude(self, record: Record) -> Solution:
         """The solution, with `x` still flat."""
         sample, status, n_objectives = record.best, record.status, record.n_objectives
@@ -185,7 +195,7 @@ class Loop(eqx.Module):
             objective = self.task.functions.objective
             value = objective(sample.x)
             failed = status != Status.CONVERGED
-            rival = jax.lax.cond(failed, lambda x: objective(x), lambda _: value, record.last.x)
+            rival = cond(failed, objective, lambda _: value, record.last.x)
             better = jnp.isfinite(rival) & ~(value <= rival)
             sample, value = select(better, (record.last, rival), (sample, value))
             status = jnp.where(failed | jnp.isfinite(value), status, jnp.int32(Status.NONFINITE))
@@ -208,39 +218,40 @@ class Loop(eqx.Module):
             history=history,
         )
 
-    def _propose(
-        self, state: PyTree, point: Evaluation, stepping: Array, resume: Array
-    ) -> Proposal:
-        def settle(proposal: Proposal) -> Proposal:
-            return Proposal(
-                jnp.asarray(proposal.x, point.x.dtype),
-                _cast_like(proposal.state, state),
-                jnp.asarray(proposal.extrapolated, bool),
-                jnp.asarray(proposal.n_objectives, jnp.int32),
-                jnp.asarray(proposal.ends_step, bool),
-                stalled=jnp.asarray(proposal.stalled, bool),
-            )
-
-        def step() -> Proposal:
-            return settle(self.solver.step(state, point, self.task))
-
-        def restart() -> Proposal:
-            fresh = self.solver.restart(state, resume, self.task)
-            return settle(Proposal(resume, fresh, extrapolated=False, ends_step=False))
-
-        return jax.lax.cond(stepping, step, restart)
-
-    def _restrain(self, proposal: Proposal, point: Evaluation, recovery: Recovery) -> Array:
-        """The proposal, damped after failures and held inside the box."""
-        x, image = proposal.x, point.image
+    def _proceed(self, carry: Carry, point: Evaluation, improved: Array) -> Move:
+        """Ask the solver, and hold its proposal to the box and to the damping after failures."""
+        task, image = self.task, point.image
+        proposal = self.solver.step(carry.state, point, task)
+        x, stalled = jnp.asarray(proposal.x, image.dtype), jnp.asarray(proposal.stalled, bool)
+        jumps = jnp.asarray(proposal.extrapolated, bool)
+        recovery = carry.recovery.succeed(point, jumps, improved, task.minimizing)
         damped = jnp.where(recovery.damping == 1, x, image + recovery.damping * (x - image))
-        if self.task.minimizing:
-            x = jnp.where(proposal.extrapolated, damped, x)
-            return self.task.space.snap(self.task.clip(jnp.where(jnp.isnan(x), image, x)))
-        plain = jnp.where(proposal.extrapolated | (recovery.path == LAST_RESORT), image, x)
-        return jnp.where(
-            recovery.extrapolated, self.task.limit(image, damped), self.task.clip(plain)
+
+        if task.minimizing:
+            x = jnp.where(jumps, damped, x)
+            x = task.space.snap(task.clip(jnp.where(jnp.isnan(x), image, x)))
+        else:
+            plain = jnp.where(jumps | (recovery.path == LAST_RESORT), image, x)
+            x = jnp.where(recovery.extrapolated, task.limit(image, damped), task.clip(plain))
+            if proposal.stalled is not False:
+                abandoned = stalled & (recovery.path == ACCELERATED)
+                x, recovery = select(abandoned, (self.x0, recovery.abandon()), (x, recovery))
+        return Move(
+            x,
+            _cast_like(proposal.state, carry.state),
+            recovery,
+            jnp.asarray(proposal.n_objectives, jnp.int32),
+            jnp.asarray(proposal.ends_step, bool),
+            stalled & task.minimizing,
         )
+
+    def _retreat(self, carry: Carry, best: Array, running: Array) -> Move:
+        """Go back to a safer point after a failure. A solve that has ended stays where it is."""
+        x, recovery = carry.recovery.fail(best, self.x0, self.task.minimizing)
+        x = jnp.where(running, x, carry.x)
+        state = _cast_like(self.solver.restart(carry.state, x, self.task), carry.state)
+        no = jnp.bool_(False)
+        return Move(x, state, recovery, jnp.int32(0), no, no)
 
     def _blank_history(self) -> History | None:
         if not self.history:
@@ -264,7 +275,7 @@ class Loop(eqx.Module):
 
         value = sample.value
         if self.task.has_objective and value is None:
-            value = jax.lax.cond(room, self.task.objective, lambda _: sample.residual, sample.x)
+            value = cond(room, self.task.objective, lambda _: sample.residual, sample.x)
         return History(
             write(history.residual, sample.residual),
             write(history.objective, value),

@@ -8,6 +8,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
+from ._control import vary, varying_axes
+
 
 def borrow(ok: Array, tree: PyTree) -> PyTree:
     """Under `vmap`, give the elements that are not `ok` the values of one that is.
@@ -75,12 +77,15 @@ def nan_tangent(failed: Array, like: Array, primal: PyTree, tangent: PyTree) -> 
     one = 1 + 0 * total([leaf for leaf, _ in pairs])
     b = jnp.broadcast_to(total([leaf for _, leaf in pairs]), like.shape).astype(like.dtype)
 
+    axes = varying_axes((b, like, failed))
+
     def poison(where: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(where, like.shape), jnp.nan, 0).astype(like.dtype)
+        nan = jnp.where(jnp.broadcast_to(where, like.shape), jnp.nan, 0).astype(like.dtype)
+        return vary(nan, axes)
 
     return jax.lax.custom_linear_solve(
         lambda v: v * one.astype(v.dtype),
-        b,
+        vary(b, axes),
         lambda _, b: poison(failed),
         lambda _, cotangent: poison(failed & (cotangent != 0)),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from ._control import while_loop
 from ._functions import UserFunctions
 from ._linear import Operator, probe
 from ._options import as_args
@@ -54,7 +55,7 @@ def _rate(args: tuple[Any, ...], settings: tuple[Callable[..., PyTree], PyTree])
 
     one = jnp.ones((), x.dtype)
     with jax.default_matmul_precision("highest"):
-        return jax.lax.while_loop(unsettled, restart, (probe(x), one, one, jnp.int32(0)))[1]
+        return while_loop(unsettled, restart, (probe(x), one, one, jnp.int32(0)))[1]
 
 
 def _arnoldi(matvec: Operator, v: Array, dimension: int) -> tuple[Array, Array]:

@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._vector import select
 from .solvers._base import Evaluation
 
 # Below this damping a map is iterated plainly; a minimiser, with no safe step, gives up.
 LEAST_DAMPING = 2.0**-8
 LEAST_DESCENT_DAMPING = 2.0**-60
+
+# A step of fewer rounding units of x than this may be noise.
+NOISE = 256
+BLOW_UP = 1000
 
 # What has happened since the run was last at a point that is known to be on the plain path.
 PLAIN_FROM_START, PLAIN_FROM_BEST, ACCELERATED, LAST_RESORT = range(4)
@@ -47,33 +52,38 @@ class Recovery(NamedTuple):
         path = jnp.where(extrapolated, ACCELERATED, self.path)
         return Recovery(point.image, extrapolated, damping, path)
 
-    def fail(self, best: Array, start: Array, minimizing: bool) -> "Recovery":
-        """The state after a failure. Its `fallback` is the point to resume at."""
+    def fail(self, best: Array, start: Array, minimizing: bool) -> tuple[Array, "Recovery"]:
+        """After a failure: the point to resume at, and the state."""
         exhausted = (self.path == PLAIN_FROM_BEST) & (not minimizing)
         resume = jnp.where(self.extrapolated, self.fallback, jnp.where(exhausted, start, best))
         path = jnp.where(exhausted, LAST_RESORT, PLAIN_FROM_BEST)
         path = jnp.where(self.extrapolated, self.path, path)
-        return Recovery(resume, jnp.bool_(False), self.damping / 2, path)
+        return resume, Recovery(self.fallback, jnp.bool_(False), self.damping / 2, path)
+
+    def abandon(self) -> "Recovery":
+        """The state for plain iteration from the start."""
+        return self._replace(extrapolated=jnp.bool_(False), path=jnp.int32(LAST_RESORT))
 
 
 class Level(NamedTuple):
-    """The residual, to within a factor of 2, and the size of x when it came to that level.
+    """The recent scale of a run, by which a finite point may still count as a failure."""
 
-    Far enough out, x + 1 rounds to x. A point is refused if it has grown until rounding could
-    hide the residual, since the zero found there would be no answer.
-    """
-
-    residual: Array
-    magnitude: Array
+    residual: Array  # to within a factor of 2
+    magnitude: Array  # the size of x when the residual came to that level
+    extent: Array  # the size of the last good point, plus that of its residual
 
     def is_outrun(self, magnitude: Array, eps: float) -> Array:
-        return (16 * eps * magnitude > self.residual) & (magnitude > 4 * self.magnitude)
+        """Whether x has grown until rounding could hide the residual: far out, x + 1 rounds to x."""
+        return (NOISE * eps * magnitude > self.residual) & (magnitude > 4 * self.magnitude)
+
+    def is_blown_up(self, size: Array) -> Array:
+        """Whether the map's step dwarfs the whole of the last good point."""
+        return size > BLOW_UP * self.extent
 
     def follow(self, size: Array, magnitude: Array, ok: Array) -> "Level":
         moved = ok & ((2 * size < self.residual) | (size > 2 * self.residual))
-        return Level(
-            jnp.where(moved, size, self.residual), jnp.where(moved, magnitude, self.magnitude)
-        )
+        level = select(moved, (size, magnitude), (self.residual, self.magnitude))
+        return Level(*level, jnp.where(ok, magnitude + size, self.extent))
 
 
 def is_plateau(value: Any, lowest: Any, first: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._control import fori_loop
 from ._kernel import MAX_ENTRIES
 
 LAPACK_FROM = 25
@@ -36,7 +37,7 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
     zero for those columns and otherwise multiply to the determinant.
     """
     n = len(gram)
-    rows, least = jnp.arange(n), threshold * jnp.diagonal(gram)
+    rows, least = jnp.arange(n), threshold * gram.reshape(-1)[:: n + 1]
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry
@@ -48,7 +49,7 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
         return table, jnp.where((rows == k) & kept, pivot, pivots)
 
     table = jnp.concatenate([gram, rhs.reshape(n, -1)], axis=1)
-    table, pivots = jax.lax.fori_loop(0, n, eliminate, (table, 0 * least), unroll=n <= 3)
+    table, pivots = fori_loop(n, eliminate, (table, 0 * least), unroll=n <= 3)
     return table[:, n:].reshape(rhs.shape), pivots
 
 
@@ -67,7 +68,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
         return jnp.where((rows == k)[:, None], row, table - _line(table, k, 1)[:, None] * row)
 
     table = jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1)
-    return jax.lax.fori_loop(0, n, eliminate, table)[:, n:].reshape(rhs.shape)
+    return fori_loop(n, eliminate, table)[:, n:].reshape(rhs.shape)
 
 
 def _line(array: Array, index: Array, axis: int) -> Array:

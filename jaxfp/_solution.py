@@ -29,7 +29,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """A solve with `throw=True` did not converge. Under `jit`, JAX raises its own RuntimeError."""
+    """A solve with `throw=True` did not converge. Under `jit`, JAX raises an error of its own."""
 
 
 ADVICE = {
@@ -168,4 +168,4 @@ def _depth_in_package() -> int:
         frame.f_globals.get("__name__", "")
         for frame, _ in traceback.walk_stack(inspect.currentframe())
     )
-    return len(list(itertools.takewhile(lambda name: name.startswith("jaxfp."), modules)))
+    return len(list(itertools.takewhile(lambda name: name.startswith(("jaxfp.", "contextlib")), modules)))

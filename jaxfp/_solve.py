@@ -6,6 +6,7 @@ import jax
 from jaxtyping import PyTree
 
 from ._api import fixed_point, minimize
+from ._closure import default_promotion
 from ._options import instantiated
 from ._solution import Solution
 from ._staging import run_compiled
@@ -16,6 +17,7 @@ from .solvers._base import AbstractMinimizer, AbstractSolver
 from .solvers._metric import Preconditioned, Rescaled
 
 
+@default_promotion()
 def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
     """Fit a model, by default from its own start with its own solver, bounds and stopping rule.
 

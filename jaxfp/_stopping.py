@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ._closure import call_hook
+from ._control import cond
 from ._solution import Status
 from ._task import Task
 from ._vector import largest, max_abs, two_norm
@@ -134,7 +135,7 @@ class RelativeChange(Rule):
             before, after = task.objective(x), task.objective(image)
             return jnp.abs(after - before) / (1 + jnp.abs(before)) <= self.eps
 
-        return Verdict(jax.lax.cond(near, level, lambda: near), point.size, 2 * near)
+        return Verdict(cond(near, level, lambda: near), point.size, 2 * near)
 
     def _identified_change(self, x: Array, image: Array, task: Task) -> Array:
         def compare(before: PyTree, after: PyTree, *args: Any) -> Array:
@@ -161,7 +162,8 @@ class DefaultRule(Rule):
         if not task.minimizing:
             rounding = 2 * space.spread(units) * space.modulus(point.x)
             allowed = allowed * jnp.minimum(progress.scale, 1) + rounding
-        allowed = allowed * jnp.where(progress.stuck, self.SLACK, 1).astype(space.dtype)
+        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in units])
+        allowed = allowed * jnp.where(progress.stuck, slack, 1).astype(space.dtype)
         excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
         return Verdict(largest(excess) == 0, point.size)
 

@@ -69,9 +69,9 @@ class Space:
 
     @property
     def eps(self) -> float:
-        """The rounding unit of the least precise leaf."""
+        """The rounding unit of the least precise leaf, and at most that of float32."""
         used = [dtype for dtype, size in zip(self.dtypes, self.sizes, strict=True) if size]
-        return max(float(jnp.finfo(dtype).eps) for dtype in used or self.dtypes)
+        return min(max(float(jnp.finfo(dtype).eps) for dtype in used or self.dtypes), 2.0**-23)
 
     def flatten(self, tree: PyTree, xp: Any = jnp) -> Array:
         """The vector for `tree`; `xp=numpy` keeps the work on the host."""
@@ -93,7 +93,7 @@ class Space:
 
     def snap(self, vector: Array) -> Array:
         """Round to what the leaves can hold, so that a residual belongs to the returned point."""
-        if self.eps == np.finfo(self.dtype).eps:
+        if all(jnp.finfo(dtype).eps == np.finfo(self.dtype).eps for dtype in self.dtypes):
             return vector
         formats = [jnp.finfo(dtype) for dtype in self.dtypes]
         parts = zip(self._split(vector), formats, strict=True)

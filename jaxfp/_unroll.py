@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._batching import Iteration, batch_max, iterate
+from ._control import cond
 from ._linear import probe
 from ._vector import max_abs
 
@@ -25,7 +26,7 @@ def repeat(step: Callable[[Array], Array], x: Array, count: Array, limit: int) -
         # The cond sits inside the checkpoint so that scan stores the data once, not once a step.
         @jax.checkpoint
         def part(x: Array, start: Array) -> tuple[Array, None]:
-            return jax.lax.cond(
+            return cond(
                 start < longest, lambda: block(level - 1, x, start), lambda: x
             ), None
 

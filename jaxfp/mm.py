@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from ._control import fori_loop
 from ._options import as_args, whole_number
 from ._report import Report
 from ._small import matmul, solve
@@ -60,8 +61,7 @@ def schultz_hotelling_map(
     def step(x: PyTree, *args: Any) -> PyTree:
         space, flat, gradient, divide = _expand(surrogate, x, args, separated)
         _, hessian = jax.linearize(jax.grad(lambda y: objective(space.unflatten(y), *args)), flat)
-        move = jax.lax.fori_loop(
-            0, order, lambda _, v: v + divide(gradient - hessian(v)), divide(gradient)
+        move = fori_loop(order, lambda _, v: v + divide(gradient - hessian(v)), divide(gradient)
         )
         return space.unflatten(flat - move)
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ._bounds import Box
+from ._control import cond
 from ._loop import Carry, Loop
 from ._options import instantiated, whole_number
 from ._stopping import Endless
@@ -151,7 +152,7 @@ def accelerate(
             _loop(solver, space, origin, minimizing=False),
             Output(jnp.where(rejected, jnp.nan, image), None, None),
         )
-        carry = jax.lax.cond(
+        carry = cond(
             ends, lambda: loop.resume(state.carry, output), lambda: state.carry._replace(x=origin)
         )
         jumped = ends & carry.recovery.extrapolated

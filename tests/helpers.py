@@ -63,7 +63,7 @@ def central_difference(fn, x, h=1e-5):
     x = np.asarray(x, float)
     steps = h * np.eye(x.size).reshape(-1, *x.shape)
     slopes = [(np.asarray(fn(x + step)) - np.asarray(fn(x - step))) / (2 * h) for step in steps]
-    return np.stack(slopes, -1).reshape(*slopes[0].shape, *x.shape)
+    return np.stack(slopes, -1).reshape(slopes[0].shape + x.shape)
 
 
 def python(code, *argv, wait=True, **env):

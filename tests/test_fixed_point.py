@@ -14,8 +14,8 @@ from jaxfp import ACX, Plain, Status
 
 def test_the_results_belong_to_the_returned_point():
     sol = jaxfp.fixed_point(lambda x: (jnp.cos(x), {"twice": 2 * x, "n": 3}), 1.0, has_aux=True, objective=jnp.sin, solver=ACX(), tol=1e-4)
-    assert sol.aux == {"twice": 2 * sol.x, "n": 3} and sol.objective == pytest.approx(np.sin(sol.x), abs=1e-15)
-    assert sol.residual == pytest.approx(abs(np.cos(sol.x) - sol.x), abs=1e-15)
+    assert sol.aux == {"twice": 2 * sol.x, "n": 3} and sol.objective == pytest.approx(np.sin(float(sol.x)), abs=1e-15)
+    assert sol.residual == pytest.approx(float(abs(np.cos(sol.x) - sol.x)), abs=1e-15)
 
 
 @MAY_FAIL
@@ -97,7 +97,7 @@ def test_a_failure_warns_or_raises_and_says_what_to_try():
         solve(0.0, throw=True)
     throwing = jax.jit(lambda x0: solve(x0, throw=True).x)
     assert throwing(100.0) == 100
-    with pytest.raises(RuntimeError, match="MAX_MAPS"):
+    with pytest.raises((RuntimeError, ValueError), match="MAX_MAPS"):
         throwing(0.0).block_until_ready()
     batch = jax.vmap(solve)(jnp.array([0.0, 1.0, 100.0]))
     assert "CONVERGED  1" in repr(batch) and "MAX_MAPS   2" in repr(batch) and "MAX_MAPS (2)" in batch.message

@@ -65,7 +65,7 @@ def test_doorniks_poisson_counts(solver, updates):
 @pytest.mark.parametrize(
     "solver",
     [
-        SQUAREM(1), SQUAREM(2), SQUAREM(allowance=0.0), Plain(2.0), L1Step(origin="iterate"),
+        SQUAREM(1), SQUAREM(2), SQUAREM(allowance=0.0), Plain(1.9), L1Step(origin="iterate"),
         jaxfp.LBrent(), jaxfp.LBrent(origin="iterate", warmup=0), Anderson(), Anderson(2, relaxation=1.0),
         jaxfp.DAAREM(), jaxfp.QuasiNewton(), jaxfp.OACCEL(), jaxfp.SR1(), jaxfp.SR1(memory=5), jaxfp.Lemarechal(),
     ],

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._control import while_loop
 from .._options import whole_number
 from .._report import Report
 from .._solution import Solution
@@ -123,7 +124,7 @@ class BradleyTerry(Problem):
                 return wider, (wider != carry[0]).any()
 
             first = jnp.arange(len(x)) == self.reference
-            return jax.lax.while_loop(lambda c: c[1], spread, (first, jnp.bool_(True)))[0].all()
+            return while_loop(lambda c: c[1], spread, (first, jnp.bool_(True)))[0].all()
 
         return ~(reached(self.wins > 0) & reached(self.wins.T > 0))
 

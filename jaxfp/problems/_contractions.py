@@ -1,6 +1,7 @@
 """Products of a tensor with factor matrices that form no Khatri–Rao product and copy no data."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +11,31 @@ from jax import Array
 SLAB_ENTRIES = 2**18
 
 
-def contract_last(tensor: Array, factor: Array) -> Array:
-    """Sum the last mode against each column. The columns become the first axis."""
-    return jnp.einsum("kr,...k->r...", factor, tensor, precision="highest")
+class Partial(NamedTuple):
+    """A tensor with one end mode summed against each column of a factor.
 
+    The columns take that mode's place, since any other order would make XLA transpose the data.
+    """
 
-def contract_first(tensor: Array, factor: Array) -> Array:
-    """Sum the first mode against each column. The columns become the first axis."""
-    return jnp.einsum("ir,i...->r...", factor, tensor, precision="highest")
+    array: Array
+    columns_first: bool
 
+    @classmethod
+    def of(cls, tensor: Array, factor: Array, first: bool) -> "Partial":
+        if first:
+            return cls(jnp.tensordot(factor.T, tensor, 1, precision="highest"), True)
+        return cls(jnp.tensordot(tensor, factor, 1, precision="highest"), False)
 
-def contract_rest(partial: Array, factors: list[Array], keep: int) -> Array:
-    """Sum every mode but `keep` of a partial contraction, column by column."""
-    for mode in reversed(range(len(factors))):
-        if mode != keep:
-            others = [axis for axis in range(1, partial.ndim) if axis != mode + 1]
-            partial = jnp.sum(partial * jnp.expand_dims(factors[mode].T, others), axis=mode + 1)
-    return partial.T
+    def contract(self, factors: list[Array], keep: int) -> Array:
+        """Sum every remaining mode but `keep` against its factor, column by column."""
+        array, first = self
+        for mode in reversed(range(len(factors))):
+            if mode != keep:
+                axes = (0, mode + 1) if first else (mode, array.ndim - 1)
+                others = [axis for axis in range(array.ndim) if axis not in axes]
+                factor = jnp.expand_dims(factors[mode].T if first else factors[mode], others)
+                array = jnp.sum(array * factor, axis=mode + first)
+        return array.T if first else array
 
 
 def residual_sum_of_squares(tensor: Array, mask: Array | None, factors: list[Array]) -> Array:

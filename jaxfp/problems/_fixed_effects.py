@@ -1,5 +1,6 @@
 """Linear regression with high-dimensional fixed effects, by alternating projections."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,6 @@ from ._data import column_label, column_names, first_dependent, is_traced, read,
 from ._labels import encode, label_columns
 from ._projections import Projections
 
-Effects = tuple[Array, ...]
 
 
 class FixedEffects(Problem):
@@ -37,12 +37,14 @@ class FixedEffects(Problem):
             By default that is done if they have at most 5,000 levels and plain sweeps are slow.
     """
 
-    columns: Array  # y and x, centred and scaled
+    columns: Array  # y and x by rows, scaled, and demeaned by the first effect
     scales: Array
     weights: Array
     codes: list[Array]
-    sums: list[Array]
+    sums: Array  # of those columns, by each level of the other effects
+    squares: Array
     projections: Projections
+    levels: tuple[int, ...] = eqx.field(static=True)
     y_shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -64,26 +66,14 @@ class FixedEffects(Problem):
         columns = xp.concatenate([outcomes.T, regressors.T])
         # Centring before any rounding to float32 keeps the digits that matter.
         columns = columns - (columns @ weights / weights.sum())[:, None].astype(columns.dtype)
-        self.columns, self.weights = (
-            jnp.asarray(columns),
-            jnp.asarray(weights, jnp.result_type(columns)),
-        )
-        self.codes = [jnp.asarray(code) for code in codes]
-        self.projections = Projections(
-            codes, weights.astype(float), self.columns.dtype, precondition
-        )
-        self.columns, self.scales, self.sums = _standardized(
-            self.columns, self.weights, self.codes, self.projections.counts
-        )
-        if not is_traced(self.columns):
-            parts = zip(self.sums, self.projections.counts, strict=True)
-            between = np.max(
-                [(np.asarray(s) ** 2 / np.asarray(n)).sum(0) for s, n in parts], axis=0
-            )
-            left = (1 - between / weights.sum()) * np.ptp(columns, axis=1).astype(bool)
-            self._require_variation(
-                np.diag(left[self._outcomes :]), by_precision(self.columns, 1e-12, 1e-6)
-            )
+        dtype, self.levels = jnp.result_type(columns), tuple(int(code.max()) + 1 for code in codes)
+        self.weights, self.codes = jax.device_put((weights.astype(dtype), codes))
+        parts = _standardized(columns.astype(dtype), self.weights, self.codes, self.levels)
+        self.columns, self.scales, self.sums, self.squares, left = parts
+        self.projections = Projections(codes, weights.astype(float), dtype, precondition)
+        if not is_traced(left):
+            left = np.asarray(left) * np.ptp(columns, axis=1).astype(bool)
+            self._require_variation(np.diag(left[self._outcomes :]), by_precision(dtype, 1e-12, 1e-6))
 
     @classmethod
     def simulate(
@@ -109,21 +99,16 @@ class FixedEffects(Problem):
         x = rng.normal(size=(len(firm), 2)) + 0.5 * np.asarray(effects)[:, None]
         return cls(x @ [1, -0.5] + effects + rng.normal(size=len(firm)), x, groups, **options)
 
-    def init(self, key: Array | None = None) -> Effects:
-        shapes = [total.shape for total in self.sums[1:]] or [(0, len(self.columns))]
+    def init(self, key: Array | None = None) -> Array:
         if key is None:
-            return tuple(jnp.zeros(shape, self.columns.dtype) for shape in shapes)
-        keys = jax.random.split(key, len(shapes))
-        return tuple(
-            jax.random.normal(k, s, self.columns.dtype) for k, s in zip(keys, shapes, strict=True)
-        )
+            return jnp.zeros_like(self.sums)
+        return jax.random.normal(key, self.sums.shape, self.sums.dtype)
 
-    def update(self, x: Effects) -> Effects:
-        return self.projections.sweep(self.sums, x) if len(self.sums) > 1 else x
+    def update(self, x: Array) -> Array:
+        return self.projections.sweep(x, self.sums)
 
-    def objective(self, x: Effects) -> Array:
-        explained = self.projections.explained(self.sums, x[: len(self.sums) - 1])
-        return len(self.columns) * self.weights.sum() - explained
+    def objective(self, x: Array) -> Array:
+        return self.squares + jnp.sum(x * (self.projections.times(x) - 2 * self.sums))
 
     @property
     def solver(self) -> Auto:
@@ -145,9 +130,9 @@ class FixedEffects(Problem):
         within, gram = _moments(self, sol.x)
         m, n = self._outcomes, len(self.weights)
         if not is_traced(gram):
-            regressors = np.asarray(gram)[m:, m:] / float(self.weights.sum())
+            regressors = np.asarray(gram)[m:, m:] / np.sum(np.asarray(self.weights))
             self._require_variation(regressors, by_precision(gram, 1e-11, 1e-5))
-        levels = [len(total) for total in self.sums]
+        levels = self.levels
         df = n - (len(gram) - m) - (sum(levels) - len(levels) + 1)
         codes, factor, count = None, 1 / df if df > 0 else np.nan, 0
         if cluster is not None:
@@ -186,29 +171,32 @@ class FixedEffects(Problem):
             )
 
 
-@jax.jit
-def _standardized(
-    columns: Array, weights: Array, codes: list[Array], counts: list[Array]
-) -> tuple[Array, Array, list[Array]]:
-    """The columns at unit variance, their scales, and their weighted sums by each effect."""
+@functools.partial(jax.jit, static_argnums=3)
+def _standardized(columns: Array, weights: Array, codes: list[Array], levels: tuple[int, ...]) -> tuple[Array, ...]:
+    """The fields from `columns` to `squares`, and the least share of each column that one effect leaves."""
     variances = jax.lax.stop_gradient(matmul(columns**2, weights) / weights.sum())
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     columns = columns / scales[:, None]
-    rows = (columns * weights).T
-    return (
-        columns,
-        scales,
-        [jax.ops.segment_sum(rows, c, len(n)) for c, n in zip(codes, counts, strict=True)],
-    )
+    means = [_means(columns, weights, code, count) for code, count in zip(codes, levels, strict=True)]
+    left = [matmul((columns - mean) ** 2, weights) for mean in means]
+    within = columns - means[0]
+    sums = [jax.ops.segment_sum((within * weights).T, *effect) for effect in zip(codes[1:], levels[1:], strict=True)]
+    sums.append(jnp.zeros((0, len(columns)), columns.dtype))
+    return within, scales, jnp.concatenate(sums), left[0].sum(), jnp.stack(left).min(0) / weights.sum()
+
+
+def _means(columns: Array, weights: Array, codes: Array, count: int) -> Array:
+    """For each observation, the weighted means of its group."""
+    totals = jax.ops.segment_sum(jnp.vstack([columns * weights, weights]).T, codes, count)
+    return (totals[:, :-1] / totals[:, -1:])[codes].T
 
 
 @jax.jit
-def _moments(problem: FixedEffects, x: Effects) -> tuple[Array, Array]:
+def _moments(problem: FixedEffects, x: Array) -> tuple[Array, Array]:
     """The demeaned columns, by rows, and their weighted inner products."""
-    effects = problem.projections.completed(problem.sums, x[: len(problem.sums) - 1])
-    within = problem.columns - sum(
-        e.T[:, code] for e, code in zip(effects, problem.codes, strict=True)
-    )
+    (first, *rest), offsets = problem.codes, np.cumsum([0, *problem.levels[1:]]).tolist()
+    within = problem.columns - sum(x[code + offset].T for code, offset in zip(rest, offsets, strict=False))
+    within -= _means(within, problem.weights, first, problem.levels[0])
     return within, matmul(within * problem.weights, within.T)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import fori_loop
 from .._report import Report
 from .._small import matmul, solve_gram
 from .._solution import Solution
@@ -75,5 +76,5 @@ def _typical_residual(q: Array, y: Array) -> Array:
         floor = 0.1 * jnp.abs(r).mean() / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25
         return r - matmul(q, _reweighted_step(q, r, floor))
 
-    residuals = jnp.abs(jax.lax.fori_loop(0, 5, reweight, y - matmul(q, matmul(y, q))))
+    residuals = jnp.abs(fori_loop(5, reweight, y - matmul(q, matmul(y, q))))
     return jnp.quantile(residuals, 0.75)

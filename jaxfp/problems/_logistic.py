@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._batching import batch_max
+from .._control import cond
 from .._covariance import standard_errors
 from .._report import Report
 from .._small import matmul
@@ -123,7 +124,7 @@ class Logistic(Regression):
         c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient))) / lightest)
         margin = weighted_gram(self.x[few], curvatures[few]) - c * self.bound
         clear = (self.ridge > 0) | jnp.isfinite(jnp.linalg.cholesky(margin)[-1, -1])
-        return ~clear & jax.lax.cond(batch_max(~clear), in_full, lambda: clear)
+        return ~clear & cond(batch_max(~clear), in_full, lambda: clear)
 
 
 @jax.jit

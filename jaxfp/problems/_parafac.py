@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from .._batching import batch_max
+from .._control import cond, fori_loop
 from .._options import whole_number
 from .._report import Report
 from .._small import matmul, solve_gram
 from .._solution import Solution
 from .._stopping import Residual
 from ._base import Problem, by_precision, relative, seeded
-from ._contractions import contract_first, contract_last, contract_rest, residual_sum_of_squares
+from ._contractions import Partial, residual_sum_of_squares
 from ._data import is_traced, on_device, read
 
 Factors = tuple[Array, ...]
@@ -114,11 +115,11 @@ class Parafac(Problem):
     def update(self, x: Factors) -> Factors:
         factors, last = [x[mode] for mode in self.order], self.data.ndim - 1
         # One contraction with the last factor serves every other mode: two passes over the data.
-        shared = self._contracted(contract_last, factors[last])
+        shared = self._contracted(factors[last], first=False)
         for mode in range(last):
             factors[mode] = self._fit(shared, factors, range(last), mode)
         factors[last] = self._fit(
-            self._contracted(contract_first, factors[0]), factors, range(1, last + 1), last
+            self._contracted(factors[0], first=True), factors, range(1, last + 1), last
         )
         return self._restored(_balanced(factors))
 
@@ -131,13 +132,13 @@ class Parafac(Problem):
         if self.mask is not None:
             return by_entries()
         inner = jnp.sum(
-            contract_rest(contract_last(self.data, factors[-1]), factors[:-1], 0) * factors[0]
+            Partial.of(self.data, factors[-1], False).contract(factors[:-1], 0) * factors[0]
         )
         products = functools.reduce(jnp.multiply, [matmul(f.T, f) for f in factors])
         quick = self.total - 2 * inner + products.sum()
         # Near an exact fit those three terms cancel, and only the entries themselves will do.
         cancels = quick < by_precision(quick, 1e-5, 1e-2) * (self.total + jnp.abs(products).sum())
-        return jax.lax.cond(batch_max(cancels), by_entries, lambda: quick)
+        return cond(batch_max(cancels), by_entries, lambda: quick)
 
     @property
     def bounds(self) -> tuple[float, None] | None:
@@ -165,24 +166,23 @@ class Parafac(Problem):
     def _restored(self, factors: list[Array]) -> Factors:
         return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
 
-    def _contracted(self, contract: Any, factor: Array) -> tuple[Array, Array | None]:
+    def _contracted(self, factor: Array, first: bool) -> tuple[Partial, Partial | None]:
         """The data contracted with a factor, and the mask with its columns' pairwise products."""
-        return contract(self.data, factor), None if self.mask is None else contract(
-            self.mask, _pairs(factor)
-        )
+        mask = None if self.mask is None else Partial.of(self.mask, _pairs(factor), first)
+        return Partial.of(self.data, factor, first), mask
 
     def _fit(
-        self, partial: tuple[Array, Array | None], factors: list[Array], left: range, mode: int
+        self, partial: tuple[Partial, Partial | None], factors: list[Array], left: range, mode: int
     ) -> Array:
         """Least squares for one factor, from a contraction in which the modes `left` remain."""
         remaining, axis = [factors[m] for m in left], left.index(mode)
-        target = contract_rest(partial[0], remaining, axis)
+        target = partial[0].contract(remaining, axis)
         improve = _coordinate_passes if self.nonnegative else _least_squares
         if partial[1] is None:
             grams = [matmul(f.T, f) for m, f in enumerate(factors) if m != mode]
             return improve(functools.reduce(jnp.multiply, grams), target.T, factors[mode].T).T
         # With entries missing, each row has normal equations of its own.
-        by_row = contract_rest(partial[1], [_pairs(f) for f in remaining], axis)
+        by_row = partial[1].contract([_pairs(f) for f in remaining], axis)
         return jax.vmap(improve)(by_row.reshape(-1, self.rank, self.rank), target, factors[mode])
 
 
@@ -202,7 +202,7 @@ def _coordinate_passes(gram: Array, target: Array, old: Array) -> Array:
         step = (target[k] - matmul(gram[k], factor)) / jnp.where(gram[k, k] > 0, gram[k, k], 1)
         return factor.at[k].set(jnp.maximum(factor[k] + step, 0))
 
-    new = jax.lax.fori_loop(0, NONNEGATIVE_PASSES * rank, improve, old)
+    new = fori_loop(NONNEGATIVE_PASSES * rank, improve, old)
     if old.ndim == 1:
         return new
     # A component that vanished could never return, so it only fades.

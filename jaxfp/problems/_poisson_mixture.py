@@ -80,10 +80,16 @@ class PoissonMixture(Problem):
         ratio = log_density - logsumexp(log_weights + log_density, axis=1, keepdims=True)
         seen = (self.counts > 0)[:, None]
         top = jax.lax.stop_gradient(jnp.max(jnp.where(seen, ratio, -jnp.inf), axis=0))
-        mass = self.counts[:, None] * jnp.exp(
-            jnp.minimum(ratio - top, jnp.where(seen, jnp.inf, 50))
-        )
-        weights = jnp.exp(log_weights + top) * mass.sum(0) / self.counts.sum()
+        scaled = jnp.exp(jnp.minimum(ratio - top, jnp.where(seen, jnp.inf, 30)))
+        mass = self.counts[:, None] * scaled
+        share = mass.sum(0) / self.counts.sum()
+        weights = jnp.exp(log_weights + top) * share
+        # A vanishing weight that should grow takes steps too small to tell from convergence, so it
+        # is lifted to a tenth of Newton's step in that weight. At a fixed point this is zero.
+        spread = jnp.sum(mass * scaled, axis=0) / self.counts.sum()
+        newton = jnp.maximum(share - jnp.exp(-top), 0) * jnp.exp(-jnp.maximum(top, 0)) / spread
+        weights = jnp.maximum(weights, jax.lax.stop_gradient(newton) / 10)
+        weights /= weights.sum()
         return type(x)(weights=weights, rates=(self._values[:, None] * mass).sum(0) / mass.sum(0))
 
     def objective(self, x: Parameters) -> Array:

@@ -1,4 +1,4 @@
-"""The normal equations of many fixed effects, on the cross-tabulations of their labels."""
+"""The normal equations of many fixed effects, with the largest effect concentrated out."""
 
 import itertools
 from typing import Any
@@ -15,119 +15,103 @@ from ._sparse import SparseMatrix
 
 # Beside the largest effect, up to this many levels are few enough to factorise.
 MAX_FACTORED, ALWAYS_FACTORED = 5000, 100
-SLOW_RATE = 0.8
+SLOW_RATE, REDUNDANT = 0.8, 1e-11
+# The concentrated matrix is formed unless that takes more products than this for each row of data.
+MAX_FILL = 30
 
 
 class Projections(eqx.Module):
-    """Effect 0 has the most levels and is concentrated out; the unknowns are the other effects.
+    """S = R − FN⁻¹F′, by blocks of rows, one block for each effect but the first.
 
-    Each pair of effects has a table of summed weights, so a sweep visits a combination of labels
-    once, however many rows share it.
+    R tabulates those effects against each other, F against the first, and N holds the first's
+    counts. So a sweep visits a combination of labels once, however many rows share it.
     """
 
-    counts: list[Array]
-    tables: dict[tuple[int, int], SparseMatrix]
-    root: Array | None  # of the concentrated normal equations, for the levels in `kept`
+    counts: Array
+    blocks: list[SparseMatrix]  # of S; or of R, if S would be too full
+    links: list[SparseMatrix] | None  # in that case, of F
+    back: SparseMatrix | None  # and N⁻¹F′
+    root: Array | None  # the Cholesky factor of S, for the levels in `kept`
     kept: Array | None
 
-    def __init__(
-        self, codes: list[np.ndarray], weights: np.ndarray, dtype: Any, precondition: bool | None
-    ) -> None:
-        counts = [np.bincount(code, weights) for code in codes]
-        counts = [np.where(count > 0, count, 1) for count in counts]
-        tables = {}
-        for i, j in itertools.combinations(range(len(codes)), 2):
-            tables[i, j] = _cross_tabulate(
-                codes[i], codes[j], weights, (len(counts[i]), len(counts[j]))
-            )
-            tables[j, i] = tables[i, j].T.tocsr()
-        self.counts = [jnp.asarray(count[:, None], dtype) for count in counts]
-        self.tables = {pair: SparseMatrix.of(table, dtype) for pair, table in tables.items()}
-        self.root = self.kept = None
+    def __init__(self, codes: list[np.ndarray], weights: np.ndarray, dtype: Any, precondition: bool | None) -> None:
+        edges = np.cumsum([0, *(code.max() + 1 for code in codes[1:])])
+        parts = [slice(*pair) for pair in itertools.pairwise(edges)]
+        self.links = self.back = self.root = self.kept = None
+        if not parts:
+            self.counts, self.blocks = jnp.zeros((0, 1), dtype), []
+            return
+        rest = [code + offset for code, offset in zip(codes[1:], edges, strict=False)]
+        weighted = _dummies(rest, weights).T.tocsr()
+        r, f = weighted @ _dummies(rest, 1.0), weighted @ _dummies(codes[:1], 1.0)
+        back = f.T.tocsr()
+        lengths = np.diff(back.indptr)
+        back.data /= np.repeat(np.bincount(codes[0], weights), lengths)
 
-        levels = sum(map(len, counts[1:]))
+        def by_blocks(matrix: Any) -> list[SparseMatrix]:
+            return [SparseMatrix.of(matrix[part], dtype) for part in parts]
+
+        counts = r.diagonal()
         if precondition is None:
-            precondition = levels <= ALWAYS_FACTORED or (
-                levels <= MAX_FACTORED and _is_slow(counts, tables)
-            )
-        if precondition and levels:
-            root, kept = _factorise(counts, tables)
-            self.root, self.kept = jnp.asarray(root, dtype), jnp.asarray(kept)
+            precondition = len(counts) <= ALWAYS_FACTORED or (len(counts) <= MAX_FACTORED and _is_slow(r, f, back, parts))
+        self.counts = jax.device_put(counts[:, None].astype(dtype))
+        if precondition or np.sum(lengths**2.0) <= MAX_FILL * len(weights):
+            s = r - f @ back
+            self.blocks = by_blocks(s)
+            if precondition:
+                root, kept = _factorise(s.toarray(), counts)
+                self.root, self.kept = jax.device_put((root.astype(dtype), kept))
+        else:
+            self.blocks, self.links, self.back = by_blocks(r), by_blocks(f), SparseMatrix.of(back, dtype)
 
-    def completed(self, sums: list[Array], rest: tuple[Array, ...]) -> list[Array]:
-        """All the effects, with the first at its best values given the rest."""
-        effects = [sums[0], *rest]
-        return [self._best(sums, effects, 0), *rest]
+    def times(self, x: Array) -> Array:
+        """S x."""
+        return jnp.concatenate([x[:0], *(self._block_times(k, x) for k in range(len(self.blocks)))])
 
-    def sweep(self, sums: list[Array], rest: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Demean by each effect in turn; or, with the factorisation, by all the rest at once."""
-        effects = self.completed(sums, rest)
-        others = range(1, len(effects))
-        if self.root is None or self.kept is None:
-            for k in others:
-                effects[k] = self._best(sums, effects, k)
-            return tuple(effects[1:])
-        gaps = jnp.concatenate(
-            [self.counts[k] * (self._best(sums, effects, k) - effects[k]) for k in others]
-        )
-        steps = (
-            jnp.zeros_like(gaps)
-            .at[self.kept]
-            .set(jax.scipy.linalg.cho_solve((self.root, True), gaps[self.kept]))
-        )
-        parts = jnp.split(steps, np.cumsum([len(effect) for effect in rest[:-1]]))
-        return tuple(effect + part for effect, part in zip(rest, parts, strict=True))
+    def sweep(self, x: Array, sums: Array) -> Array:
+        """Demean by each effect in turn; or, with the factorisation, by all of them at once."""
+        if self.root is not None and self.kept is not None:
+            gaps = (sums - self.times(x))[self.kept]
+            return x.at[self.kept].add(jax.scipy.linalg.cho_solve((self.root, True), gaps))
+        start = 0
+        for k, block in enumerate(self.blocks):
+            part = slice(start, start + block.shape[0])
+            x = x.at[part].add((sums[part] - self._block_times(k, x)) / self.counts[part])
+            start = part.stop
+        return x
 
-    def explained(self, sums: list[Array], rest: tuple[Array, ...]) -> Array:
-        """The fall in the sum of squares."""
-        effects = self.completed(sums, rest)
-        best = [self._best(sums, effects, k) if k else effects[0] for k in range(len(effects))]
-        parts = zip(effects, sums, self.counts, best, strict=True)
-        return sum(
-            (jnp.sum(a * (s + n * (b - a))) for a, s, n, b in parts), jnp.zeros((), sums[0].dtype)
-        )
-
-    def _best(self, sums: list[Array], effects: list[Array], k: int) -> Array:
-        others = sum(self.tables[k, j] @ effect for j, effect in enumerate(effects) if j != k)
-        return (sums[k] - others) / self.counts[k]
+    def _block_times(self, k: int, x: Array) -> Array:
+        if self.links is None or self.back is None:
+            return self.blocks[k] @ x
+        return self.blocks[k] @ x - self.links[k] @ (self.back @ x)
 
 
-def _cross_tabulate(
-    a: np.ndarray, b: np.ndarray, weights: np.ndarray, shape: tuple[int, int]
-) -> Any:
-    if shape[0] * shape[1] <= 2 * len(a):
-        cells = np.bincount(a.astype(np.int64) * shape[1] + b, weights, shape[0] * shape[1])
-        return scipy.sparse.csr_array(cells.reshape(shape))
-    return scipy.sparse.csr_array((weights, (a, b)), shape)
+def _dummies(codes: list[np.ndarray], weights: Any) -> Any:
+    """One row an observation, with its weight in the column of each of its labels."""
+    columns = np.stack(codes, axis=1, dtype=np.int32)
+    values = np.broadcast_to(np.reshape(weights, (-1, 1)), columns.shape).ravel()
+    starts = np.arange(0, columns.size + 1, len(codes), dtype=np.int32)
+    return scipy.sparse.csr_array((values, columns.ravel(), starts))
 
 
-def _is_slow(counts: list[np.ndarray], tables: dict[tuple[int, int], Any]) -> bool:
+def _is_slow(r: Any, f: Any, back: Any, parts: list[slice]) -> bool:
     """Whether a few sweeps from a random start leave the steps shrinking slowly."""
-    effects = [np.random.default_rng(0).normal(size=len(count)) for count in counts]
-    sizes = []
+    x, counts, sizes = np.random.default_rng(0).normal(size=r.shape[0]), r.diagonal(), []
     for _ in range(8):
-        before = effects[1]
-        for k, count in enumerate(counts):
-            effects[k] = -sum(tables[k, j] @ e for j, e in enumerate(effects) if j != k) / count
-        sizes.append(np.linalg.norm(effects[1] - before))
-        if sizes[-1] < 1e-3 * sizes[0]:
+        before = x.copy()
+        for part in parts:
+            x[part] -= ((r @ x - f @ (back @ x)) / counts)[part]
+        sizes.append(np.abs(x - before).sum())
+        if sizes[-1] <= 1e-3 * sizes[0]:
             return False
     return bool(sizes[-1] > SLOW_RATE * sizes[-2])
 
 
-def _factorise(
-    counts: list[np.ndarray], tables: dict[tuple[int, int], Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The Cholesky factor of the concentrated equations, pivoted to leave out redundant levels."""
-    others = range(1, len(counts))
-    first = scipy.sparse.vstack([tables[k, 0] for k in others], format="csr")
-    matrix = np.block(
-        [[np.diag(counts[i]) if i == j else tables[i, j].toarray() for j in others] for i in others]
-    )
-    scale = np.sqrt(np.diagonal(matrix))
-    matrix = matrix - (first.multiply(1 / counts[0]).tocsr() @ first.T).toarray()
-    root, order, rank, _ = scipy.linalg.lapack.dpstrf(
-        (matrix / scale / scale[:, None]).T, tol=1e-11, lower=True
-    )
-    kept = order[:rank] - 1
-    return np.tril(root[:rank, :rank]) * scale[kept, None], kept
+def _factorise(matrix: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Cholesky factor, pivoted to leave out the redundant levels, and the levels kept."""
+    scale = np.sqrt(counts)
+    matrix /= scale * scale[:, None]
+    root, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=REDUNDANT, lower=True)
+    # LAPACK takes its first pivot however small it is.
+    kept = order[: rank if matrix.diagonal().max() > REDUNDANT else 0] - 1
+    return np.tril(root[: len(kept), : len(kept)]) * scale[kept, None], kept

@@ -29,12 +29,12 @@ class SparseMatrix(eqx.Module):
         (n, m), lengths = matrix.shape, np.diff(matrix.indptr)
         dtype = jnp.result_type(dtype or (matrix.dtype if matrix.dtype.kind == "f" else float))
         if n * m <= DENSE_GAIN * matrix.nnz:
-            return cls(jnp.asarray(matrix.toarray(), dtype), None, None, (n, m))
+            return jax.device_put(cls(matrix.toarray().astype(dtype), None, None, (n, m)))
         if n * lengths.max() <= MAX_PADDING * matrix.nnz:
             used = np.arange(lengths.max()) < lengths[:, None]
             values, columns = np.zeros(used.shape, dtype), np.zeros(used.shape, np.int32)
             values[used], columns[used] = matrix.data, matrix.indices
-            return cls(jnp.asarray(values), jnp.asarray(columns), None, (n, m))
+            return jax.device_put(cls(values, columns, None, (n, m)))  # type: ignore[arg-type]
         rows = np.repeat(np.arange(n, dtype=np.int32), lengths)
         return cls(
             jnp.asarray(matrix.data, dtype),
@@ -58,7 +58,7 @@ class SparseMatrix(eqx.Module):
         if self.columns is None:
             return matmul(self.values, x)
         if x.ndim == 2:
-            return jax.vmap(lambda column: self @ column, 1, 1)(x)
+            return jnp.stack([self @ column for column in x.T], 1) if x.shape[1] <= 4 else jax.vmap(lambda column: self @ column, 1, 1)(x)
         terms = self.values * jnp.asarray(x).at[self.columns].get(
             mode="clip", wrap_negative_indices=False
         )

@@ -3,25 +3,29 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._vector import dot, max_abs
+from .._control import cond
+from .._vector import projection, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 
 def secant_length(lower: Array, higher: Array, size: Array) -> Array:
-    """|⟨Δᵖ, Δᵖ⁻¹⟩| / ‖Δᵖ‖², or 1, a plain step, where the differences say nothing."""
-    lower, higher = lower / size, higher / size
-    sigma = jnp.abs(dot(higher, lower)) / dot(higher, higher)
+    """|⟨Δᵖ, Δᵖ⁻¹⟩| / ‖Δᵖ‖²; infinite if Δᵖ vanishes. `size` keeps the products in range."""
+    along, squared = projection(lower * (1 / size), higher * (1 / size))
+    return jnp.where(squared > 0, jnp.abs(along) / squared, jnp.inf)
+
+
+def usable(sigma: Array) -> Array:
+    """σ, or 1, a plain step, where the differences say nothing."""
     return jnp.where(jnp.isfinite(sigma) & (sigma > 0), sigma, 1)
 
 
 class ACXState(NamedTuple):
     tick: Array  # position in the whole cycle of orders, in maps
-    before: Array  # the point evaluated before this one
-    earlier: Array  # and the one before that
+    start: Array  # xₖ, where the differences begin
+    first: Array  # F(xₖ)
     fresh: Array  # whether no extrapolation has been made
 
 
@@ -52,40 +56,34 @@ class ACX(AbstractSolver):
         return ACXState(jnp.int32(0), x, x, jnp.bool_(True))
 
     def step(self, state: ACXState, point: Evaluation, context: Context) -> Proposal:
-        due = cubic = jnp.bool_(False)
+        begins = due = cubic = jnp.bool_(False)
         period = 0
         for order in self.orders:
-            period += order + self.stabilize
+            begins |= state.tick == period + self.stabilize
+            period += self.stabilize + order
             due |= state.tick == period - 1
-            if order == 3:
-                cubic |= state.tick == period - 1
-        wraps = state.tick == period - 1
-        if point.gradient is not None and self.orders[0] == 3:
-            # Footnote 2: a first gradient step that overshoots calls for order 2.
-            early = state.fresh & (state.tick == 1 + self.stabilize)
-            early = jax.lax.cond(
-                early, lambda: self._extrapolate(state, point, ~early)[1] < 1, lambda: early
-            )
-            due, wraps = due | early, wraps | early
+            cubic |= (state.tick == period - 1) & (order == 3)
+        start, first = select(begins, (point.x, point.image), (state.start, state.first))
 
-        x, sigma = jax.lax.cond(
-            due,
-            lambda: self._extrapolate(state, point, cubic),
-            lambda: (point.image, jnp.ones_like(point.size)),
-        )
-        tick = jnp.where(wraps, 0, state.tick + 1)
-        state = ACXState(tick, point.x, state.before, state.fresh & ~due)
+        def step_length() -> Array:
+            d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
+            return secant_length(jnp.where(cubic, d2, d1), jnp.where(cubic, d3, d2), point.size)
+
+        # Footnote 2: a first gradient step that overshoots calls for order 2.
+        early = state.fresh & (state.tick == 1 + self.stabilize) & (point.gradient is not None)
+        sigma = cond(due | early, step_length, lambda: jnp.ones_like(point.size))
+        early &= ~due & (sigma < 1)
+        due, wraps = due | early, early | (state.tick == period - 1)
+
+        s = jnp.maximum(usable(sigma), self.min_step)
+        d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
+        jump = jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
+        x = jnp.where(due, start + s * jump, point.image)
+        state = ACXState(jnp.where(wraps, 0, state.tick + 1), start, first, state.fresh & ~due)
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
 
-    def _extrapolate(self, state: ACXState, point: Evaluation, cubic: Array) -> tuple[Array, Array]:
-        # The plain steps of the last three maps, oldest first; order 2 uses the last two.
-        a, b, c = state.before - state.earlier, point.x - state.before, point.image - point.x
-        d0 = jnp.where(cubic, state.earlier, state.before)
-        d1 = jnp.where(cubic, a, b)
-        d2 = jnp.where(cubic, b - a, c - b)
-        d3 = (c - b) - (b - a)
-        highest = jnp.where(cubic, d3, d2)
-        sigma = secant_length(jnp.where(cubic, d2, d1), highest, point.size)
-        s = jnp.maximum(sigma, self.min_step)
-        x = d0 + s * jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
-        return x, jnp.where(max_abs(highest) > 0, sigma, jnp.inf)
+
+def _differences(start: Array, first: Array, x: Array, image: Array, cubic: Array) -> tuple[Array, Array, Array]:
+    """Δ, Δ² and, if `cubic`, Δ³ at `start`, given its image `first` and the last map, x ↦ image."""
+    a, b, c = first - start, jnp.where(cubic, x, image) - first, image - x
+    return a, b - a, (c - b) - (b - a)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond, fori_loop
 from .._small import solve_gram
 from .._vector import dot, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
@@ -45,7 +45,7 @@ class Memory(NamedTuple):
         """
         proposing, value = secants.count > 0, ceiling
         if context.has_objective:
-            value = jax.lax.cond(proposing, context.objective, lambda _: ceiling, x)
+            value = cond(proposing, context.objective, lambda _: ceiling, x)
             undone, accepted = jnp.bool_(False), proposing & no_worse(value, ceiling)
         else:
             undone = self.extrapolated & (point.size > RESIDUAL_GROWTH * self.size)
@@ -143,13 +143,13 @@ class DAAREM(AbstractSolver):
     def step(self, state: DAAREMState, point: Evaluation, context: Context) -> Proposal:
         secants = state.memory.including(point)
         fraction = 1 / (1 + 1.2 ** (25 - state.c.astype(point.x.dtype)))
-        gamma = _damped_fit(*secants.normal_equations(point.residual / point.size), fraction)
+        gamma = _damped_fit(secants.used_gram, secants.products(point.residual / point.size), fraction)
         jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
         x = context.limit(point.image, point.image + jump)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:
-            merit = jax.lax.cond(known, lambda _: state.value, context.objective, point.x)
+            merit = cond(known, lambda _: state.value, context.objective, point.x)
         allowance: Array | float | None = self.allowance
         if allowance is None:
             allowance = 1e-3 * jnp.nan_to_num(jnp.fmax(state.earlier_merit - merit, 0), posinf=0)
@@ -170,6 +170,7 @@ def _damped_fit(gram: Array, rhs: Array, fraction: Array) -> Array:
     threshold = 1e4 * jnp.finfo(rhs.dtype).eps ** 1.125
     free, pivots = solve_gram(gram, rhs, threshold)
     kept = pivots > 0
+    rhs = jnp.where(kept, rhs, 0)
     gram, identity = jnp.where(kept & kept[:, None], gram, 0), jnp.diag(kept).astype(rhs.dtype)
     target = jnp.sqrt(fraction * dot(free, free))
 
@@ -182,4 +183,4 @@ def _damped_fit(gram: Array, rhs: Array, fraction: Array) -> Array:
         step = (jnp.sqrt(squared) / target - 1) * squared / dot(gamma, (inverse * gamma).sum(1))
         return gamma, ridge + jnp.fmax(step, 0)
 
-    return jax.lax.fori_loop(0, 4, newton, (free, 0 * target))[0]
+    return fori_loop(4, newton, (free, 0 * target))[0]

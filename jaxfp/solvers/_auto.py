@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond
 from .._vector import dot, two_norm
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._safeguards import forward, noise
+from ._safeguards import noise
 from ._secants import Secants, check_memory
 
 # The trust radius is in plain steps. The condition limit follows it, so early fits stay simple.
@@ -128,17 +128,10 @@ class Auto(AbstractSolver):
             watchdog=watchdog,
         )
 
-        def jump() -> _Jump:
-            proposal = _jump(state, point, context)
-            return (
-                _verify(proposal, state, point, context)
-                if self.use_objective and context.has_objective
-                else proposal
-            )
-
-        x, length, verified, refused, value, calls = jax.lax.cond(
-            due, jump, lambda: _Jump.none(fallback, state)
-        )
+        jump = cond(due, lambda: _jump(state, point, context), lambda: _Jump.none(fallback, state))
+        if self.use_objective and context.has_objective:
+            jump = cond(jump.length > 0, lambda j: _verify(j, state, point, context), lambda j: j, jump)
+        x, length, verified, refused, value, calls = jump
         state = state._replace(
             length=jnp.where(refused, 0, length),
             verified=verified,
@@ -173,7 +166,12 @@ class _Jump(NamedTuple):
 def _jump(state: AutoState, point: Evaluation, context: Context) -> _Jump:
     """Anderson's jump from the image, cut to the radius and kept off zero."""
     secants, radius, r = state.secants, state.trust.radius, point.residual
-    jump = forward(-secants.combine(secants.fit(r, state.trust.condition), secants.moves), point)
+    model = secants.model(state.trust.condition)
+    jump = model(r)
+    # The fixed point that the model sees repels if it lies against the map's direction. Fast modes
+    # can mislead that test, so it is made again with the model's slowest; if they differ, wait.
+    step = (jump + r) / state.norm
+    jump *= (jnp.sign(dot(step, r)) + jnp.sign(dot(step, step + model(step)))) / 2
     length = two_norm(jump) / state.norm
     share = jnp.minimum(radius / length, 1)
     jump = share * jump + BEND * (1 - share) * (radius * r - share * jump)
@@ -181,9 +179,8 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> _Jump:
     # Zero traps a multiplicative update, and beyond it lie weights and variances that are negative.
     floor = jnp.where(state.signs * r < 0, KEEP_SHRINKING, KEEP_GROWING) * point.image
     x = jnp.where(state.signs * (point.image + jump - floor) < 0, floor, point.image + jump)
-    return _Jump.none(context.limit(point.image, x), state)._replace(
-        length=jnp.fmin(length, radius)
-    )
+    x = context.limit(point.image, x)
+    return _Jump.none(x, state)._replace(length=jnp.where(length > 0, jnp.fmin(length, radius), 0))
 
 
 def _verify(jump: _Jump, state: AutoState, point: Evaluation, context: Context) -> _Jump:
@@ -191,7 +188,7 @@ def _verify(jump: _Jump, state: AutoState, point: Evaluation, context: Context) 
     reference, stale = point.value, jnp.bool_(False)
     if reference is None:
         stale = jnp.isinf(state.value)
-        reference = jax.lax.cond(stale, context.objective, lambda _: state.value, point.image)
+        reference = cond(stale, context.objective, lambda _: state.value, point.image)
     value = context.objective(jump.x)
     # An objective near zero may be a difference of large terms; its fall so far shows how large.
     fall = jnp.nan_to_num(state.first_value - reference, posinf=0)
@@ -212,7 +209,8 @@ def _is_sensible(state: AutoState, point: Evaluation, norm: Array) -> Array:
     """Whether a jump lowered the residual, or else neither overshot nor met a far steeper map."""
     move = (point.x - state.image + state.residual) / state.norm
     onward = dot(2 * state.residual / state.norm + point.residual / state.norm, move) >= 0
-    return (norm <= state.norm) | (onward & ((norm / state.norm) ** 2 <= dot(move, move)))
+    growth, length = norm / state.norm, jnp.sqrt(dot(move, move))
+    return (growth <= 1) | (onward & (growth <= jnp.minimum(length, 3 + length / 10)))
 
 
 def _watch(state: AutoState, norm: Array) -> tuple[Watchdog, Array]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import while_loop
 from .._vector import select
 
 GOLDEN = (3 - 5**0.5) / 2
@@ -69,5 +69,5 @@ def brent(
     zero = jnp.zeros_like(start.value)
     low, high = zero + interval[0], zero + interval[1]
     bracket = _Bracket(low, high, start, start, start, zero, zero, jnp.zeros_like(zero, jnp.int32))
-    bracket = jax.lax.while_loop(unresolved, refine, bracket)
+    bracket = while_loop(unresolved, refine, bracket)
     return bracket.best, bracket.count

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from .._control import cond, while_loop
 from .._vector import dot, max_abs, select, two_norm
 from ._acx import ACX
 from ._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
@@ -46,7 +46,7 @@ class Descent(AbstractMinimizer):
 
     def step(self, state: DescentState, point: Evaluation, context: Context) -> Proposal:
         assert point.gradient is not None
-        alpha, stage, calls = jax.lax.cond(
+        alpha, stage, calls = cond(
             state.stage == SETTLED,
             lambda: (state.alpha, state.stage, jnp.int32(0)),
             lambda: self._first_alpha(state, point, context),
@@ -54,7 +54,7 @@ class Descent(AbstractMinimizer):
         if not isinstance(self.inner, ACX):
             alpha, state = _review(alpha, state, point)
         inner = state.inner
-        inner = jax.lax.cond(
+        inner = cond(
             alpha == state.alpha,
             lambda: inner,
             lambda: select(False, inner, self.inner.init(point.x, context)),
@@ -110,7 +110,7 @@ def _armijo(
     assert gradient is not None
     value = point.value
     if value is None:
-        value = jax.lax.cond(active, context.objective, lambda _: alpha, point.x)
+        value = cond(active, context.objective, lambda _: alpha, point.x)
     noise = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -132,7 +132,7 @@ def _armijo(
         jnp.int32(0) + (active & (point.value is None)),
         active,
     )
-    trial, good, _, calls, _ = jax.lax.while_loop(lambda carry: carry[-1], attempt, first)
+    trial, good, _, calls, _ = while_loop(lambda carry: carry[-1], attempt, first)
     return jnp.where(good > 0, good, trial), calls
 
 

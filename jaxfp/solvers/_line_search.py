@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond, while_loop
 from .._vector import select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._brent import Trial, brent
@@ -64,9 +64,9 @@ class _LineSearch(AbstractSolver):
             best, calls = self._search(line, start)
             return along(best.at), best, calls
 
-        value = jax.lax.cond(ends, context.objective, lambda _: state.origin_value, candidate)
+        value = cond(ends, context.objective, lambda _: state.origin_value, candidate)
         start = Trial(jnp.ones_like(value), value)
-        x, best, calls = jax.lax.cond(
+        x, best, calls = cond(
             ends & (n_updates > self.warmup),
             search,
             lambda start: (candidate, start, jnp.zeros_like(n_updates)),
@@ -108,7 +108,7 @@ def _expand(f: Curve, start: Trial, lengths: list[float]) -> tuple[Trial, Array]
         return select(better, trial, best), calls + 1, better & (calls + 1 < len(lengths))
 
     first = start, jnp.zeros_like(start.value, jnp.int32), jnp.ones_like(start.value, bool)
-    best, calls, _ = jax.lax.while_loop(lambda carry: carry[2], attempt, first)
+    best, calls, _ = while_loop(lambda carry: carry[2], attempt, first)
     return best, calls
 
 
@@ -148,7 +148,7 @@ class LQStep(_LineSearch):
         # λ = 0 is no choice: near the optimum rounding would pick it, and undo each update.
         best = select(two.value < start.value, two, start)
         distant = jnp.abs(predicted - best.at) > 0.3
-        trial = Trial(predicted, jax.lax.cond(distant, line.f, lambda _: best.value, predicted))
+        trial = Trial(predicted, cond(distant, line.f, lambda _: best.value, predicted))
         return select(trial.value < best.value, trial, best), 1 + distant.astype(jnp.int32)
 
 

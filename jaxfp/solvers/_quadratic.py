@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import fori_loop, while_loop
 from .._small import matmul
 from .._vector import dot, select, two_norm
 from ._base import Context, Evaluation
@@ -77,7 +78,7 @@ class Search(NamedTuple):
         first = cls(
             model.point.x, model.value, jnp.bool_(False), setting, jnp.int32(0), jnp.bool_(True)
         )
-        return jax.lax.while_loop(lambda search: search.running, counted, first)
+        return while_loop(lambda search: search.running, counted, first)
 
 
 def squeeze_and_stretch(model: Model, context: Context) -> Search:
@@ -143,7 +144,7 @@ def _within(model: Model, radius: Array) -> Array:
             (length / radius - 1) / dot(z / length, z / length / (shifted + ridge)), 0
         )
 
-    z = -model.slopes / (shifted + jax.lax.fori_loop(0, 12, newton, 0 * radius))
+    z = -model.slopes / (shifted + fori_loop(12, newton, 0 * radius))
     # The hard case: the gradient has no part along a direction of negative curvature.
     slack = jnp.sqrt(jnp.maximum(radius**2 - dot(z, z), 0))
     return z.at[0].add(jnp.where(lowest < -model.floor, jnp.copysign(slack, z[0]), 0))

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond
 from .._small import solve, solve_gram
 from ._anderson import RESIDUAL_GROWTH
 from ._base import AbstractSolver, Context, Evaluation, Proposal
@@ -54,7 +54,7 @@ class QuasiNewton(AbstractSolver):
             )
             return x, new._replace(uu=jnp.where(undone, 0, state.uu)), jnp.bool_(False)
 
-        x, new, extrapolated = jax.lax.cond(
+        x, new, extrapolated = cond(
             state.second, lambda: self._propose(state, point, context), first_map
         )
         return Proposal(

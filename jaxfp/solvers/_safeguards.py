@@ -1,9 +1,9 @@
 """Tests of a proposal that several solvers share."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond, while_loop
 from .._vector import dot
 from ._base import Context, Evaluation
 
@@ -45,8 +45,8 @@ def backtrack(
     def searching(carry: tuple[Array, Array]) -> Array:
         return active & ~carry[1] & (carry[0] <= halvings)
 
-    reference = jax.lax.cond(
+    reference = cond(
         active, context.objective, lambda _: jnp.zeros((), origin.dtype), origin
     )
-    trials, moved = jax.lax.while_loop(searching, attempt, (jnp.int32(0), jnp.bool_(False)))
+    trials, moved = while_loop(searching, attempt, (jnp.int32(0), jnp.bool_(False)))
     return jnp.where(moved, at(trials - 1), origin), moved, trials + active

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._acx import secant_length
+from .._control import cond
+from ._acx import secant_length, usable
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 
@@ -31,10 +31,10 @@ class Lemarechal(_Secant):
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
         def extrapolate() -> Array:
             sigma = secant_length(state.residual, point.residual - state.residual, point.size)
-            return point.x + sigma * point.residual
+            return point.x + usable(sigma) * point.residual
 
         due = state.ready
-        x = jax.lax.cond(due, extrapolate, lambda: point.image)
+        x = cond(due, extrapolate, lambda: point.image)
         state = SecantState(~due, point.x, point.residual)
         return Proposal(x, state, extrapolated=due, ends_step=due)
 
@@ -47,5 +47,5 @@ class BarzilaiBorwein(_Secant):
 
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
         sigma = secant_length(point.x - state.x, point.residual - state.residual, point.size)
-        x = jnp.where(state.ready, point.x + sigma * point.residual, point.image)
+        x = jnp.where(state.ready, point.x + usable(sigma) * point.residual, point.image)
         return Proposal(x, SecantState(jnp.bool_(True), point.x, point.residual), state.ready)

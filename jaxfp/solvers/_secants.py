@@ -1,6 +1,7 @@
 """The memory that multisecant methods share: recent differences, and their inner products."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,20 +81,32 @@ class Secants(NamedTuple):
         """Forget all but the newest `count` pairs."""
         return self._replace(count=jnp.minimum(self.count, count))
 
-    def normal_equations(self, r: Array) -> tuple[Array, Array]:
-        """Those of min ‖r − Σ γᵢ Δrᵢ‖, newest pair first, with zeros for the rows not in use."""
+    @property
+    def used_gram(self) -> Array:
+        """`gram`, with zeros for the pairs not in use."""
         used = jnp.arange(self.memory) < self.count
-        rhs = _rotate(inner_products(self.changes, r), self.newest)
-        return jnp.where(used & used[:, None], self.gram, 0), jnp.where(used, rhs, 0)
+        return jnp.where(used & used[:, None], self.gram, 0)
+
+    def products(self, r: Array) -> Array:
+        """⟨Δrᵢ, r⟩, newest first."""
+        return _rotate(inner_products(self.changes, r), self.newest)
 
     def fit(self, r: Array, max_condition: ArrayLike) -> Array:
-        """γ. A pair is left out if newer ones span it to within 1 / `max_condition`."""
-        floor = 64 * jnp.finfo(r.dtype).eps
-        return solve_gram(*self.normal_equations(r), jnp.maximum(max_condition**-2, floor))[0]
+        """The γ of min ‖r − Σ γᵢ Δrᵢ‖, without the pairs that newer ones nearly span."""
+        return solve_gram(self.used_gram, self.products(r), self._threshold(max_condition))[0]
+
+    def model(self, max_condition: ArrayLike) -> Callable[[Array], Array]:
+        """r ↦ −Σ γᵢ Δyᵢ with γ as in `fit`, factorised once for several residuals."""
+        identity = jnp.eye(self.memory, dtype=self.gram.dtype)
+        inverse, _ = solve_gram(self.used_gram, identity, self._threshold(max_condition))
+        return lambda r: -self.combine(inner_products(inverse, self.products(r)), self.moves)
 
     def combine(self, gamma: Array, rows: Array) -> Array:
         """Σ γᵢ rowsᵢ, for `changes` or `moves`."""
         return combination(_rotate(gamma, self.memory - self.newest), rows)
+
+    def _threshold(self, max_condition: Any) -> Array:
+        return jnp.maximum(max_condition**-2, 64 * jnp.finfo(self.gram.dtype).eps)
 
 
 def _rotate(v: Array, first: Array) -> Array:

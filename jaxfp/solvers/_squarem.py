@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import cond
 from .._vector import dot, max_abs
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
@@ -55,7 +55,7 @@ class SQUAREM(AbstractSolver):
 
     def step(self, state: SQUAREMState, point: Evaluation, context: Context) -> Proposal:
         proposing = state.phase == SECOND_MAP
-        x, length = jax.lax.cond(
+        x, length = cond(
             proposing,
             lambda: self._extrapolate(state, point),
             lambda: (point.image, jnp.ones_like(point.size)),
@@ -102,7 +102,7 @@ class SQUAREM(AbstractSolver):
             allowed = point.size + max_abs(point.image)
             return judging & (point.size > state.merit), allowed, jnp.int32(0)
 
-        value = jax.lax.cond(ends, context.objective, lambda _: state.merit, point.image)
+        value = cond(ends, context.objective, lambda _: state.merit, point.image)
         allowance: Array | float | None = self.allowance
         if allowance is None:
             allowance = RELATIVE_ALLOWANCE * jnp.fmax(state.first_merit - state.merit, 0)

@@ -13,6 +13,7 @@ from ..._report import Report
 from ..._small import tiny_matmul as mm
 from ..._solution import Solution
 from ..._stopping import RelativeChange
+from ...solvers._line_search import L1Step
 from .._base import Parameters, Problem, by_precision
 from .._data import choice, column_names, read, same_rows
 from ._restrictions import Restrictions, degrees_of_freedom
@@ -48,6 +49,7 @@ class CointegratedVAR(Problem):
     sample: Sample
     steps: Switching
     switching: str = eqx.field(static=True)
+    common: bool = eqx.field(static=True)  # whether every column of α has the same restriction
     df: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -85,7 +87,8 @@ class CointegratedVAR(Problem):
 
         g, h = Restrictions.read(alpha, "alpha", p, rank), Restrictions.read(beta, "beta", p1, rank)
         self.switching = choice(switching, "switching", ("alpha_beta", "beta"))
-        if switching == "beta" and not g.is_common():
+        self.common = bool(g.is_common())
+        if switching == "beta" and not self.common:
             raise ValueError("switching='beta' needs the same matrix for every column of alpha.")
         self.df = degrees_of_freedom(g, h)
         series = Series(levels, inside, outside, lags, deterministic)
@@ -98,7 +101,7 @@ class CointegratedVAR(Problem):
 
     def init(self, key: Array | None = None) -> Parameters:
         """The best of several starts after a few steps each; or one random start."""
-        theta, phi = best_start(self.steps) if key is None else rotated_start(self.steps, key)
+        theta, phi = best_start(self.steps, self.common) if key is None else rotated_start(self.steps, key)
         return Parameters(theta=theta, phi=phi)
 
     def unrestricted_start(self) -> Parameters:
@@ -131,6 +134,11 @@ class CointegratedVAR(Problem):
         return self.steps.least_squares_length(
             *((x["theta"], x["phi"]) for x in (origin, candidate))
         )
+
+    @property
+    def solver(self) -> L1Step:
+        """Doornik's L1Beta, which follows this likelihood's curved ridges best."""
+        return L1Step(concentrate=self.concentrate)
 
     @property
     def tol(self) -> RelativeChange:

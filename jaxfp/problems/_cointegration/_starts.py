@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._control import fori_loop
 from ..._small import tiny_matmul as mm
 from ._switching import Switching
 
@@ -27,8 +28,12 @@ def rotated_start(steps: Switching, key: Array | None) -> tuple[Array, Array]:
     return _from_beta(steps, steps.beta_step(mm(alpha, rotation), mm(alpha, beta.T)))
 
 
-def best_start(steps: Switching) -> tuple[Array, Array]:
-    """The likelihood can have several maxima, so try a few starts for a few steps each."""
+def best_start(steps: Switching, common: bool) -> tuple[Array, Array]:
+    """The likelihood can have several maxima, so try a few starts for a few steps each.
+
+    If the columns of α have a `common` restriction, β-switching then polishes the best. It can pass
+    where two columns of β are collinear, which αβ-switching only creeps towards.
+    """
     alpha, beta = unrestricted_fit(steps)
     rank, pi = beta.shape[1], mm(alpha, beta.T)
     if steps.g.is_free and steps.h.is_free:
@@ -41,14 +46,14 @@ def best_start(steps: Switching) -> tuple[Array, Array]:
     )
 
     def trial(phi: Array) -> tuple[tuple[Array, Array], Array]:
-        x = jax.lax.fori_loop(
-            0, TRIAL_STEPS, lambda _, x: steps.alpha_beta(*x), _from_beta(steps, phi)
+        x = fori_loop(TRIAL_STEPS, lambda _, x: steps.alpha_beta(*x), _from_beta(steps, phi)
         )
         return x, steps.log_det(*x)
 
     (thetas, phis), values = jax.vmap(trial)(jnp.vstack([_nearest(steps, beta), guesses]))
     best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
-    return thetas[best], phis[best]
+    x = thetas[best], phis[best]
+    return fori_loop(TRIAL_STEPS, lambda _, x: steps.beta_only(x[1]), x) if common else x
 
 
 def _nearest(steps: Switching, beta: Array) -> Array:

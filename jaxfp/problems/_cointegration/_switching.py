@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._control import fori_loop
 from ..._small import solve_gram
 from ..._small import tiny_matmul as mm
 from ._restrictions import Restrictions
@@ -97,7 +98,7 @@ class Switching(eqx.Module):
             slope = -ae + t * (aa - 2 * be + t * (3 * ba + 2 * t * bb))
             return t - slope / jnp.abs(aa - 2 * be + 6 * t * (ba + t * bb))
 
-        return 1 + jax.lax.fori_loop(0, 12, newton, 0 * ae)
+        return 1 + fori_loop(12, newton, 0 * ae)
 
     def _conditional(self) -> tuple[Array, Array]:
         """S₀₁ for C′z₀, and S₁₁, both given the part of z₀ that α = Cϑ does not reach."""

@@ -1,0 +1,69 @@
+"""Timing and reporting for the benchmarks. Importing it turns on float64."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+def heading(title, *columns):
+    device = jax.devices()[0]
+    print(f"\n### {title}\n\n{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}, float64\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def race(*runs, rounds=7):
+    """The best time of each warm run, and its result. The runs take turns, so noise hits all alike."""
+    results, best = [jax.block_until_ready(run()) for run in runs], [np.inf] * len(runs)
+    for _ in range(rounds):
+        for index, run in enumerate(runs):
+            # Idle BLAS threads spin for a while, and would slow whichever library runs next.
+            time.sleep(0.15)
+            began = time.perf_counter()
+            for calls in range(1, 1000):  # noqa: B007
+                lap = time.perf_counter()
+                jax.block_until_ready(run())
+                best[index] = min(best[index], time.perf_counter() - lap)
+                if time.perf_counter() - began > 0.1:
+                    break
+    return best, results
+
+
+def once(run):
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def compiled(fn, *args):
+    """`fn` compiled for these arguments, as a function of none; and the time to trace and compile."""
+    seconds, executable = once(lambda: jax.jit(lambda *args: fn(*args)).lower(*args).compile())
+    return lambda: executable(*args), seconds
+
+
+def show(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def versus_heading(title):
+    heading(title, "Case", "jaxfp", "Against", "Its time", "Speed-up", "Notes")
+
+
+def versus(case, ours, peer, theirs, notes=""):
+    row(case, show(ours), peer, show(theirs), f"{theirs / ours:.3g}×", notes)
+
+
+def data(name):
+    if "JAXFP_DATA" not in os.environ:
+        sys.exit(f"This benchmark needs {name}: set JAXFP_DATA to its folder (see docs/contributing.md).")
+    return Path(os.environ["JAXFP_DATA"]) / name

@@ -1,0 +1,90 @@
+"""The Rosenbrock function and logistic regression, against L-BFGS and scikit-learn."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.special
+from common import compiled, race, show, versus, versus_heading
+from lbfgs import lbfgs
+from sklearn.linear_model import LogisticRegression
+
+import jaxfp
+from jaxfp.problems import Logistic, Rosenbrock
+
+TOL = 1e-7
+
+
+def scipy_lbfgs(value_and_gradient, x0, bounds=None):
+    options = {"gtol": TOL, "ftol": 0, "maxfun": 10_000}
+    return scipy.optimize.minimize(value_and_gradient, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+
+
+def numpy_rosenbrock(x):
+    a, b = x[::2], x[1::2]
+    gap = a * a - b
+    return np.sum(100 * gap**2 + (a - 1) ** 2), np.column_stack([400 * a * gap + 2 * (a - 1), -200 * gap]).ravel()
+
+
+def rosenbrock(draws=10):
+    keys = jax.random.split(jax.random.key(0), draws)
+    free, bounded = Rosenbrock(1000), Rosenbrock.simulate(jax.random.key(1))
+
+    def worst(problem, answers):
+        upper = np.inf if problem.upper is None else np.asarray(problem.upper)
+        return max(np.abs(np.maximum(numpy_rosenbrock(x)[1], x - upper)).max() for x in np.asarray(answers))
+
+    for problem, name in ((free, "optax.lbfgs"), (bounded, "SciPy L-BFGS-B")):
+        x0 = jnp.stack([problem.init(key) for key in keys])
+        ours, compiling = compiled(lambda xs, p=problem: jax.lax.map(lambda x: jaxfp.solve(p, x, tol=TOL).x, xs), x0)
+        if problem is free:
+            peer, _ = compiled(lambda xs: jax.lax.map(lambda x: lbfgs(free.objective, x, TOL)[0], xs), x0)
+        else:
+            box = scipy.optimize.Bounds(ub=np.asarray(bounded.upper))
+            peer = lambda x0=x0, box=box: [scipy_lbfgs(numpy_rosenbrock, x, box) for x in np.asarray(x0)]  # noqa: E731
+        times, answers = race(ours, peer, rounds=3)
+        notes = f"gradients {worst(problem, answers[0]):.0e} and {worst(problem, answers[1]):.0e}; compile {show(compiling)}"
+        versus("Rosenbrock" + ", bounded" * (problem is bounded), times[0] / draws, name, times[1] / draws, notes)
+
+
+def logistic(n, p):
+    problem = Logistic.simulate(jax.random.key(0), n, p)
+    x, y = np.array(problem.x), np.array(problem.y)
+
+    def value_and_gradient(coef):
+        eta = x @ coef
+        return np.sum(np.logaddexp(0, eta) - y * eta), (scipy.special.expit(eta) - y) @ x
+
+    def jax_objective(x, y):
+        return lambda coef: jnp.sum(jax.nn.softplus(x @ coef) - y * (x @ coef))
+
+    def scikit_learn(solver):
+        model = LogisticRegression(C=np.inf, fit_intercept=False, solver=solver, tol=TOL / n, max_iter=1000)
+        return lambda: model.fit(x, y).coef_[0]
+
+    peers = {
+        "optax.lbfgs": compiled(lambda x, y: lbfgs(jax_objective(x, y), jnp.zeros(p), TOL, 100)[0], problem.x, problem.y)[0],
+        "SciPy L-BFGS-B": lambda: scipy_lbfgs(value_and_gradient, np.zeros(p)),
+        "scikit-learn lbfgs": scikit_learn("lbfgs"),
+        "scikit-learn newton-cholesky": scikit_learn("newton-cholesky"),
+    }
+    ours = [lambda: jaxfp.solve(problem, tol=TOL), lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL)]
+    with warnings.catch_warnings(action="ignore"):
+        (solving, whole, *times), (sol, _, *answers) = race(*ours, *peers.values(), rounds=3)
+
+    def gradient(coef):
+        return f"{np.abs(value_and_gradient(np.asarray(coef))[1]).max():.0e}"
+
+    case = f"Logistic, {n:,} × {p}"
+    for name, seconds, answer in zip(peers, times, answers, strict=True):
+        versus(case, solving, name, seconds, f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps")
+    versus(f"{case}, with construction", whole, "the fastest of those", min(times))
+
+
+if __name__ == "__main__":
+    versus_heading("Minimisation")
+    rosenbrock()
+    logistic(2000, 100)
+    logistic(200_000, 200)

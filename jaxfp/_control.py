@@ -1,0 +1,54 @@
+"""`lax` control flow that also works inside `jax.shard_map`.
+
+There a value's type records the mesh axes along which it varies, and branches and carries must
+agree on it. These wrappers widen the types to match. Elsewhere they add nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The mesh axes along which any leaf varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)]
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying along `axes`."""
+
+    def widen(leaf: Any) -> Any:
+        missing = axes - varying_axes(leaf)
+        return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(widen, tree) if axes else tree
+
+
+def _axes_of(operands: tuple[Any, ...], *functions: Callable[..., Any]) -> frozenset[Any]:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    consts = [jax.make_jaxpr(lambda f=f: f(*operands))().consts for f in functions]
+    return varying_axes((operands, consts))
+
+
+def cond(condition: ArrayLike, yes: Callable[..., T], no: Callable[..., T], *operands: Any) -> T:
+    axes = _axes_of(operands, yes, no) | varying_axes(condition)
+    return jax.lax.cond(condition, lambda: vary(yes(*operands), axes), lambda: vary(no(*operands), axes))
+
+
+def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
+    axes = _axes_of((carry,), running, step)
+    return jax.lax.while_loop(running, lambda carry: vary(step(carry), axes), vary(carry, axes))
+
+
+def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
+    axes = _axes_of((jax.numpy.int32(0), carry), step)
+    return jax.lax.fori_loop(0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll)

@@ -1,0 +1,34 @@
+site_name: jaxfp
+theme:
+  name: material
+  font: false
+markdown_extensions: [pymdownx.superfences, tables]
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            heading_level: 3
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - solvers.md
+  - derivatives.md
+  - minimize.md
+  - monte-carlo.md
+  - models.md
+  - cointegration.md
+  - mm.md
+  - likelihood.md
+  - troubleshooting.md
+  - migrating.md
+  - benchmarks.md
+  - api.md
+  - contributing.md

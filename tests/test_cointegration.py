@@ -1,0 +1,115 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from statsmodels.tsa.vector_ar.vecm import VECM
+
+import jaxfp
+from jaxfp import L1Step, LQStep, Plain, RelativeChange
+from jaxfp.problems import CointegratedVAR
+
+I5, I6 = np.eye(5), np.eye(6)
+ALPHA = {"A": None, "B": [I5[:, :4]] * 3, "C": [I5[:, 1:]] * 3, "D": [np.c_[-I5[0], I5[4], I5[1], I5[2]]] * 3}
+BETA = {
+    "a": [I6[:, :3], I6[:, [0, 5]], I6[:, 2:]],
+    "b": [I6[:, :3], I6[:, [0, 5]], I6[0] + I6[2] + I6[4]],
+    "c": [np.c_[I6[0], I6[1] - I6[2]], np.c_[I6[3], I6[4], I6[4] + I6[5]], np.c_[I6[3] + I6[4], I6[5] - 500 * I6[2]]],
+}
+CHECKED = {"Aa": (2215.56460, 3), "Ab": (2205.25877, 6), "Bb": (2203.49724, 9), "Cb": (2200.21521, 9), "Ac": (2206.85629, 5), "Dc": (2204.38666, 8)}
+
+
+@pytest.fixture
+def danish(data):
+    frame = pd.read_csv(data / "danish_juselius2006.csv")
+    y = frame.assign(money=frame.Lm3n - frame.Lpy)[["money", "Lyr", "Dpy", "Rm", "Rb"]]
+    return lambda case, **options: CointegratedVAR(y, 3, alpha=ALPHA[case[0]], beta=BETA[case[1]], **options)
+
+
+@pytest.fixture(scope="module")
+def y():
+    return sm.datasets.danish_data.load_pandas().data[["lrm", "lry", "ibo", "ide"]].to_numpy()
+
+
+@pytest.mark.parametrize("case", CHECKED)
+def test_doorniks_six_restrictions(danish, case):
+    problem = danish(case)
+    report = jax.jit(CointegratedVAR.report)(problem, jaxfp.solve(problem))
+    assert report.loglik == pytest.approx(CHECKED[case][0], abs=1e-4) and report.df == CHECKED[case][1]
+    assert report.unrestricted_loglik == pytest.approx(2219.254451, abs=1e-6)
+
+
+@pytest.mark.parametrize("switching", ["alpha_beta", "beta"])
+def test_the_line_searches_beat_plain_switching(danish, switching):
+    problem = danish("Bb", switching=switching)
+
+    def count(solver):
+        sol = jaxfp.solve(problem, problem.unrestricted_start(), solver=solver, tol=RelativeChange(1e-12, problem.identified))
+        assert problem.report(sol).loglik == pytest.approx(CHECKED["Bb"][0], abs=1e-4)
+        return sol.n_maps
+
+    solvers = [LQStep(concentrate=problem.concentrate)]
+    if switching == "alpha_beta":
+        solvers += [L1Step(), jaxfp.LExact(length=problem.least_squares_length)]
+    assert 3 * max(map(count, solvers)) < count(Plain())
+
+
+@pytest.mark.parametrize(
+    ("deterministic", "code", "lags"), [("none", "n", 1), ("restricted_constant", "ci", 2), ("constant", "co", 3), ("restricted_trend", "coli", 2), ("trend", "colo", 2)]
+)
+def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags):
+    inside, outside = np.random.default_rng(0).normal(size=(2, len(y), 1))
+    extra = {} if lags == 1 else {"restricted": inside, "unrestricted": outside}
+    expected = VECM(y, extra.get("unrestricted"), extra.get("restricted"), k_ar_diff=lags - 1, coint_rank=2, deterministic=code).fit()
+    problem = CointegratedVAR(y, 2, lags, deterministic, **extra)
+    report = jax.jit(CointegratedVAR.report)(problem, jaxfp.solve(problem, solver=Plain()))
+    if lags == 1:  # statsmodels pairs the wrong rows when there are no lagged differences
+        residuals = np.diff(y, axis=0) - y[:-1] @ report.beta @ report.alpha.T
+        np.testing.assert_allclose(report.omega, residuals.T @ residuals / len(residuals), rtol=1e-7)
+        return
+    assert report.loglik == pytest.approx(expected.llf) and report.df == 0
+    np.testing.assert_allclose(report.beta[:4], expected.beta, atol=1e-6)
+    np.testing.assert_allclose(report.alpha, expected.alpha, atol=1e-6)
+    np.testing.assert_allclose(np.hstack(report.gamma), expected.gamma, atol=1e-6)
+    np.testing.assert_allclose(report.omega, expected.sigma_u, atol=1e-10)
+    np.testing.assert_allclose(report.phi[:, -1], expected.det_coef[:, -1], atol=1e-7)
+
+
+def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
+    problem = CointegratedVAR(y, 1, deterministic="restricted_constant", beta=[np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]])
+    sol = jaxfp.solve(problem)
+    report, sample = problem.report(sol), problem.simulate(jax.random.key(0), sol)
+    np.testing.assert_allclose(report.beta[:2, 0], [1, -1])
+    np.testing.assert_array_equal(sample.y[:2], y[:2])
+
+    changes, levels = np.diff(sample.y, axis=0), np.c_[sample.y[1:-1], np.ones(len(y) - 2)]
+    shocks = changes[1:] - levels @ report.beta @ report.alpha.T - changes[:-1] @ report.gamma[0].T
+    np.testing.assert_allclose(shocks, jax.random.normal(jax.random.key(0), shocks.shape) @ np.linalg.cholesky(report.omega).T, atol=1e-10)
+
+    test = jaxfp.inference.bootstrap_test(problem, sol, jax.random.key(1), 199)
+    assert test.failures == 0 and report.p_value - 0.1 < test.p_value < report.p_value + 0.3
+
+
+def test_random_starts_keep_their_scale(danish):
+    result = jaxfp.multistart(danish("Aa"), 30)
+    assert np.abs(result.solutions.x["phi"]).max() < 2 and result.counts.sum() >= 20
+    assert danish("Aa").report(result.best).loglik == pytest.approx(CHECKED["Aa"][0], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda y: np.where(y == y[5, 2], np.nan, y), {}, "column 2 of y has a missing value"),
+        (lambda y: y[:12], {}, "too few rows"),
+        (lambda y: np.c_[y, y[:, 0] - y[:, 1]], {}, "collinear: column 4 of y"),
+        (np.copy, {"rank": 5}, "at most"),
+        (np.copy, {"beta": [I5]}, "list of 2 matrices"),
+        (np.copy, {"beta": [I5, I6]}, r"beta\[1\] must have 5 rows"),
+        (np.copy, {"beta": [I5[0], 2 * I5[0]]}, "cannot have rank 2"),
+        (np.copy, {"alpha": [None, np.eye(4)[0]], "switching": "beta"}, "same matrix"),
+        (np.copy, {"deterministic": "drift"}, "must be one of"),
+    ],
+)
+def test_bad_input(y, change, options, message):
+    with pytest.raises(ValueError, match=message):
+        CointegratedVAR(change(y), **{"rank": 2} | options)

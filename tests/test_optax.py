@@ -1,0 +1,94 @@
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxfp
+from jaxfp.optax import accelerate, acx
+
+CURVATURES = np.geomspace(0.01, 1, 8)
+START = {"w": np.zeros(8), "b": np.zeros((), np.float32)}
+
+
+def loss(params):
+    return jnp.sum(CURVATURES * (params["w"] - 1) ** 2) / 2 + jnp.logaddexp(params["b"] - 1, 1 - params["b"])
+
+
+def train(optimizer, steps, loss=loss, params=START):
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, new = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        chex.assert_trees_all_equal_shapes_and_dtypes(state, new)
+        return (optax.apply_updates(params, updates), new), None
+
+    params = jax.tree.map(jnp.asarray, params)
+    return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0][0]
+
+
+def error(params):
+    return max(float(jnp.abs(leaf - 1).max()) for leaf in jax.tree.leaves(params))
+
+
+LABELS = {"w": "first", "b": "second"}
+OPTIMIZERS = {
+    "acx": (acx(), 300),
+    "acx, long after convergence": (acx(), 5000),
+    "chain": (optax.chain(optax.zero_nans(), acx((3, 2)), optax.identity()), 300),
+    "multi_transform": (optax.multi_transform({"first": acx(), "second": accelerate(optax.sgd(0.1)), "none": acx()}, LABELS), 300),
+    "masked": (optax.chain(optax.masked(acx(), {"w": True, "b": False}), optax.masked(optax.sgd(0.5), {"w": False, "b": True})), 300),
+    "sgd": (accelerate(optax.sgd(0.5)), 100),
+    "sgd, long after convergence": (accelerate(optax.sgd(0.5)), 5000),
+    "sgd by ACX": (accelerate(optax.sgd(0.5), jaxfp.ACX()), 300),
+    "momentum": (accelerate(optax.sgd(0.02, 0.9)), 2000),
+    "adam": (accelerate(optax.adam(0.01)), 2000),
+    "lbfgs": (accelerate(optax.lbfgs()), 100),
+    "lbfgs in a chain": (optax.chain(optax.zero_nans(), accelerate(optax.chain(optax.identity(), optax.lbfgs()), period=2)), 200),
+}
+
+
+@pytest.mark.parametrize(("optimizer", "steps"), OPTIMIZERS.values(), ids=OPTIMIZERS)
+def test_it_converges_on_a_full_batch(optimizer, steps):
+    params = train(optimizer, steps)
+    assert error(params) < 1e-4 and params["b"].dtype == np.float32
+
+
+def test_wrapping_is_faster():
+    for inner, steps in ((optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 600)):
+        assert error(train(accelerate(inner), steps)) < error(train(inner, steps)) / 10
+
+
+def test_acx_on_rosenbrock_and_across_a_domains_edge():
+    problem = jaxfp.problems.Rosenbrock(10)
+    assert error(train(acx(), 3000, problem.objective, problem.init())) < 1e-6
+    assert error(train(acx(), 300, lambda x: jnp.sum(x - 2 * jnp.sqrt(x)), np.array([50.0, 0.001]))) < 1e-6
+
+
+@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.1))])
+def test_an_equinox_model_with_none_leaves(optimizer, float32):
+    model, x = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)), jnp.linspace(-1, 1, 20)[:, None]
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, grads = eqx.filter_value_and_grad(lambda m: jnp.mean((jax.vmap(m)(x) - x**2) ** 2))(model)
+        updates, state = optimizer.update(grads, state, model)
+        return eqx.apply_updates(model, updates), state, value
+
+    state, values = optimizer.init(eqx.filter(model, eqx.is_array)), []
+    for _ in range(500):
+        model, state, value = step(model, state)
+        values.append(value)
+    assert min(values) < 1e-3
+
+
+def test_misuse():
+    with pytest.raises(ValueError, match="needs no objective"):
+        accelerate(optax.sgd(0.1), jaxfp.L1Step())
+    optimizer = accelerate(optax.sgd(0.1))
+    with pytest.raises(ValueError, match="needs params"):
+        optimizer.update(START, optimizer.init(START))
