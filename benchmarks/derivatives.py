@@ -48,6 +48,8 @@ def main():
         np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=1e-5 * jnp.abs(expected).max())
         versus(name, both, "the solve alone", forward, f"{both / forward:.2f}× its time")
         rate = jaxfp.convergence_rate(fn, jaxfp.fixed_point(fn, x0, (p,)).x, (p,))
+        (cheap,), _ = race(compiled(jax.value_and_grad(ours(fn, x0, solver=jaxfp.ACX())), p)[0])
+        versus(f"{name}, under ACX", cheap, "Optimistix", peer)
         versus(name, both, "Optimistix", peer, f"rate {rate:.3f}; compile {show(compiling[1])} against {show(compiling[2])}")
 
     rates = jnp.full(5000, 0.5).at[1234].set(0.999)

@@ -52,3 +52,8 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
 def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
     axes = _axes_of((jax.numpy.int32(0), carry), step)
     return jax.lax.fori_loop(0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll)
+
+
+def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition`, else `value`. Unlike `cond`, it lets XLA work in place."""
+    return while_loop(lambda c: c[0], lambda c: (jax.numpy.bool_(False), update(c[1])), (condition, value))[1]

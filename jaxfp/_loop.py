@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ._batching import Iteration, iterate
 from ._closure import Closure, default_promotion
-from ._control import cond
+from ._control import cond, update_if
 from ._recovery import (
     ACCELERATED,
     LAST_RESORT,
@@ -150,15 +150,16 @@ class Loop(eqx.Module):
         status = jnp.where(hopeless, Status.NONFINITE, status)
         status = jnp.where(converged, Status.CONVERGED, status)
         status = jnp.where(running, status, record.status).astype(jnp.int32)
-        move = cond(
-            ok & (status == RUNNING),
-            lambda: self._proceed(carry, point, improved),
-            lambda: self._retreat(carry, best.x, status == RUNNING),
-        )
+        no = jnp.bool_(False)
+        move = Move(carry.x, carry.state, carry.recovery, jnp.int32(0), no, no)
+        move = update_if(ok & (status == RUNNING), lambda m: self._proceed(m, point._replace(x=m.x), improved), move)
+        move = update_if(~ok & (status == RUNNING), lambda m: self._retreat(m, best.x), move)
 
-        reach = max_abs(move.x - point.x) if task.minimizing else point.size
-        noisy = ok & ~improved & (reach <= NOISE * task.space.eps * magnitude)
-        stalled = (status == RUNNING) & noisy & (carry.idle > 2 * patience)
+        stalled = (status == RUNNING) & ok & ~improved & (carry.idle > 2 * patience)
+        reach = point.size
+        if task.minimizing:
+            reach = cond(stalled, lambda: max_abs(move.x - point.x), lambda: reach)
+        stalled &= reach <= NOISE * task.space.eps * magnitude
         n_objectives = jnp.where(running, verdict.n_objectives, 0) + move.n_objectives
         record = Record(
             status=jnp.where(stalled, jnp.int32(Status.STALLED), status),
@@ -218,7 +219,7 @@ class Loop(eqx.Module):
             history=history,
         )
 
-    def _proceed(self, carry: Carry, point: Evaluation, improved: Array) -> Move:
+    def _proceed(self, carry: Move, point: Evaluation, improved: Array) -> Move:
         """Ask the solver, and hold its proposal to the box and to the damping after failures."""
         task, image = self.task, point.image
         proposal = self.solver.step(carry.state, point, task)
@@ -245,10 +246,9 @@ class Loop(eqx.Module):
             stalled & task.minimizing,
         )
 
-    def _retreat(self, carry: Carry, best: Array, running: Array) -> Move:
-        """Go back to a safer point after a failure. A solve that has ended stays where it is."""
+    def _retreat(self, carry: Move, best: Array) -> Move:
+        """Go back to a safer point after a failure."""
         x, recovery = carry.recovery.fail(best, self.x0, self.task.minimizing)
-        x = jnp.where(running, x, carry.x)
         state = _cast_like(self.solver.restart(carry.state, x, self.task), carry.state)
         no = jnp.bool_(False)
         return Move(x, state, recovery, jnp.int32(0), no, no)

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from ._api import fixed_point, minimize
 from ._closure import default_promotion
 from ._options import instantiated
-from ._solution import Solution
+from ._solution import Solution, announce
 from ._staging import run_compiled
 from ._stopping import Certified, as_rule
 from .problems._base import Problem
@@ -37,10 +37,22 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
         )
     if not problem._has("update") and not problem._has("objective"):
         raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
-    x0 = run_compiled(_init, (), problem) if x0 is None else problem._as_point(x0)
+    if options.get("tol") is not None:
+        options["tol"] = as_rule(instantiated(options["tol"], "tol"))
+    # One compiled call covers the problem's start and settings too. A user's own bounds are left
+    # outside it, where they can be checked.
+    if "bounds" in options or not options.get("jit", True):
+        return _fit(x0, (problem, options))
+    throw = options.pop("throw", False)
+    return announce(run_compiled(_fit, x0, (problem, options)), throw)
+
+
+def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
+    problem, options = settings
+    x0 = problem.init() if x0 is None else problem._as_point(x0)
     solver, tol = options.pop("solver", None), options.pop("tol", None)
     solver = problem.solver if solver is None else instantiated(solver, "solver")
-    tol = as_rule(problem.tol if tol is None else instantiated(tol, "tol"))
+    tol = as_rule(problem.tol if tol is None else tol)
     options["tol"] = Certified(tol, _lacks_estimate) if problem._has("_lacks_estimate") else tol
 
     accelerates = isinstance(solver, AbstractSolver | None) and not isinstance(
@@ -62,10 +74,6 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
         _terms if getattr(solver, "total", None) == "sum" and problem._has("terms") else _objective
     )
     return minimize(objective, x0, (problem,), solver=solver, **options)
-
-
-def _init(_: tuple[()], problem: Problem) -> PyTree:
-    return problem.init()
 
 
 def _update(x: PyTree, problem: Problem) -> PyTree:

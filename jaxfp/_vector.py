@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 # Up to this length a reduction is written out, so that it fuses with its neighbours.
 UNROLLED = 8
+FOLDED = 2**14
 # From this length two reductions share one pass. XLA then stores neither operand, as it would for
 # each alone, and that saves memory at some cost in speed.
 PAIRED = 2**20
@@ -27,8 +28,13 @@ def dot(a: Array, b: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """The largest entry of a nonnegative vector: 0 if it is empty, infinite if any is NaN."""
-    v = jax.lax.select(jax.lax.ne(v, v), jnp.full_like(v, jnp.inf), v)
-    return functools.reduce(jax.lax.max, v) if 0 < v.size <= UNROLLED else jnp.max(v, initial=0)
+    if 0 < v.size <= FOLDED:
+        # XLA vectorises the maximum of whole slices, but not its own reduction of a short vector.
+        length = -(-v.size // UNROLLED)
+        starts = sorted({min(start, v.size - length) for start in range(0, v.size, length)})
+        v = functools.reduce(jax.lax.max, [jax.lax.slice(v, (i,), (i + length,)) for i in starts])
+    v = jax.lax.select(jax.lax.ne(v, v), jax.lax.full_like(v, jnp.inf), v)
+    return v.reshape(()) if v.size == 1 else jnp.max(v, initial=0)
 
 
 def largest_of_each(a: Array, b: Array) -> tuple[Array, Array]:

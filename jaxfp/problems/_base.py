@@ -72,7 +72,7 @@ class Problem(eqx.Module):
 
     def _as_point(self, x: PyTree) -> PyTree:
         """A user's start in the form that `init` gives. Lists stand for arrays."""
-        like = _shapes_of_start(self)
+        like = jax.eval_shape(lambda: self.init())
         try:
             x = type(like)(x) if isinstance(like, dict) or type(like) is tuple else x
             x = jax.tree.map(lambda shape, leaf: _as_array(leaf), like, x)
@@ -101,15 +101,6 @@ class Problem(eqx.Module):
 
 def _as_array(leaf: Any) -> Array:
     return jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
-
-
-def _shapes_of_start(problem: Problem) -> PyTree:
-    return eqx.filter_eval_shape(_start, problem)
-
-
-@eqx.filter_jit
-def _start(problem: Problem) -> PyTree:
-    return problem.init()
 
 
 class Parameters(dict[str, Array]):

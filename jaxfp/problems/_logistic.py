@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._batching import batch_max
-from .._control import cond
+from .._control import cond, fori_loop
 from .._covariance import standard_errors
 from .._report import Report
 from .._small import matmul
@@ -17,6 +17,8 @@ from ..solvers._auto import Auto
 from ._base import by_precision
 from ._data import column_names, is_traced, read, read_design, require_full_rank, same_rows
 from ._regression import Regression, runs_off, weighted_gram
+
+BLOCK_ENTRIES = 200_000
 
 
 class Logistic(Regression):
@@ -70,8 +72,19 @@ class Logistic(Regression):
         return self.weights * losses + self.ridge * jnp.sum(x * x) / (2 * len(eta))
 
     def gradient(self, x: Array) -> Array:
-        errors = self.weights * (jax.nn.sigmoid(matmul(self.x, x)) - self.y)
-        return matmul(errors, self.x) + self.ridge * x
+        def over(rows: Array, y: Array, weights: Array) -> Array:
+            return matmul(weights * (jax.nn.sigmoid(matmul(rows, x)) - y), rows)
+
+        data, rows = (self.x, self.y, self.weights), max(BLOCK_ENTRIES // len(x), 1)
+        blocks = len(self.y) // rows
+        if blocks < 16 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return over(*data) + self.ridge * x
+
+        # Data beyond the cache are read once: a block serves both products while it is still there.
+        def add(block: Array, total: Array) -> Array:
+            return total + over(*(jax.lax.dynamic_slice_in_dim(a, block * rows, rows) for a in data))
+
+        return fori_loop(blocks, add, over(*(a[blocks * rows :] for a in data)) + self.ridge * x)
 
     def update(self, x: Array) -> Array:
         return x - self._divide(self.gradient(x))
@@ -109,22 +122,29 @@ class Logistic(Regression):
         return self.weights * jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
 
     def _lacks_estimate(self, x: Array, converged: Array) -> Array:
+        """The Hessian costs more than the fit, so two cheaper proofs of existence come first.
+
+        If the Hessian exceeds c·B, Newton's step moves no predictor by more than 2√(g′B⁻¹g) / c.
+        """
         gradient, curvatures = self.gradient(x), self._curvatures(x)
-        rows, columns = self.x.shape
+        used, (rows, columns) = self.weights > 0, self.x.shape
+        lightest = jnp.min(jnp.where(used, self.weights, jnp.inf))
+        c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient))) / lightest)
+        flattest = jnp.min(jnp.where(used, curvatures / self.weights, jnp.inf))
+        exists = (self.ridge > 0) | (4 * flattest > c)
+
+        def by_a_few_rows() -> Array:
+            few = slice(None, None, rows // (4 * columns))
+            margin = weighted_gram(self.x[few], curvatures[few]) - c * self.bound
+            return exists | jnp.isfinite(jnp.linalg.cholesky(margin)[-1, -1])
 
         def in_full() -> Array:
-            return runs_off(self.x * (self.weights > 0)[:, None], curvatures, gradient, converged)
+            return ~proven & runs_off(self.x * used[:, None], curvatures, gradient, converged)
 
-        if jax.device_count() > 1 or rows < 8 * columns:
-            return (self.ridge == 0) & in_full()
-        # The Hessian costs more than the fit. If that of a few rows exceeds c·B, Newton's step
-        # moves no predictor by more than 2√(g′B⁻¹g) / c, and the estimate exists.
-        few = slice(None, None, rows // (4 * columns))
-        lightest = jnp.min(jnp.where(self.weights > 0, self.weights, jnp.inf))
-        c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient))) / lightest)
-        margin = weighted_gram(self.x[few], curvatures[few]) - c * self.bound
-        clear = (self.ridge > 0) | jnp.isfinite(jnp.linalg.cholesky(margin)[-1, -1])
-        return ~clear & cond(batch_max(~clear), in_full, lambda: clear)
+        proven = exists
+        if rows >= 8 * columns and jax.device_count() == 1:
+            proven = cond(batch_max(~exists), by_a_few_rows, lambda: exists)
+        return cond(batch_max(~proven), in_full, lambda: ~proven)
 
 
 @jax.jit

@@ -75,10 +75,12 @@ class ACX(AbstractSolver):
         early &= ~due & (sigma < 1)
         due, wraps = due | early, early | (state.tick == period - 1)
 
-        s = jnp.maximum(usable(sigma), self.min_step)
-        d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
-        jump = jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
-        x = jnp.where(due, start + s * jump, point.image)
+        def extrapolate(_: Array) -> Array:
+            s = jnp.maximum(usable(sigma), self.min_step)
+            d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
+            return start + s * jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
+
+        x = cond(due, extrapolate, lambda image: image, point.image)
         state = ACXState(jnp.where(wraps, 0, state.tick + 1), start, first, state.fresh & ~due)
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
 

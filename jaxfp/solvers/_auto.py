@@ -102,9 +102,8 @@ class Auto(AbstractSolver):
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         trust = state.trust.after(jnp.bool_(False), jnp.bool_(True), state.length)
-        return self.init(x, context)._replace(
-            trust=trust, watchdog=state.watchdog, first_value=state.first_value
-        )
+        kept = {"secants": state.secants, "watchdog": state.watchdog, "first_value": state.first_value}
+        return self.init(x, context)._replace(trust=trust, **kept)
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         norm, jumped, first = two_norm(point.residual), state.length > 0, jnp.isinf(state.norm)

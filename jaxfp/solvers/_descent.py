@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._control import cond, while_loop
-from .._vector import dot, max_abs, select, two_norm
+from .._control import cond, update_if, while_loop
+from .._vector import dot, max_abs, two_norm
 from ._acx import ACX
 from ._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
 
@@ -53,18 +53,15 @@ class Descent(AbstractMinimizer):
         )
         if not isinstance(self.inner, ACX):
             alpha, state = _review(alpha, state, point)
-        inner = state.inner
-        inner = cond(
-            alpha == state.alpha,
-            lambda: inner,
-            lambda: select(False, inner, self.inner.init(point.x, context)),
-        )
+        inner = update_if(alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner)
 
         image = context.clip(point.x - alpha * point.gradient)
         residual = jnp.where(
             image == point.x - alpha * point.gradient, -alpha * point.gradient, image - point.x
         )
-        mapped = point._replace(image=image, residual=residual, size=max_abs(residual))
+        # ACX uses the size only as a scale, so it is spared the measurement.
+        size = alpha * point.size if isinstance(self.inner, ACX) else max_abs(residual)
+        mapped = point._replace(image=image, residual=residual, size=size)
         proposal = self.inner.step(inner, mapped, context)
 
         count = state.count
