@@ -43,10 +43,14 @@ mwrite(results, "{folder}/results.mat")
 
 def gretl(samples):
     """Its time for the whole loop, and its log-likelihoods."""
-    restrictions = scipy.linalg.block_diag(*(scipy.linalg.null_space(h.reshape(6, -1).T).T for h in BETA["b"]))
+    restrictions = scipy.linalg.block_diag(
+        *(scipy.linalg.null_space(h.reshape(6, -1).T).T for h in BETA["b"])
+    )
     with tempfile.TemporaryDirectory() as folder:
         for name, matrix in (("samples", samples.reshape(-1, 5)), ("restrictions", restrictions)):
-            np.savetxt(f"{folder}/{name}.mat", matrix, header="{} {}".format(*matrix.shape), comments="")
+            np.savetxt(
+                f"{folder}/{name}.mat", matrix, header="{} {}".format(*matrix.shape), comments=""
+            )
         script = Path(folder, "fit.inp")
         script.write_text(SCRIPT.format(folder=folder, n=len(samples)))
         subprocess.run(["gretlcli", "-b", script], check=True, capture_output=True)
@@ -58,7 +62,9 @@ def main():
     if not shutil.which("gretlcli"):
         sys.exit("This benchmark needs gretl.")
     model = danish("Ab")
-    samples = jaxfp.monte_carlo(lambda key: model.simulate(key, short_run=False).y, jax.random.key(0), REPLICATIONS)
+    samples = jaxfp.monte_carlo(
+        lambda key: model.simulate(key, short_run=False).y, jax.random.key(0), REPLICATIONS
+    )
 
     def fit(y):
         problem = danish("Ab", y)
@@ -70,8 +76,9 @@ def main():
     theirs, expected = min((gretl(samples) for _ in range(2)), key=lambda result: result[0])
     versus_heading("Restricted cointegration")
     notes = (
-        f"log-likelihood at least as high in {np.mean(loglik >= expected - 1e-6):.1%}, higher by 0.001 in "
-        f"{np.mean(loglik > expected + 1e-3):.1%}; {converged.mean():.1%} converged, in {maps.mean():.0f} maps; compile {show(compiling)}"
+        f"log-likelihood at least as high in {np.mean(loglik >= expected - 1e-6):.1%}, "
+        f"higher by 0.001 in {np.mean(loglik > expected + 1e-3):.1%}; "
+        f"{converged.mean():.1%} converged, in {maps.mean():.0f} maps; compile {show(compiling)}"
     )
     versus(f"{REPLICATIONS:,} samples, Ab", ours, "gretl", theirs, notes)
 

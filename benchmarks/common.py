@@ -13,7 +13,8 @@ jax.config.update("jax_enable_x64", True)
 
 def heading(title, *columns):
     device = jax.devices()[0]
-    print(f"\n### {title}\n\n{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}, float64\n")
+    print(f"\n### {title}\n")
+    print(f"{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}, float64\n")
     row(*columns)
     row(*["---"] * len(columns))
 
@@ -23,7 +24,7 @@ def row(*cells):
 
 
 def race(*runs, rounds=7):
-    """The best time of each warm run, and its result. The runs take turns, so noise hits all alike."""
+    """The best time of each warm run, and its result. They take turns, so noise hits all alike."""
     results, best = [jax.block_until_ready(run()) for run in runs], [np.inf] * len(runs)
     for _ in range(rounds):
         for index, run in enumerate(runs):
@@ -46,7 +47,7 @@ def once(run):
 
 
 def compiled(fn, *args):
-    """`fn` compiled for these arguments, as a function of none; and the time to trace and compile."""
+    """`fn` bound to these arguments and compiled, and the time to trace and compile it."""
     seconds, executable = once(lambda: jax.jit(lambda *args: fn(*args)).lower(*args).compile())
     return lambda: executable(*args), seconds
 
@@ -65,5 +66,7 @@ def versus(case, ours, peer, theirs, notes=""):
 
 def data(name):
     if "JAXFP_DATA" not in os.environ:
-        sys.exit(f"This benchmark needs {name}: set JAXFP_DATA to its folder (see docs/contributing.md).")
+        sys.exit(
+            f"This benchmark needs {name}: set JAXFP_DATA to its folder (see docs/contributing.md)."
+        )
     return Path(os.environ["JAXFP_DATA"]) / name

@@ -42,11 +42,22 @@ def by_conjugate_gradients(objective, x0):
         if len(calls) >= BUDGET:
             raise StopIteration
 
-    result = scipy.optimize.minimize(counted, x0, jac=True, method="CG", callback=within_budget, options={"gtol": TOL, "maxiter": BUDGET})
+    result = scipy.optimize.minimize(
+        counted,
+        x0,
+        jac=True,
+        method="CG",
+        callback=within_budget,
+        options={"gtol": TOL, "maxiter": BUDGET},
+    )
     return result.x, len(calls), False
 
 
-METHODS = {"jaxfp's default": by_jaxfp(None), "optax.lbfgs": by_lbfgs, "SciPy nonlinear CG": by_conjugate_gradients}
+METHODS = {
+    "jaxfp's default": by_jaxfp(None),
+    "optax.lbfgs": by_lbfgs,
+    "SciPy nonlinear CG": by_conjugate_gradients,
+}
 
 
 def main(methods=METHODS):
@@ -55,6 +66,7 @@ def main(methods=METHODS):
     problems = [p for p in sif2jax.unconstrained_minimisation_problems if p.y0.size >= 50]
     costs, false = {name: [] for name in methods}, dict.fromkeys(methods, 0)
     for problem in problems:
+
         def objective(x, problem=problem):
             return problem.objective(x, problem.args)
 
@@ -68,11 +80,18 @@ def main(methods=METHODS):
         print(problem.name, [cost[-1] for cost in costs.values()], file=sys.stderr, flush=True)
         jax.clear_caches()
 
-    heading(f"CUTEst, {len(problems)} problems", "Method", "Solved", "Fewest gradients", "False claims")
+    heading(
+        f"CUTEst, {len(problems)} problems", "Method", "Solved", "Fewest gradients", "False claims"
+    )
     best = np.min(list(costs.values()), axis=0)
     for name, cost in costs.items():
         solved = np.isfinite(cost)
-        row(name, solved.sum(), (solved & (cost == best)).sum(), false[name] if "jaxfp" in name else "")
+        row(
+            name,
+            solved.sum(),
+            (solved & (cost == best)).sum(),
+            false[name] if "jaxfp" in name else "",
+        )
     if len(sys.argv) > 1:
         jaxfp.plot.profile(costs).figure.savefig(sys.argv[1], dpi=110)
 

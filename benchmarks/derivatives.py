@@ -30,8 +30,13 @@ def ours(fn, x0, **options):
 
 
 def theirs(fn, x0, linear_solver):
-    solver, adjoint = optimistix.FixedPointIteration(0, TOL), optimistix.ImplicitAdjoint(linear_solver)
-    return lambda p: jnp.sum(optimistix.fixed_point(fn, solver, x0, p, max_steps=100_000, adjoint=adjoint).value ** 2)
+    solver, adjoint = (
+        optimistix.FixedPointIteration(0, TOL),
+        optimistix.ImplicitAdjoint(linear_solver),
+    )
+    return lambda p: jnp.sum(
+        optimistix.fixed_point(fn, solver, x0, p, max_steps=100_000, adjoint=adjoint).value ** 2
+    )
 
 
 def main():
@@ -42,19 +47,35 @@ def main():
         ("100,000 unknowns", diffusion, jnp.zeros(100_000), large, lineax.BiCGStab(1e-9, 1e-12)),
     ]
     for name, fn, x0, p, linear_solver in cases:
-        fns = ours(fn, x0), jax.value_and_grad(ours(fn, x0)), jax.value_and_grad(theirs(fn, x0, linear_solver))
+        fns = (
+            ours(fn, x0),
+            jax.value_and_grad(ours(fn, x0)),
+            jax.value_and_grad(theirs(fn, x0, linear_solver)),
+        )
         runs, compiling = zip(*(compiled(f, p) for f in fns), strict=True)
         (forward, both, peer), (_, (_, gradient), (_, expected)) = race(*runs, rounds=3)
-        np.testing.assert_allclose(gradient, expected, rtol=1e-3, atol=1e-5 * jnp.abs(expected).max())
+        np.testing.assert_allclose(
+            gradient, expected, rtol=1e-3, atol=1e-5 * jnp.abs(expected).max()
+        )
         versus(name, both, "the solve alone", forward, f"{both / forward:.2f}× its time")
         rate = jaxfp.convergence_rate(fn, jaxfp.fixed_point(fn, x0, (p,)).x, (p,))
         (cheap,), _ = race(compiled(jax.value_and_grad(ours(fn, x0, solver=jaxfp.ACX())), p)[0])
         versus(f"{name}, under ACX", cheap, "Optimistix", peer)
-        versus(name, both, "Optimistix", peer, f"rate {rate:.3f}; compile {show(compiling[1])} against {show(compiling[2])}")
+        versus(
+            name,
+            both,
+            "Optimistix",
+            peer,
+            f"rate {rate:.3f}; compile {show(compiling[1])} against {show(compiling[2])}",
+        )
 
     rates = jnp.full(5000, 0.5).at[1234].set(0.999)
     one = ours(lambda x, t: t * x + 1, 0.0, solver=jaxfp.Plain(), max_maps=100_000)
-    fns = jax.vmap(jax.grad(one)), jax.grad(lambda t: jax.vmap(one)(t).sum()), jax.vmap(jax.grad(theirs(lambda x, t: t * x + 1, 0.0, lineax.LU())))
+    fns = (
+        jax.vmap(jax.grad(one)),
+        jax.grad(lambda t: jax.vmap(one)(t).sum()),
+        jax.vmap(jax.grad(theirs(lambda x, t: t * x + 1, 0.0, lineax.LU()))),
+    )
     (inner, outer, peer), _ = race(*(compiled(f, rates)[0] for f in fns))
     versus("vmap of grad, one slow map in 5,000", inner, "Optimistix", peer)
     versus("grad of vmap, the same", outer, "Optimistix", peer)

@@ -19,18 +19,38 @@ def against_pyfixest(case, frame, regressors, effects, demeaners, **options):
 
     def theirs(demeaner):
         formula = f"y ~ {' + '.join(regressors)} | {' + '.join(effects)}"
-        return lambda: pyfixest.feols(formula, frame, "iid", demeaner=demeaner, lean=True, copy_data=False, store_data=False).coef().to_numpy()
+        return lambda: (
+            pyfixest.feols(
+                formula,
+                frame,
+                "iid",
+                demeaner=demeaner,
+                lean=True,
+                copy_data=False,
+                store_data=False,
+            )
+            .coef()
+            .to_numpy()
+        )
 
     def demeaning(demeaner):
         columns = frame[["y", *regressors]].to_numpy()
-        codes = np.column_stack([pd.factorize(frame[name])[0] for name in effects]).astype(np.uint64)
+        codes = np.column_stack([pd.factorize(frame[name])[0] for name in effects]).astype(
+            np.uint64
+        )
         return lambda: dispatch_demean(columns, codes, None, demeaner)[0]
 
     cold, _ = once(ours)
     runs = [make(demeaner) for make in (theirs, demeaning) for demeaner in demeaners]
     (seconds, *times), ((coef, maps), expected, *_) = race(ours, *runs, rounds=3)
     np.testing.assert_allclose(coef, expected, rtol=1e-6)
-    versus(case, seconds, "pyfixest `feols`", min(times[: len(demeaners)]), f"{maps} maps; compile {show(cold - seconds)}")
+    versus(
+        case,
+        seconds,
+        "pyfixest `feols`",
+        min(times[: len(demeaners)]),
+        f"{maps} maps; compile {show(cold - seconds)}",
+    )
     versus(case, seconds, "its demeaner alone", min(times[len(demeaners) :]), "given integer codes")
 
 
@@ -39,7 +59,9 @@ def panel(workers):
     # The model keeps its columns demeaned by worker, so put worker effects back.
     shifts = np.random.default_rng(0).normal(size=(3, workers))[:, problem.codes[0]]
     columns = dict(zip(["y", "a", "b"], np.asarray(problem.columns) + shifts, strict=True))
-    return problem, pd.DataFrame(columns | dict(zip(["worker", "firm", "year"], map(np.asarray, problem.codes), strict=True)))
+    return problem, pd.DataFrame(
+        columns | dict(zip(["worker", "firm", "year"], map(np.asarray, problem.codes), strict=True))
+    )
 
 
 def main():
@@ -54,14 +76,32 @@ def main():
     trade = trade.assign(y=np.log(trade.Euros), distance=np.log(trade.dist_km))
     for side in ("Origin", "Destination"):
         trade[f"{side}_cell"] = trade.groupby([side, "Year", "Product"]).ngroup()
-    against_pyfixest("Trade, four effects", trade, ["distance"], ["Origin", "Destination", "Product", "Year"], [projections, lsmr])
-    against_pyfixest("Trade, two interacted effects", trade, ["distance"], ["Origin_cell", "Destination_cell"], [projections, lsmr])
+    against_pyfixest(
+        "Trade, four effects",
+        trade,
+        ["distance"],
+        ["Origin", "Destination", "Product", "Year"],
+        [projections, lsmr],
+    )
+    against_pyfixest(
+        "Trade, two interacted effects",
+        trade,
+        ["distance"],
+        ["Origin_cell", "Destination_cell"],
+        [projections, lsmr],
+    )
 
     def sweeps(problem):
         return jax.lax.fori_loop(0, 20, lambda _, x: problem.update(x), problem.init())
 
     (short, long), _ = race(*(compiled(sweeps, problem)[0] for problem in (small, large)))
-    versus("One map, 3,000,000 rows", long / 20, "300,000 rows", short / 20, f"{long / short:.1f}× its time")
+    versus(
+        "One map, 3,000,000 rows",
+        long / 20,
+        "300,000 rows",
+        short / 20,
+        f"{long / short:.1f}× its time",
+    )
 
 
 if __name__ == "__main__":

@@ -27,7 +27,11 @@ RIVALS = {
 
 def by_jaxfp(case, starts, solver, guided=True, budget=BUDGET):
     extra = {"objective": case.objective, "bounds": case.bounds} if guided else {}
-    sols = jax.vmap(lambda x0: jaxfp.fixed_point(case.fn, x0, solver=solver, tol=case.tol, max_maps=budget, **extra))(starts)
+    sols = jax.vmap(
+        lambda x0: jaxfp.fixed_point(
+            case.fn, x0, solver=solver, tol=case.tol, max_maps=budget, **extra
+        )
+    )(starts)
     return np.asarray(sols.x), np.asarray(sols.n_maps)
 
 
@@ -67,7 +71,9 @@ def by_jaxopt(case, starts, **settings):
         def running(carry):
             return (residual(carry[0]) > case.tol) & (carry[1].iter_num < BUDGET)
 
-        x, state = jax.lax.while_loop(running, lambda carry: tuple(solver.update(*carry)), (x0, solver.init_state(x0)))
+        x, state = jax.lax.while_loop(
+            running, lambda carry: tuple(solver.update(*carry)), (x0, solver.init_state(x0))
+        )
         return x, state.iter_num + 1
 
     return jax.device_get(jax.jit(lambda xs: jax.lax.map(solve, xs))(starts))
@@ -78,13 +84,18 @@ def steffensen(fn, x0):
 
 
 def anderson(**settings):
-    return lambda fn, x0: scipy.optimize.anderson(lambda x: fn(x) - x, x0, f_tol=0, maxiter=BUDGET, **settings)
+    return lambda fn, x0: scipy.optimize.anderson(
+        lambda x: fn(x) - x, x0, f_tol=0, maxiter=BUDGET, **settings
+    )
 
 
 # Each peer is credited, map by map, with the best of its settings.
 PEERS = {
     "SciPy fixed_point": [lambda c, s: by_scipy(c, s, steffensen)],
-    "SciPy anderson": [lambda c, s: by_scipy(c, s, anderson()), lambda c, s: by_scipy(c, s, anderson(alpha=1, M=10, w0=1e-4, line_search=None))],
+    "SciPy anderson": [
+        lambda c, s: by_scipy(c, s, anderson()),
+        lambda c, s: by_scipy(c, s, anderson(alpha=1, M=10, w0=1e-4, line_search=None)),
+    ],
     "JAXopt Anderson": [by_jaxopt, lambda c, s: by_jaxopt(c, s, history_size=10, ridge=1e-18)],
 }
 
@@ -117,7 +128,11 @@ def measure(make, with_peers):
     case, rng = make(np.random.default_rng(0)), np.random.default_rng(1)
     starts = np.array([case.start(rng) for _ in range(STARTS)])
     plain = by_jaxfp(case, starts, jaxfp.Plain(), False, PLAIN_BUDGET)
-    score, auto, alone = judge(case, plain[0]), by_jaxfp(case, starts, None), by_jaxfp(case, starts, None, False)
+    score, auto, alone = (
+        judge(case, plain[0]),
+        by_jaxfp(case, starts, None),
+        by_jaxfp(case, starts, None, False),
+    )
     result = {"Plain": score(*plain), "Auto": score(*auto), "Auto, map alone": score(*alone)}
     for name, solver in RIVALS.items():
         if case.objective is not None or not solver.needs_objective:
@@ -125,7 +140,10 @@ def measure(make, with_peers):
     if with_peers:
         result["Auto, the same starts"] = score(*(part[:PEER_STARTS] for part in alone))
         for name, settings in PEERS.items():
-            result[name] = min((score(*run(case, starts[:PEER_STARTS])) for run in settings), key=lambda s: (-s[1], s[0]))
+            result[name] = min(
+                (score(*run(case, starts[:PEER_STARTS])) for run in settings),
+                key=lambda s: (-s[1], s[0]),
+            )
     jax.clear_caches()
     return case, result
 
@@ -141,29 +159,71 @@ def mean(values):
 def main(with_peers):
     groups = {}
     for title, makers in (("Development", maps.DEVELOPMENT), ("Held out", maps.HELD_OUT)):
-        heading(title, "Map", "Character", "Plain", "Auto", "Auto, map alone", "Anderson", "ACX", "SQUAREM", "Best")
+        heading(
+            title,
+            "Map",
+            "Character",
+            "Plain",
+            "Auto",
+            "Auto, map alone",
+            "Anderson",
+            "ACX",
+            "SQUAREM",
+            "Best",
+        )
         groups[title] = []
         for make in makers:
             case, result = measure(make, with_peers)
             # The best solver is the quickest of those that solve nearly as many runs as any does.
             entrants = [name for name in ("Plain", "Auto", *RIVALS) if name in result]
             top = max(result[name][1] for name in entrants)
-            best = min((name for name in entrants if result[name][1] >= top - 0.05), key=lambda name: result[name][0])
-            shown = [cell(result[name]) for name in ("Plain", "Auto", "Auto, map alone", "Anderson", "ACX", "SQUAREM")]
+            best = min(
+                (name for name in entrants if result[name][1] >= top - 0.05),
+                key=lambda name: result[name][0],
+            )
+            shown = [
+                cell(result[name])
+                for name in ("Plain", "Auto", "Auto, map alone", "Anderson", "ACX", "SQUAREM")
+            ]
             row(make.__name__, case.character, *shown, f"{best} {cell(result[best])}")
             groups[title].append(result | {"best": result[best]})
     groups["All"] = groups["Development"] + groups["Held out"]
 
-    heading("Auto in summary", "Maps", "Solved", "Solved, map alone", "Worst maps / plain", "Plain / Auto, where plain needs over 300", "Auto / best")
+    heading(
+        "Auto in summary",
+        "Maps",
+        "Solved",
+        "Solved, map alone",
+        "Worst maps / plain",
+        "Plain / Auto, where plain needs over 300",
+        "Auto / best",
+    )
     for title, results in groups.items():
-        shares = [f"{np.mean([r[name][1] for r in results]):.1%}" for name in ("Auto", "Auto, map alone")]
+        shares = [
+            f"{np.mean([r[name][1] for r in results]):.1%}" for name in ("Auto", "Auto, map alone")
+        ]
         worst = max(r["Auto"][0] / r["Plain"][0] for r in results)
         gain = mean([r["Plain"][0] / r["Auto"][0] for r in results if r["Plain"][0] > 300])
-        row(title, *shares, f"{worst:.2f}", f"{gain:.1f}", f"{mean([r['Auto'][0] / r['best'][0] for r in results]):.2f}")
+        row(
+            title,
+            *shares,
+            f"{worst:.2f}",
+            f"{gain:.1f}",
+            f"{mean([r['Auto'][0] / r['best'][0] for r in results]):.2f}",
+        )
     if with_peers:
-        heading(f"Peers: the map alone, {PEER_STARTS} starts", "Solver", "Solved", "Maps / Auto's, where it solved most runs")
+        heading(
+            f"Peers: the map alone, {PEER_STARTS} starts",
+            "Solver",
+            "Solved",
+            "Maps / Auto's, where it solved most runs",
+        )
         for name in ("Auto, the same starts", *PEERS):
-            ratios = [r[name][0] / r["Auto, the same starts"][0] for r in groups["All"] if r[name][1] > 0.5]
+            ratios = [
+                r[name][0] / r["Auto, the same starts"][0]
+                for r in groups["All"]
+                if r[name][1] > 0.5
+            ]
             row(name, f"{np.mean([r[name][1] for r in groups['All']]):.1%}", f"{mean(ratios):.2f}")
 
 

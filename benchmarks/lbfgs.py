@@ -12,12 +12,16 @@ def lbfgs(objective, x0, tol, budget=10_000):
     def step(carry):
         x, state, count = carry
         value, grad = evaluate(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=objective)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=objective
+        )
         return x + updates, state, count + optax.tree.get(state, "num_linesearch_steps")
 
     def running(carry):
         _, state, count = carry
-        return (count == 1) | ((jnp.abs(optax.tree.get(state, "grad")).max() > tol) & (count < budget))
+        return (count == 1) | (
+            (jnp.abs(optax.tree.get(state, "grad")).max() > tol) & (count < budget)
+        )
 
     x, _, count = jax.lax.while_loop(running, step, (x0, optimizer.init(x0), 1))
     return x, count

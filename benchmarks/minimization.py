@@ -1,5 +1,6 @@
 """The Rosenbrock function and logistic regression, against L-BFGS and scikit-learn."""
 
+import functools
 import warnings
 
 import jax
@@ -19,13 +20,17 @@ TOL = 1e-7
 
 def scipy_lbfgs(value_and_gradient, x0, bounds=None):
     options = {"gtol": TOL, "ftol": 0, "maxfun": 10_000}
-    return scipy.optimize.minimize(value_and_gradient, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return scipy.optimize.minimize(
+        value_and_gradient, x0, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
 
 
 def numpy_rosenbrock(x):
     a, b = x[::2], x[1::2]
     gap = a * a - b
-    return np.sum(100 * gap**2 + (a - 1) ** 2), np.column_stack([400 * a * gap + 2 * (a - 1), -200 * gap]).ravel()
+    return np.sum(100 * gap**2 + (a - 1) ** 2), np.column_stack(
+        [400 * a * gap + 2 * (a - 1), -200 * gap]
+    ).ravel()
 
 
 def rosenbrock(draws=10):
@@ -34,19 +39,35 @@ def rosenbrock(draws=10):
 
     def worst(problem, answers):
         upper = np.inf if problem.upper is None else np.asarray(problem.upper)
-        return max(np.abs(np.maximum(numpy_rosenbrock(x)[1], x - upper)).max() for x in np.asarray(answers))
+        return max(
+            np.abs(np.maximum(numpy_rosenbrock(x)[1], x - upper)).max() for x in np.asarray(answers)
+        )
+
+    def bounded_by_scipy(starts):
+        box = scipy.optimize.Bounds(ub=np.asarray(bounded.upper))
+        return [scipy_lbfgs(numpy_rosenbrock, x0, box) for x0 in starts]
 
     for problem, name in ((free, "optax.lbfgs"), (bounded, "SciPy L-BFGS-B")):
         x0 = jnp.stack([problem.init(key) for key in keys])
-        ours, compiling = compiled(lambda xs, p=problem: jax.lax.map(lambda x: jaxfp.solve(p, x, tol=TOL).x, xs), x0)
+        ours, compiling = compiled(
+            lambda xs, p=problem: jax.lax.map(lambda x: jaxfp.solve(p, x, tol=TOL).x, xs), x0
+        )
         if problem is free:
-            peer, _ = compiled(lambda xs: jax.lax.map(lambda x: lbfgs(free.objective, x, TOL)[0], xs), x0)
+            peer, _ = compiled(
+                lambda xs: jax.lax.map(lambda x: lbfgs(free.objective, x, TOL)[0], xs), x0
+            )
         else:
-            box = scipy.optimize.Bounds(ub=np.asarray(bounded.upper))
-            peer = lambda x0=x0, box=box: [scipy_lbfgs(numpy_rosenbrock, x, box) for x in np.asarray(x0)]  # noqa: E731
+            peer = functools.partial(bounded_by_scipy, np.asarray(x0))
         times, answers = race(ours, peer, rounds=3)
-        notes = f"gradients {worst(problem, answers[0]):.0e} and {worst(problem, answers[1]):.0e}; compile {show(compiling)}"
-        versus("Rosenbrock" + ", bounded" * (problem is bounded), times[0] / draws, name, times[1] / draws, notes)
+        notes = f"gradients {worst(problem, answers[0]):.0e} and {worst(problem, answers[1]):.0e}"
+        notes += f"; compile {show(compiling)}"
+        versus(
+            "Rosenbrock" + ", bounded" * (problem is bounded),
+            times[0] / draws,
+            name,
+            times[1] / draws,
+            notes,
+        )
 
 
 def logistic(n, p):
@@ -61,16 +82,23 @@ def logistic(n, p):
         return lambda coef: jnp.sum(jax.nn.softplus(x @ coef) - y * (x @ coef))
 
     def scikit_learn(solver):
-        model = LogisticRegression(C=np.inf, fit_intercept=False, solver=solver, tol=TOL / n, max_iter=1000)
+        model = LogisticRegression(
+            C=np.inf, fit_intercept=False, solver=solver, tol=TOL / n, max_iter=1000
+        )
         return lambda: model.fit(x, y).coef_[0]
 
     peers = {
-        "optax.lbfgs": compiled(lambda x, y: lbfgs(jax_objective(x, y), jnp.zeros(p), TOL, 100)[0], problem.x, problem.y)[0],
+        "optax.lbfgs": compiled(
+            lambda x, y: lbfgs(jax_objective(x, y), jnp.zeros(p), TOL, 100)[0], problem.x, problem.y
+        )[0],
         "SciPy L-BFGS-B": lambda: scipy_lbfgs(value_and_gradient, np.zeros(p)),
         "scikit-learn lbfgs": scikit_learn("lbfgs"),
         "scikit-learn newton-cholesky": scikit_learn("newton-cholesky"),
     }
-    ours = [lambda: jaxfp.solve(problem, tol=TOL), lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL)]
+    ours = [
+        lambda: jaxfp.solve(problem, tol=TOL),
+        lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL),
+    ]
     with warnings.catch_warnings(action="ignore"):
         (solving, whole, *times), (sol, _, *answers) = race(*ours, *peers.values(), rounds=3)
 
@@ -79,7 +107,13 @@ def logistic(n, p):
 
     case = f"Logistic, {n:,} × {p}"
     for name, seconds, answer in zip(peers, times, answers, strict=True):
-        versus(case, solving, name, seconds, f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps")
+        versus(
+            case,
+            solving,
+            name,
+            seconds,
+            f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps",
+        )
     versus(f"{case}, with construction", whole, "the fastest of those", min(times))
 
 

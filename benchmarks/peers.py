@@ -1,12 +1,17 @@
-"""Every comparison with other programs, each in a process of its own. It takes about an hour."""
+"""Every comparison with other programs, each in a process of its own. It takes 45 minutes."""
 
 import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = "poisson derivatives minimization cointegration replications tensors fixed_effects models startup gauntlet cutest"
+SCRIPTS = """poisson derivatives minimization cointegration replications tensors fixed_effects
+    models startup gauntlet cutest"""
 
 if __name__ == "__main__":
     folder = Path(__file__).parent
-    failed = [name for name in SCRIPTS.split() if subprocess.run([sys.executable, folder / f"{name}.py"]).returncode]
+    failed = [
+        name
+        for name in SCRIPTS.split()
+        if subprocess.run([sys.executable, folder / f"{name}.py"]).returncode
+    ]
     sys.exit(f"Did not finish: {', '.join(failed)}" if failed else None)

@@ -22,7 +22,9 @@ def measure(cores, n):
 
 
 def child(cores, n):
-    return map(float, subprocess.check_output([sys.executable, __file__, str(cores), str(n)]).split())
+    return map(
+        float, subprocess.check_output([sys.executable, __file__, str(cores), str(n)]).split()
+    )
 
 
 if __name__ == "__main__":
@@ -35,4 +37,6 @@ if __name__ == "__main__":
         (one, *_), (two, *_) = child(1, 200_000), child(2, 200_000)
         versus("200,000 Poisson mixtures, two cores", two, "one core", one)
         seconds, memory, converged = child(2, 1_000_000)
-        print(f"\nA million: {show(seconds)}, {memory:.2f} GB at the peak, {converged:.2%} converged.")
+        print(
+            f"\nA million: {show(seconds)}, {memory:.2f} GB at the peak, {converged:.2%} converged."
+        )

@@ -16,11 +16,19 @@ import jax.numpy as jnp
 print(imported - began, time.perf_counter() - imported)
 """
 OURS = PROGRAM.format("jaxfp", "jaxfp.fixed_point(jnp.cos, 1.0).x")
-THEIRS = PROGRAM.format("optimistix as o", "o.fixed_point(lambda x, _: jnp.cos(x), o.FixedPointIteration(1e-6, 1e-6), 1.0).value")
+THEIRS = PROGRAM.format(
+    "optimistix as o",
+    "o.fixed_point(lambda x, _: jnp.cos(x), o.FixedPointIteration(1e-6, 1e-6), 1.0).value",
+)
 
 if __name__ == "__main__":
-    runs = [[subprocess.check_output([sys.executable, "-c", code]).split() for code in (OURS, THEIRS)] for _ in range(7)]
+    runs = [
+        [subprocess.check_output([sys.executable, "-c", code]).split() for code in (OURS, THEIRS)]
+        for _ in range(7)
+    ]
     ours, theirs = np.array(runs, float).min(0)
     versus_heading("Start-up (in float32)")
-    for case, a, b in zip(("`import`", "First `fixed_point(jnp.cos, 1.0)`"), ours, theirs, strict=True):
+    for case, a, b in zip(
+        ("`import`", "First `fixed_point(jnp.cos, 1.0)`"), ours, theirs, strict=True
+    ):
         versus(case, a, "Optimistix", b)

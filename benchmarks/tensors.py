@@ -13,6 +13,8 @@ from tensorly.decomposition import parafac
 import jaxfp
 from jaxfp.problems import Parafac
 
+INITS = "svd", "random"
+
 
 def against_tensorly(case, tensor, rank, rounds):
     def rss(factors):
@@ -22,14 +24,24 @@ def against_tensorly(case, tensor, rank, rounds):
         return jaxfp.solve(Parafac(tensor, rank))
 
     def theirs(init):
-        return lambda: parafac(tensor, rank, n_iter_max=2000, init=init, tol=1e-10, linesearch=True, random_state=0)
+        return lambda: parafac(
+            tensor, rank, n_iter_max=2000, init=init, tol=1e-10, linesearch=True, random_state=0
+        )
 
     cold, _ = once(ours)
-    (seconds, *times), (sol, *fits) = race(ours, theirs("svd"), theirs("random"), rounds=rounds)
+    (seconds, *times), (sol, *fits) = race(ours, *map(theirs, INITS), rounds=rounds)
     fit = rss((None, list(jax.device_get(sol.x))))
     best = min(range(2), key=lambda i: (rss(fits[i]) > 1.001 * fit, times[i]))
-    notes = f"RSS {fit:.10g} and {rss(fits[best]):.10g}; {sol.n_maps} maps; compile {show(cold - seconds)}"
-    versus(case, seconds, "TensorLy", times[best], notes)
+    notes = f"RSS {fit:.10g} and {rss(fits[best]):.10g}"
+    notes += f"; {sol.n_maps} maps; compile {show(cold - seconds)}"
+    versus(case, seconds, f"TensorLy, {INITS[best]} start", times[best], notes)
+    versus(
+        case,
+        seconds,
+        f"TensorLy, {INITS[1 - best]} start",
+        times[1 - best],
+        f"RSS {rss(fits[1 - best]):.10g}",
+    )
 
 
 def large():
@@ -41,8 +53,9 @@ def large():
     seconds, sol = once(lambda: jaxfp.solve(Parafac(tensor, 20)))
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / tensor.nbytes
     print(
-        f"\n500³, rank 20: {show(seconds)}, {sol.n_maps} maps, mean squared residual {sol.objective / tensor.size:.4f} "
-        f"for noise of 1; the process peaked at {peak:.2f}× the tensor, the caller's own copy included."
+        f"\n500³, rank 20: {show(seconds)}, {sol.n_maps} maps, "
+        f"mean squared residual {sol.objective / tensor.size:.4f} for noise of 1; "
+        f"the process peaked at {peak:.2f}× the tensor, the caller's own copy included."
     )
 
 

@@ -15,4 +15,11 @@ def estimates(counts):
 
 
 influence = jax.jit(jax.jacfwd(estimates))(PoissonMixture.london_times().counts)
-print(jaxfp.Report("Influence of one day, by its number of deaths", weight=influence[0], low_rate=influence[1], high_rate=influence[2]))
+print(
+    jaxfp.Report(
+        "Influence of one day, by its number of deaths",
+        weight=influence[0],
+        low_rate=influence[1],
+        high_rate=influence[2],
+    )
+)

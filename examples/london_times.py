@@ -35,7 +35,9 @@ solvers = {
 }
 print(f"{n:,} starts    {'mean maps':>10}{'at optimum':>12}{'time':>11}")
 for name in sys.argv[2:] or solvers:
-    fit = jax.vmap(lambda x0, solver=solvers[name]: jaxfp.solve(problem, x0, solver=solver, tol=1e-7))
+    fit = jax.vmap(
+        lambda x0, solver=solvers[name]: jaxfp.solve(problem, x0, solver=solver, tol=1e-7)
+    )
     fit = jax.jit(fit).lower(starts).compile()
     began = time.perf_counter()
     sols = jax.block_until_ready(fit(starts))

@@ -13,7 +13,9 @@ seasons = np.eye(4)[np.arange(len(y)) % 4, :3] - 0.25
 # Money and income enter with opposite signs, as do the two interest rates; the constant is free.
 h = np.array([[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], [0, 0, 0, 0, 1]]).T
 
-problem = jaxfp.problems.CointegratedVAR(y, rank=1, deterministic="restricted_constant", beta=[h], unrestricted=seasons)
+problem = jaxfp.problems.CointegratedVAR(
+    y, rank=1, deterministic="restricted_constant", beta=[h], unrestricted=seasons
+)
 sol = jaxfp.solve(problem)
 print(problem.report(sol), end="\n\n")
 print(jaxfp.inference.bootstrap_test(problem, sol, jax.random.key(0)))

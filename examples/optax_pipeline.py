@@ -26,6 +26,10 @@ def train(optimizer, steps=100):
 
 
 clipped = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(2.0))
-for name, optimizer in [("clipped SGD", clipped), ("accelerated", jaxfp.optax.accelerate(clipped)), ("acx", jaxfp.optax.acx())]:
+for name, optimizer in [
+    ("clipped SGD", clipped),
+    ("accelerated", jaxfp.optax.accelerate(clipped)),
+    ("acx", jaxfp.optax.acx()),
+]:
     gradient = optax.tree.norm(jax.grad(loss)(train(optimizer)))
     print(f"{name:<12} gradient after 100 updates: {gradient:.1e}")

@@ -17,7 +17,14 @@ solvers = {"plain EM": jaxfp.Plain(), "SQUAREM": jaxfp.SQUAREM(), "Auto (default
 one = jaxfp.compare(mixture, solvers=solvers, history=5000, show=False)
 many = jaxfp.compare(mixture, starts=200, solvers=solvers, tol=1e-7)
 valley = Rosenbrock(2)
-paths = jaxfp.compare(valley, jnp.zeros(2), solvers=[jaxfp.ACX(), jaxfp.Newton()], history=200, keep_iterates=True, show=False)
+paths = jaxfp.compare(
+    valley,
+    jnp.zeros(2),
+    solvers=[jaxfp.ACX(), jaxfp.Newton()],
+    history=200,
+    keep_iterates=True,
+    show=False,
+)
 
 for name, ax in [
     ("convergence", jaxfp.plot.convergence(one)),

@@ -169,6 +169,7 @@ def _step_length(system: System, run: Run) -> Array | float:
 
 def _push(fn: Callable[..., PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
     """The forward derivative. Leaves whose tangent is `None` are constants."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(primal)
     tangents = treedef.flatten_up_to(tangent)
     moving = [index for index, leaf in enumerate(tangents) if leaf is not None]

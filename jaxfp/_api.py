@@ -73,8 +73,8 @@ def fixed_point(
     solver = Auto() if solver is None else instantiated(solver, "solver")
     if isinstance(solver, AbstractMinimizer) or not isinstance(solver, AbstractSolver):
         raise TypeError(
-            f"solver must be a fixed-point solver such as jaxfp.ACX(), not {type(solver).__name__}. "
-            "Minimisers go to jaxfp.minimize."
+            f"solver must be a fixed-point solver such as jaxfp.ACX(), not "
+            f"{type(solver).__name__}. Minimisers go to jaxfp.minimize."
         )
     if solver.needs_objective and objective is None:
         raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
@@ -138,7 +138,7 @@ def minimize(
         solver = Descent(solver)
     if jax.tree.leaves(box) and not solver.honours_bounds:
         raise ValueError(
-            f"bounds: {solver.name} cannot honour them. Use the default solver, or another "
+            f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
             "fixed-point solver, which projects each gradient step."
         )
     user = UserFunctions(
@@ -171,7 +171,8 @@ def least_squares(
 
     Example:
         >>> import jax.numpy as jnp, jaxfp
-        >>> sol = jaxfp.least_squares(lambda x: jnp.exp(x * jnp.arange(3.0)) - 2 ** jnp.arange(3), 0.0)
+        >>> t = jnp.arange(3.0)
+        >>> sol = jaxfp.least_squares(lambda x: jnp.exp(x * t) - 2**t, 0.0)
         >>> round(float(jnp.exp(sol.x)), 4)
         2.0
     """

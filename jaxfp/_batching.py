@@ -48,6 +48,7 @@ def iterate(iteration: Iteration) -> PyTree:
     if axes := varying_axes((start, step)):
         start = Closure.of(lambda: vary(iteration.start(), axes))
         step = Closure.of(lambda carry: vary(iteration.step(carry), axes), start.result)
+    treedef: Any
     leaves, treedef = jax.tree.flatten((start, step))
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}

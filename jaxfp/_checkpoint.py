@@ -111,7 +111,8 @@ class Checkpoint:
 
     def _foreign(self, reason: str) -> ValueError:
         return ValueError(
-            f"checkpoint: {self.folder} is from another experiment, and is left untouched: {reason}."
+            f"checkpoint: {self.folder} is from another experiment, and is left "
+            f"untouched: {reason}."
         )
 
 

@@ -18,7 +18,9 @@ def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The mesh axes along which any leaf varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)]
+    leaves = [
+        leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
+    ]
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
 
 
@@ -41,7 +43,9 @@ def _axes_of(operands: tuple[Any, ...], *functions: Callable[..., Any]) -> froze
 
 def cond(condition: ArrayLike, yes: Callable[..., T], no: Callable[..., T], *operands: Any) -> T:
     axes = _axes_of(operands, yes, no) | varying_axes(condition)
-    return jax.lax.cond(condition, lambda: vary(yes(*operands), axes), lambda: vary(no(*operands), axes))
+    return jax.lax.cond(
+        condition, lambda: vary(yes(*operands), axes), lambda: vary(no(*operands), axes)
+    )
 
 
 def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
@@ -51,9 +55,13 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
 
 def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
     axes = _axes_of((jax.numpy.int32(0), carry), step)
-    return jax.lax.fori_loop(0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll)
+    return jax.lax.fori_loop(
+        0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll
+    )
 
 
 def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`. Unlike `cond`, it lets XLA work in place."""
-    return while_loop(lambda c: c[0], lambda c: (jax.numpy.bool_(False), update(c[1])), (condition, value))[1]
+    return while_loop(
+        lambda c: c[0], lambda c: (jax.numpy.bool_(False), update(c[1])), (condition, value)
+    )[1]

@@ -28,13 +28,13 @@ class UserFunctions(eqx.Module):
     # How an objective that returns many terms becomes a scalar: "sum", or "squares", halved.
     total: str | None = eqx.field(default=None, static=True)
 
-    def image(self, x: Array, xp: Any = jnp) -> Output:
+    def image(self, x: Any, xp: Any = jnp) -> Output:
         assert self.fn is not None
         image, aux = self._split(self.fn(self.space.unflatten(x), *self.args), "fn")
         self.space.check(image, "fn")
         return Output(self.space.flatten(image, xp), None, aux)
 
-    def value(self, x: Array, xp: Any = jnp) -> tuple[Array, PyTree]:
+    def value(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
         """The objective, and under `minimize` its auxiliary output."""
         value, aux = self._objective(x)
         if self.total is not None:
@@ -49,12 +49,12 @@ class UserFunctions(eqx.Module):
             )
         return xp.asarray(value, xp.result_type(value, self.space.dtype)), aux
 
-    def hook(self, hook: Callable[..., Any], *points: Array) -> Any:
+    def hook(self, hook: Callable[..., Any], *points: Any) -> Any:
         """Call a solver's or a rule's function. Vectors become PyTrees, and scalars stay."""
         trees = tuple(self.space.unflatten(x) if x.ndim else x for x in points)
         return call_hook(hook, trees, self.args)
 
-    def terms(self, hook: Callable[..., Any] | None, x: Array, xp: Any = jnp) -> Array:
+    def terms(self, hook: Callable[..., Any] | None, x: Any, xp: Any = jnp) -> Array:
         """The terms of the objective as one vector, from `hook` or from the objective itself."""
         if hook is not None:
             return _as_vector(self.hook(hook, x), xp)
@@ -66,7 +66,7 @@ class UserFunctions(eqx.Module):
             )
         return _as_vector(terms, xp)
 
-    def own_gradient(self, x: Array, xp: Any = jnp) -> Array:
+    def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
         """The user's gradient. For complex leaves it follows the convention of `jax.grad`."""
         assert self.gradient is not None
         gradient = self.gradient(self.space.unflatten(x), *self.args)

@@ -141,7 +141,7 @@ def solve_on_host(user: UserFunctions, x0: PyTree, bounds: Bounds, options: Opti
         raise TypeError("jit=False needs concrete arrays: it cannot run under jit, vmap or grad.")
     space, token = user.space, next(_TOKENS)
     precision = functools.partial(
-        jax.enable_x64, space.dtype == np.float64 or jax.config.x64_enabled
+        jax.enable_x64, space.dtype == np.float64 or jnp.result_type(float) == np.float64
     )
     with precision():
         box = Box.of(bounds, space)

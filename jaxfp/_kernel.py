@@ -22,14 +22,16 @@ LIBRARY_MATMUL = 8
 UNTESTED_RELEASE = (0, 13)
 
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_CONTROL = "closed_call cond custom_jvp_call custom_vjp_call jit platform_index pvary remat2 scan while"
+_CONTROL = (
+    "closed_call cond custom_jvp_call custom_vjp_call jit platform_index pvary remat2 scan while"
+)
 _LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
 _INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
 _REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum tile unstack"""
-_ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos div
-    eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic
-    lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
+_ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
+    div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
 _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
 _INLINE = frozenset(f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE}".split())

@@ -40,7 +40,9 @@ class Accuracy(NamedTuple):
 Method = Callable[[Operator, Array, Accuracy], Array]
 
 
-def solve(matvec: Operator, b: Array, method: Method, accuracy: Accuracy, transposable: bool = True) -> Array:
+def solve(
+    matvec: Operator, b: Array, method: Method, accuracy: Accuracy, transposable: bool = True
+) -> Array:
     """A solution of `matvec(x) = b` that can be transposed and differentiated. Zero gives zero."""
 
     def checked(matvec: Operator, b: Array) -> Array:

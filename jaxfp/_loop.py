@@ -120,7 +120,9 @@ class Loop(eqx.Module):
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, self._blank_history())
         state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
         state = _cast_like(state, state)
-        return Carry(x, state, Recovery.start(x), Level(inf, inf, inf), zero, Origin(inf, value), record)
+        return Carry(
+            x, state, Recovery.start(x), Level(inf, inf, inf), zero, Origin(inf, value), record
+        )
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
@@ -152,7 +154,11 @@ class Loop(eqx.Module):
         status = jnp.where(running, status, record.status).astype(jnp.int32)
         no = jnp.bool_(False)
         move = Move(carry.x, carry.state, carry.recovery, jnp.int32(0), no, no)
-        move = update_if(ok & (status == RUNNING), lambda m: self._proceed(m, point._replace(x=m.x), improved), move)
+        move = update_if(
+            ok & (status == RUNNING),
+            lambda m: self._proceed(m, point._replace(x=m.x), improved),
+            move,
+        )
         move = update_if(~ok & (status == RUNNING), lambda m: self._retreat(m, best.x), move)
 
         stalled = (status == RUNNING) & ok & ~improved & (carry.idle > 2 * patience)
@@ -191,7 +197,7 @@ class Loop(eqx.Module):
     def conclude(self, record: Record) -> Solution:
         """The solution, with `x` still flat."""
         sample, status, n_objectives = record.best, record.status, record.n_objectives
-        value = sample.value
+        value: Any = sample.value
         if record.last is not None:
             objective = self.task.functions.objective
             value = objective(sample.x)

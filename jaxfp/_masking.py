@@ -67,6 +67,7 @@ def nan_tangent(failed: Array, like: Array, primal: PyTree, tangent: PyTree) -> 
             jnp.zeros((), like.real.dtype),
         )
 
+    treedef: Any
     leaves, treedef = jax.tree.flatten(primal)
     pairs = [
         pair

@@ -49,7 +49,8 @@ class Multistart:
             for i, count in enumerate(self.counts[:20])
         ]
         header = ["optimum", "starts", "" if values is None else "objective"]
-        title = f"Multistart: {self.counts.sum()} of {len(self.labels)} starts converged, to {len(self.counts)} distinct"
+        share = f"{self.counts.sum()} of {len(self.labels)} starts"
+        title = f"Multistart: {share} converged, to {len(self.counts)} distinct"
         return (
             f"{title} {'optimum' if len(self.counts) == 1 else 'optima'}\n{table([header, *rows])}"
         )
@@ -141,6 +142,7 @@ def grid_search(
     axes = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float), axes, is_leaf=lambda node: isinstance(node, list)
     )
+    treedef: Any
     leaves, treedef = jax.tree.flatten(axes)
     for name, leaf in zip(leaf_names("axes", axes), leaves, strict=True):
         if leaf.ndim == 0 or leaf.size == 0:
@@ -151,7 +153,7 @@ def grid_search(
             f"The grid has {math.prod(sizes):,} points. Use fewer values, or random starts."
         )
 
-    def point(index: Array) -> PyTree:
+    def point(index: Any) -> PyTree:
         digits = iter(jnp.unravel_index(index, sizes))
         picks = ([row[next(digits)] for row in leaf.reshape(-1, leaf.shape[-1])] for leaf in leaves)
         return treedef.unflatten(

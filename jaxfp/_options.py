@@ -30,7 +30,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
     """Check the `args` argument."""
     if not isinstance(args, tuple | list):
         raise TypeError(
-            f"args must be a tuple, not {type(args).__name__}. For one argument write args=(value,)."
+            f"args must be a tuple, not {type(args).__name__}. For one, write args=(value,)."
         )
     return tuple(args)
 

@@ -73,7 +73,7 @@ class Level(NamedTuple):
     extent: Array  # the size of the last good point, plus that of its residual
 
     def is_outrun(self, magnitude: Array, eps: float) -> Array:
-        """Whether x has grown until rounding could hide the residual: far out, x + 1 rounds to x."""
+        """Whether x has grown until rounding could hide the residual, as x + 1 rounds to x."""
         return (NOISE * eps * magnitude > self.residual) & (magnitude > 4 * self.magnitude)
 
     def is_blown_up(self, size: Array) -> Array:

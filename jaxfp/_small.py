@@ -71,7 +71,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
     return fori_loop(n, eliminate, table)[:, n:].reshape(rhs.shape)
 
 
-def _line(array: Array, index: Array, axis: int) -> Array:
+def _line(array: Any, index: Array, axis: int) -> Array:
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )

@@ -168,4 +168,6 @@ def _depth_in_package() -> int:
         frame.f_globals.get("__name__", "")
         for frame, _ in traceback.walk_stack(inspect.currentframe())
     )
-    return len(list(itertools.takewhile(lambda name: name.startswith(("jaxfp.", "contextlib")), modules)))
+    return len(
+        list(itertools.takewhile(lambda name: name.startswith(("jaxfp.", "contextlib")), modules))
+    )

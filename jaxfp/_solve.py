@@ -61,7 +61,7 @@ def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
     options.setdefault("bounds", problem.bounds)
     if accelerates and problem._has("update"):
         solver = Auto() if solver is None else solver
-        if problem._scale is not None:
+        if problem._scale is not None and options.get("objective", True) is not None:
             solver = Rescaled(solver, problem._scale)
         if not problem._has("_divide") or options["bounds"] is not None:
             options.setdefault("objective", _objective if problem._has("objective") else None)

@@ -27,7 +27,7 @@ def solving(
 
 
 def stacked_starts(target: Any, starts: Any, key: Array | None) -> PyTree:
-    """`starts` with a leading axis on each leaf. For a problem, a number means so many random ones."""
+    """`starts` with a leading axis on each leaf. For a problem, a number means random ones."""
     if isinstance(starts, int | np.integer) and isinstance(target, Problem):
         keys = jax.random.split(seeded(key), whole_number(starts, "starts", 1))
         return jax.vmap(lambda key: target.init(key))(keys)

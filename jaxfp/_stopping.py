@@ -2,7 +2,6 @@
 
 import abc
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +48,7 @@ def _tolerance(value: Any, name: str) -> Any:
     """A tolerance as an array, so that a new value needs no new compilation."""
     if isinstance(value, jax.core.Tracer):
         return value
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value) != 0:
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not value >= 0:
         raise ValueError(f"{name} must be at least 0, not {value}.")

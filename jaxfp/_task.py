@@ -17,7 +17,7 @@ from .solvers._base import Evaluation
 class Output(NamedTuple):
     """The result of one counted call: of the map, or under `minimize` of the gradient."""
 
-    vector: Array
+    vector: Any  # a NumPy array with `jit=False`
     value: Array | None
     aux: PyTree
 

@@ -26,9 +26,7 @@ def repeat(step: Callable[[Array], Array], x: Array, count: Array, limit: int) -
         # The cond sits inside the checkpoint so that scan stores the data once, not once a step.
         @jax.checkpoint
         def part(x: Array, start: Array) -> tuple[Array, None]:
-            return cond(
-                start < longest, lambda: block(level - 1, x, start), lambda: x
-            ), None
+            return cond(start < longest, lambda: block(level - 1, x, start), lambda: x), None
 
         return jax.lax.scan(
             part, x, first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)

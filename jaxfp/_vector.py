@@ -42,7 +42,9 @@ def largest_of_each(a: Array, b: Array) -> tuple[Array, Array]:
     if a.size < PAIRED:
         return largest(a), largest(b)
     pair = _paired(jax.lax.max, a, b)
-    return jnp.where(jnp.isnan(pair[0]), jnp.inf, pair[0]), jnp.where(jnp.isnan(pair[1]), jnp.inf, pair[1])
+    return jnp.where(jnp.isnan(pair[0]), jnp.inf, pair[0]), jnp.where(
+        jnp.isnan(pair[1]), jnp.inf, pair[1]
+    )
 
 
 def projection(a: Array, b: Array) -> tuple[Array, Array]:

@@ -61,8 +61,7 @@ def schultz_hotelling_map(
     def step(x: PyTree, *args: Any) -> PyTree:
         space, flat, gradient, divide = _expand(surrogate, x, args, separated)
         _, hessian = jax.linearize(jax.grad(lambda y: objective(space.unflatten(y), *args)), flat)
-        move = fori_loop(order, lambda _, v: v + divide(gradient - hessian(v)), divide(gradient)
-        )
+        move = fori_loop(order, lambda _, v: v + divide(gradient - hessian(v)), divide(gradient))
         return space.unflatten(flat - move)
 
     return step

@@ -70,7 +70,9 @@ def python(code, *argv, wait=True, **env):
     """Run code in a fresh interpreter, and return what it printed."""
     command, env = [sys.executable, "-c", code, *map(str, argv)], os.environ | env
     if not wait:
-        return subprocess.Popen(command, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        return subprocess.Popen(
+            command, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        )
     result = subprocess.run(command, env=env, text=True, capture_output=True, timeout=600)
     assert result.returncode == 0, result.stderr
     return result.stdout

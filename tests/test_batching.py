@@ -23,13 +23,25 @@ paths = pytest.mark.parametrize(("fn", "n"), PATHS.values(), ids=PATHS)
 @paths
 def test_each_element_is_as_if_alone(fn, n):
     def solve(t):
-        return jaxfp.fixed_point(lambda x, t: (fn(x, t), x[0]), jnp.zeros(n), (t,), solver=Plain(), max_maps=200, has_aux=True, history=3)
+        return jaxfp.fixed_point(
+            lambda x, t: (fn(x, t), x[0]),
+            jnp.zeros(n),
+            (t,),
+            solver=Plain(),
+            max_maps=200,
+            has_aux=True,
+            history=3,
+        )
 
     rates = np.random.default_rng(0).uniform(0, 0.8, 150)
     rates[[3, 70, 149]] = np.nan, 1.0, 0.85
     batch, alone = jax.vmap(solve)(rates), jax.jit(solve)
     for i in (0, 3, 64, 70, 100, 149):
-        jax.tree.map(lambda all_, one, i=i: np.testing.assert_allclose(all_[i], one, rtol=1e-13, atol=1e-14), batch, alone(rates[i]))
+        jax.tree.map(
+            lambda all_, one, i=i: np.testing.assert_allclose(all_[i], one, rtol=1e-13, atol=1e-14),
+            batch,
+            alone(rates[i]),
+        )
 
 
 @paths
@@ -45,7 +57,9 @@ def test_nested_vmaps(fn, n):
 @for_solvers()
 def test_every_solver_in_the_pool(solver):
     def solve(t):
-        return jaxfp.fixed_point(sorting, jnp.zeros(2), (t,), solver=solver, objective=linear_objective)
+        return jaxfp.fixed_point(
+            sorting, jnp.zeros(2), (t,), solver=solver, objective=linear_objective
+        )
 
     rates = np.linspace(0, 0.95, 100)
     np.testing.assert_allclose(jax.vmap(solve)(rates).x[:, 0], 1 / (1 - rates), atol=1e-8)
@@ -55,7 +69,9 @@ def test_one_slow_element_does_not_hold_up_the_rest():
     calls = []
 
     def fn(x, t):
-        return jax.pure_callback(lambda x: (calls.append(x.size), x)[1], x, t * x + 1, vmap_method="broadcast_all")
+        return jax.pure_callback(
+            lambda x: (calls.append(x.size), x)[1], x, t * x + 1, vmap_method="broadcast_all"
+        )
 
     rates = jnp.full(2000, 0.5).at[7].set(0.98)
     sols = jax.vmap(lambda t: jaxfp.fixed_point(fn, 0.0, (t,), solver=Plain()))(rates)
@@ -64,26 +80,47 @@ def test_one_slow_element_does_not_hold_up_the_rest():
 
 def test_batches_of_none_and_of_one():
     for size in (0, 1):
-        sols = jax.vmap(lambda t: jaxfp.fixed_point(sorting, jnp.zeros(2), (t,)))(jnp.full(size, 0.5))
+        sols = jax.vmap(lambda t: jaxfp.fixed_point(sorting, jnp.zeros(2), (t,)))(
+            jnp.full(size, 0.5)
+        )
         np.testing.assert_allclose(sols.x, np.full((size, 2), 2.0))
 
 
 def test_batched_tolerances_bounds_and_solver_settings():
     def solve(tol, upper, relaxation):
-        return jaxfp.fixed_point(linear, 0.0, tol=tol, bounds=(None, upper), solver=Plain(relaxation)).x
+        return jaxfp.fixed_point(
+            linear, 0.0, tol=tol, bounds=(None, upper), solver=Plain(relaxation)
+        ).x
 
-    np.testing.assert_allclose(jax.vmap(solve)(jnp.array([0.3, 1e-9]), jnp.array([9.0, 1]), jnp.array([1, 0.5])), [1.5, 1], atol=1e-8)
+    np.testing.assert_allclose(
+        jax.vmap(solve)(jnp.array([0.3, 1e-9]), jnp.array([9.0, 1]), jnp.array([1, 0.5])),
+        [1.5, 1],
+        atol=1e-8,
+    )
 
 
-@pytest.mark.parametrize("shapes", [((8, 8), (8, 8)), ((7, 7), (7, 7)), ((12, 3), (3, 3)), ((1000, 1), (1, 1)), ((4, 9, 2), (4, 2, 2))])
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        ((8, 8), (8, 8)),
+        ((7, 7), (7, 7)),
+        ((12, 3), (3, 3)),
+        ((1000, 1), (1, 1)),
+        ((4, 9, 2), (4, 2, 2)),
+    ],
+)
 def test_products_on_either_side_of_the_kernels_limits(shapes):
     matrix = np.broadcast_to(np.eye(shapes[1][-1]) / 2, shapes[1])
-    np.testing.assert_allclose(jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(shapes[0]), (matrix,), solver=ACX()).x, 2)
+    np.testing.assert_allclose(
+        jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(shapes[0]), (matrix,), solver=ACX()).x, 2
+    )
 
 
 @paths
 def test_progress_is_one_bar_for_a_batch(fn, n, capsys):
-    solve = jax.jit(jax.vmap(lambda t: jaxfp.fixed_point(fn, jnp.zeros(n), (t,), solver=ACX(), progress=True).x))
+    solve = jax.jit(
+        jax.vmap(lambda t: jaxfp.fixed_point(fn, jnp.zeros(n), (t,), solver=ACX(), progress=True).x)
+    )
     for _ in range(2):
         solve(jnp.linspace(0, 0.9, 100)).block_until_ready()
         jax.effects_barrier()
@@ -98,7 +135,10 @@ def test_progress_for_one_solve_and_no_cost_when_off(capsys):
     sol = solve(True)(0.0)
     jax.effects_barrier()
     assert f"{sol.n_maps} maps" in capsys.readouterr().err.split("\r")[-1]
-    assert "callback" in solve(True).lower(0.0).as_text() and "callback" not in solve(False).lower(0.0).as_text()
+    assert (
+        "callback" in solve(True).lower(0.0).as_text()
+        and "callback" not in solve(False).lower(0.0).as_text()
+    )
 
 
 def test_on_several_devices():
@@ -113,7 +153,8 @@ for solver in (None, jaxfp.ACX(), jaxfp.L1Step()):
         return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=solver, objective=objective).x
     mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=P("i"), out_specs=P("i"))
     np.testing.assert_allclose(jax.jit(mapped)(t), 1 / (1 - t), rtol=1e-4)
-np.testing.assert_allclose(jax.jit(jax.grad(lambda t: mapped(t).sum()))(t), (1 - t) ** -2, rtol=1e-3)
+slopes = jax.jit(jax.grad(lambda t: mapped(t).sum()))(t)
+np.testing.assert_allclose(slopes, (1 - t) ** -2, rtol=1e-3)
 sharded = jax.device_put(t, NamedSharding(mesh, P("i")))
 np.testing.assert_allclose(jax.jit(jax.vmap(solve))(sharded), 1 / (1 - t), rtol=1e-4)
 """,

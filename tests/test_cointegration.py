@@ -10,20 +10,38 @@ from jaxfp import L1Step, LQStep, Plain, RelativeChange
 from jaxfp.problems import CointegratedVAR
 
 I5, I6 = np.eye(5), np.eye(6)
-ALPHA = {"A": None, "B": [I5[:, :4]] * 3, "C": [I5[:, 1:]] * 3, "D": [np.c_[-I5[0], I5[4], I5[1], I5[2]]] * 3}
+ALPHA = {
+    "A": None,
+    "B": [I5[:, :4]] * 3,
+    "C": [I5[:, 1:]] * 3,
+    "D": [np.c_[-I5[0], I5[4], I5[1], I5[2]]] * 3,
+}
 BETA = {
     "a": [I6[:, :3], I6[:, [0, 5]], I6[:, 2:]],
     "b": [I6[:, :3], I6[:, [0, 5]], I6[0] + I6[2] + I6[4]],
-    "c": [np.c_[I6[0], I6[1] - I6[2]], np.c_[I6[3], I6[4], I6[4] + I6[5]], np.c_[I6[3] + I6[4], I6[5] - 500 * I6[2]]],
+    "c": [
+        np.c_[I6[0], I6[1] - I6[2]],
+        np.c_[I6[3], I6[4], I6[4] + I6[5]],
+        np.c_[I6[3] + I6[4], I6[5] - 500 * I6[2]],
+    ],
 }
-CHECKED = {"Aa": (2215.56460, 3), "Ab": (2205.25877, 6), "Bb": (2203.49724, 9), "Cb": (2200.21521, 9), "Ac": (2206.85629, 5), "Dc": (2204.38666, 8)}
+CHECKED = {
+    "Aa": (2215.56460, 3),
+    "Ab": (2205.25877, 6),
+    "Bb": (2203.49724, 9),
+    "Cb": (2200.21521, 9),
+    "Ac": (2206.85629, 5),
+    "Dc": (2204.38666, 8),
+}
 
 
 @pytest.fixture
 def danish(data):
     frame = pd.read_csv(data / "danish_juselius2006.csv")
     y = frame.assign(money=frame.Lm3n - frame.Lpy)[["money", "Lyr", "Dpy", "Rm", "Rb"]]
-    return lambda case, **options: CointegratedVAR(y, 3, alpha=ALPHA[case[0]], beta=BETA[case[1]], **options)
+    return lambda case, **options: CointegratedVAR(
+        y, 3, alpha=ALPHA[case[0]], beta=BETA[case[1]], **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +53,9 @@ def y():
 def test_doorniks_six_restrictions(danish, case):
     problem = danish(case)
     report = jax.jit(CointegratedVAR.report)(problem, jaxfp.solve(problem))
-    assert report.loglik == pytest.approx(CHECKED[case][0], abs=1e-4) and report.df == CHECKED[case][1]
+    assert (
+        report.loglik == pytest.approx(CHECKED[case][0], abs=1e-4) and report.df == CHECKED[case][1]
+    )
     assert report.unrestricted_loglik == pytest.approx(2219.254451, abs=1e-6)
 
 
@@ -44,7 +64,12 @@ def test_the_line_searches_beat_plain_switching(danish, switching):
     problem = danish("Bb", switching=switching)
 
     def count(solver):
-        sol = jaxfp.solve(problem, problem.unrestricted_start(), solver=solver, tol=RelativeChange(1e-12, problem.identified))
+        sol = jaxfp.solve(
+            problem,
+            problem.unrestricted_start(),
+            solver=solver,
+            tol=RelativeChange(1e-12, problem.identified),
+        )
         assert problem.report(sol).loglik == pytest.approx(CHECKED["Bb"][0], abs=1e-4)
         return sol.n_maps
 
@@ -55,17 +80,33 @@ def test_the_line_searches_beat_plain_switching(danish, switching):
 
 
 @pytest.mark.parametrize(
-    ("deterministic", "code", "lags"), [("none", "n", 1), ("restricted_constant", "ci", 2), ("constant", "co", 3), ("restricted_trend", "coli", 2), ("trend", "colo", 2)]
+    ("deterministic", "code", "lags"),
+    [
+        ("none", "n", 1),
+        ("restricted_constant", "ci", 2),
+        ("constant", "co", 3),
+        ("restricted_trend", "coli", 2),
+        ("trend", "colo", 2),
+    ],
 )
 def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags):
     inside, outside = np.random.default_rng(0).normal(size=(2, len(y), 1))
     extra = {} if lags == 1 else {"restricted": inside, "unrestricted": outside}
-    expected = VECM(y, extra.get("unrestricted"), extra.get("restricted"), k_ar_diff=lags - 1, coint_rank=2, deterministic=code).fit()
+    expected = VECM(
+        y,
+        extra.get("unrestricted"),
+        extra.get("restricted"),
+        k_ar_diff=lags - 1,
+        coint_rank=2,
+        deterministic=code,
+    ).fit()
     problem = CointegratedVAR(y, 2, lags, deterministic, **extra)
     report = jax.jit(CointegratedVAR.report)(problem, jaxfp.solve(problem, solver=Plain()))
     if lags == 1:  # statsmodels pairs the wrong rows when there are no lagged differences
         residuals = np.diff(y, axis=0) - y[:-1] @ report.beta @ report.alpha.T
-        np.testing.assert_allclose(report.omega, residuals.T @ residuals / len(residuals), rtol=1e-7)
+        np.testing.assert_allclose(
+            report.omega, residuals.T @ residuals / len(residuals), rtol=1e-7
+        )
         return
     assert report.loglik == pytest.approx(expected.llf) and report.df == 0
     np.testing.assert_allclose(report.beta[:4], expected.beta, atol=1e-6)
@@ -76,7 +117,12 @@ def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags
 
 
 def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
-    problem = CointegratedVAR(y, 1, deterministic="restricted_constant", beta=[np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]])
+    problem = CointegratedVAR(
+        y,
+        1,
+        deterministic="restricted_constant",
+        beta=[np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]],
+    )
     sol = jaxfp.solve(problem)
     report, sample = problem.report(sol), problem.simulate(jax.random.key(0), sol)
     np.testing.assert_allclose(report.beta[:2, 0], [1, -1])
@@ -84,7 +130,11 @@ def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
 
     changes, levels = np.diff(sample.y, axis=0), np.c_[sample.y[1:-1], np.ones(len(y) - 2)]
     shocks = changes[1:] - levels @ report.beta @ report.alpha.T - changes[:-1] @ report.gamma[0].T
-    np.testing.assert_allclose(shocks, jax.random.normal(jax.random.key(0), shocks.shape) @ np.linalg.cholesky(report.omega).T, atol=1e-10)
+    np.testing.assert_allclose(
+        shocks,
+        jax.random.normal(jax.random.key(0), shocks.shape) @ np.linalg.cholesky(report.omega).T,
+        atol=1e-10,
+    )
 
     test = jaxfp.inference.bootstrap_test(problem, sol, jax.random.key(1), 199)
     assert test.failures == 0 and report.p_value - 0.1 < test.p_value < report.p_value + 0.3

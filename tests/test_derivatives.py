@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import pytest
-from helpers import DEATHS, MAY_FAIL, central_difference, for_solvers, linear, poisson_em, poisson_objective
+from helpers import (
+    DEATHS,
+    MAY_FAIL,
+    central_difference,
+    for_solvers,
+    linear,
+    poisson_em,
+    poisson_objective,
+)
 
 import jaxfp
 from jaxfp import ACX, Implicit, OneStep, Plain, Unrolled
@@ -28,7 +36,9 @@ def forward(fn):
 @pytest.mark.parametrize(("outer", "inner"), list(itertools.product([jax.grad, forward], repeat=2)))
 def test_every_order_of_jvp_and_grad(adjoint, outer, inner):
     first = inner(lambda t: answer(t, 2.0, adjoint=adjoint, max_maps=100))
-    np.testing.assert_allclose(jax.jit(lambda t: (first(t), outer(first)(t)))(0.5), [4, 16], rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.jit(lambda t: (first(t), outer(first)(t)))(0.5), [4, 16], rtol=1e-7
+    )
 
 
 def test_third_derivatives_outside_jit():
@@ -42,10 +52,20 @@ def test_against_finite_differences_on_the_poisson_mixture(solver):
         def fn(x, y):
             return poisson_em(x, y), {"mean": x[0] * x[1], "count": jnp.int32(3)}
 
-        sol = jaxfp.fixed_point(fn, jnp.array([0.3, 1, 2.5]), (y,), solver=solver, objective=poisson_objective, has_aux=True, tol=1e-14)
+        sol = jaxfp.fixed_point(
+            fn,
+            jnp.array([0.3, 1, 2.5]),
+            (y,),
+            solver=solver,
+            objective=poisson_objective,
+            has_aux=True,
+            tol=1e-14,
+        )
         return jnp.hstack([sol.x, sol.objective, sol.aux["mean"]])
 
-    np.testing.assert_allclose(jax.jit(jax.jacrev(fit))(DEATHS), central_difference(fit, DEATHS, 1e-3), atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(fit))(DEATHS), central_difference(fit, DEATHS, 1e-3), atol=1e-6
+    )
 
 
 @for_adjoints
@@ -56,9 +76,19 @@ def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
     @jax.jit
     def loss(p):
         def fn(x, n):
-            return jnp.tanh(matrix @ x[0] + p[:4]) + x[1].imag / n, jnp.conj(x[1]) / 2 + (1 + 3j) * p[0] * x[0][1]
+            return jnp.tanh(matrix @ x[0] + p[:4]) + x[1].imag / n, jnp.conj(x[1]) / 2 + (
+                1 + 3j
+            ) * p[0] * x[0][1]
 
-        sol = jaxfp.fixed_point(fn, (jnp.zeros(4), 0j), (20,), solver=solver, bounds=((p[4], None), None), adjoint=adjoint, tol=1e-14)
+        sol = jaxfp.fixed_point(
+            fn,
+            (jnp.zeros(4), 0j),
+            (20,),
+            solver=solver,
+            bounds=((p[4], None), None),
+            adjoint=adjoint,
+            tol=1e-14,
+        )
         return jnp.sum(sol.x[0] ** 2) + jnp.abs(sol.x[1])
 
     p = np.array([0.3, 0.8, -2, 0.1, -0.4])
@@ -68,7 +98,9 @@ def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
 @for_adjoints
 def test_an_active_bound(adjoint):
     def solve(c, lower):
-        return jaxfp.fixed_point(linear, 5.0, (0.5, c), bounds=(lower, None), adjoint=adjoint, solver=ACX()).x
+        return jaxfp.fixed_point(
+            linear, 5.0, (0.5, c), bounds=(lower, None), adjoint=adjoint, solver=ACX()
+        ).x
 
     np.testing.assert_allclose(jax.grad(solve, (0, 1))(-1.0, 0.0), [0, 1], atol=1e-12)
 
@@ -76,7 +108,9 @@ def test_an_active_bound(adjoint):
 @for_adjoints
 def test_a_singular_but_consistent_system(adjoint):
     def total(t):
-        return jaxfp.fixed_point(lambda x: x - (x.sum() - t) / 4, jnp.zeros(2), adjoint=adjoint, solver=ACX()).x.sum()
+        return jaxfp.fixed_point(
+            lambda x: x - (x.sum() - t) / 4, jnp.zeros(2), adjoint=adjoint, solver=ACX()
+        ).x.sum()
 
     np.testing.assert_allclose(jax.jit(lambda t: (jax.grad(total)(t), forward(total)(t)))(3.0), 1)
 
@@ -84,7 +118,9 @@ def test_a_singular_but_consistent_system(adjoint):
 @for_adjoints
 def test_a_nan_in_a_rejected_step(adjoint):
     def solve(t):
-        return jaxfp.fixed_point(lambda x: jnp.sqrt(t * x), jnp.array([0.01, 4]), adjoint=adjoint, solver=ACX()).x[0]
+        return jaxfp.fixed_point(
+            lambda x: jnp.sqrt(t * x), jnp.array([0.01, 4]), adjoint=adjoint, solver=ACX()
+        ).x[0]
 
     assert jax.grad(solve)(1.0) == pytest.approx(1)
 
@@ -98,10 +134,14 @@ def test_tiny_and_huge_cotangents(adjoint, float32):
 
 def test_a_solve_inside_a_map():
     def outer(t):
-        return jaxfp.fixed_point(lambda y: jaxfp.fixed_point(lambda x: t * x + y / 4 + 1, 0.0).x, 0.0).x
+        return jaxfp.fixed_point(
+            lambda y: jaxfp.fixed_point(lambda x: t * x + y / 4 + 1, 0.0).x, 0.0
+        ).x
 
     t = jnp.array([0.5, 0.25])
-    np.testing.assert_allclose(jax.vmap(jax.value_and_grad(outer))(t), [1 / (0.75 - t), 1 / (0.75 - t) ** 2], rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.vmap(jax.value_and_grad(outer))(t), [1 / (0.75 - t), 1 / (0.75 - t) ** 2], rtol=1e-7
+    )
 
 
 def test_a_slow_adjoint_is_right_or_nan():
@@ -112,7 +152,9 @@ def test_a_slow_adjoint_is_right_or_nan():
     rates = jnp.linspace(0, 0.999, 200)
 
     def total(c, adjoint):
-        return jaxfp.fixed_point(linear, c / (1 - rates), (rates, c), adjoint=adjoint, solver=Plain()).x.sum()
+        return jaxfp.fixed_point(
+            linear, c / (1 - rates), (rates, c), adjoint=adjoint, solver=Plain()
+        ).x.sum()
 
     assert jax.grad(total)(1.0, Implicit()) == pytest.approx(np.sum(1 / (1 - rates)))
     assert np.isnan(jax.grad(total)(1.0, Implicit(max_steps=4)))
@@ -121,15 +163,26 @@ def test_a_slow_adjoint_is_right_or_nan():
 @pytest.mark.parametrize("method", ["dense", "iterative"])
 def test_a_system_with_no_solution_gives_nan(method):
     def solve(t):
-        return jaxfp.fixed_point(lambda x: x * jnp.array([1, 0.5]) + t, jnp.zeros(2), adjoint=Implicit(method, max_steps=200)).x[0]
+        return jaxfp.fixed_point(
+            lambda x: x * jnp.array([1, 0.5]) + t,
+            jnp.zeros(2),
+            adjoint=Implicit(method, max_steps=200),
+        ).x[0]
 
     assert np.isnan(jax.grad(solve)(0.0))
 
 
-@pytest.mark.parametrize("method", ["iterative", lineax.GMRES(1e-12, 1e-12, restart=2, max_steps=3)])
+@pytest.mark.parametrize(
+    "method", ["iterative", lineax.GMRES(1e-12, 1e-12, restart=2, max_steps=3)]
+)
 def test_the_fallback_when_a_krylov_method_stalls(method):
     def first(b):
-        return jaxfp.fixed_point(lambda x: 0.99 * jnp.roll(x, 1) + b, jnp.zeros(300), adjoint=Implicit(method), solver=Plain()).x[0]
+        return jaxfp.fixed_point(
+            lambda x: 0.99 * jnp.roll(x, 1) + b,
+            jnp.zeros(300),
+            adjoint=Implicit(method),
+            solver=Plain(),
+        ).x[0]
 
     expected = 0.99 ** ((-np.arange(300)) % 300) / (1 - 0.99**300)
     np.testing.assert_allclose(jax.grad(first)(jnp.zeros(300)), expected, atol=1e-6)
@@ -137,16 +190,29 @@ def test_the_fallback_when_a_krylov_method_stalls(method):
 
 def test_badly_scaled_parameters():
     def solve(t):
-        return jaxfp.fixed_point(lambda x: jnp.stack([x[0] / 2 + 1e9 * x[1], x[1] / 2 + 1e-9 * t]), jnp.zeros(2), solver=Plain()).x[0]
+        return jaxfp.fixed_point(
+            lambda x: jnp.stack([x[0] / 2 + 1e9 * x[1], x[1] / 2 + 1e-9 * t]),
+            jnp.zeros(2),
+            solver=Plain(),
+        ).x[0]
 
     assert jax.grad(solve)(1.0) == pytest.approx(4)
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("adjoint", [*ADJOINTS, OneStep()], ids=["dense", "iterative", "unrolled", "one_step"])
+@pytest.mark.parametrize(
+    "adjoint", [*ADJOINTS, OneStep()], ids=["dense", "iterative", "unrolled", "one_step"]
+)
 def test_failed_solves_give_nan_unless_masked(adjoint):
     def solve(shared, own):
-        return jaxfp.fixed_point(lambda x: jnp.sqrt(own) * x / 2 + shared, 0.0, objective=lambda x: own * shared * x, adjoint=adjoint, solver=Plain(), max_maps=100)
+        return jaxfp.fixed_point(
+            lambda x: jnp.sqrt(own) * x / 2 + shared,
+            0.0,
+            objective=lambda x: own * shared * x,
+            adjoint=adjoint,
+            solver=Plain(),
+            max_maps=100,
+        )
 
     def loss(shared, own, mask):
         sols = jax.vmap(solve, (None, 0))(shared, own)
@@ -154,7 +220,11 @@ def test_failed_solves_give_nan_unless_masked(adjoint):
 
     own, slope = jnp.array([1.0, np.nan, -1.0, 4.0]), jax.jit(jax.grad(loss, (0, 1)))
     by_shared, by_own = slope(1.0, own, True)
-    assert by_shared == pytest.approx(4 if adjoint == OneStep() else 6) and by_own[1:].tolist() == [0, 0, 0]
+    assert by_shared == pytest.approx(4 if adjoint == OneStep() else 6) and by_own[1:].tolist() == [
+        0,
+        0,
+        0,
+    ]
     by_shared, by_own = slope(1.0, own, False)
     assert np.isnan(by_shared) and np.isfinite(by_own).tolist() == [True, False, False, False]
     assert slope(1.0, own * np.nan, True)[0] == 0
@@ -165,7 +235,9 @@ def test_higher_derivatives_of_a_failed_solve():
     def failing(t):
         return answer(t, solver=Plain(), max_maps=3)
 
-    assert np.isnan([forward(failing)(0.5), jax.hessian(failing)(0.5), jax.grad(jax.grad(failing))(0.5)]).all()
+    assert np.isnan(
+        [forward(failing)(0.5), jax.hessian(failing)(0.5), jax.grad(jax.grad(failing))(0.5)]
+    ).all()
 
     def masked(t):
         sols = jax.vmap(lambda x0: jaxfp.fixed_point(linear, x0, (t,)))(jnp.array([0, np.nan]))
@@ -177,7 +249,9 @@ def test_higher_derivatives_of_a_failed_solve():
 def test_vmap_of_grad_and_grad_of_vmap():
     t = jnp.linspace(0, 0.99, 70)
     np.testing.assert_allclose(jax.vmap(jax.grad(answer))(t), (1 - t) ** -2, rtol=1e-7)
-    np.testing.assert_allclose(jax.grad(lambda t: jax.vmap(answer)(t).sum())(t), (1 - t) ** -2, rtol=1e-7)
+    np.testing.assert_allclose(
+        jax.grad(lambda t: jax.vmap(answer)(t).sum())(t), (1 - t) ** -2, rtol=1e-7
+    )
 
 
 def test_one_step_is_one_maps_derivative():
@@ -186,7 +260,13 @@ def test_one_step_is_one_maps_derivative():
 
 def test_unrolled_reaches_the_start_where_the_answer_depends_on_it():
     def solve(x0):
-        return jaxfp.fixed_point(lambda x: jnp.stack([x.mean(), jnp.sqrt(x.prod())]), x0, solver=Plain(), adjoint=Unrolled(), tol=1e-14).x[0]
+        return jaxfp.fixed_point(
+            lambda x: jnp.stack([x.mean(), jnp.sqrt(x.prod())]),
+            x0,
+            solver=Plain(),
+            adjoint=Unrolled(),
+            tol=1e-14,
+        ).x[0]
 
     x0 = np.array([1.0, 5.0])
     np.testing.assert_allclose(jax.grad(solve)(x0), central_difference(solve, x0), atol=1e-8)
@@ -194,7 +274,9 @@ def test_unrolled_reaches_the_start_where_the_answer_depends_on_it():
 
 def test_memory_does_not_grow_with_the_budget():
     def memory(max_maps, adjoint):
-        loss = jax.grad(lambda t: answer(t, jnp.zeros(10_000), max_maps=max_maps, adjoint=adjoint).sum())
+        loss = jax.grad(
+            lambda t: answer(t, jnp.zeros(10_000), max_maps=max_maps, adjoint=adjoint).sum()
+        )
         return jax.jit(loss).lower(jnp.zeros(10_000)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000, None) == memory(100, None)
@@ -204,7 +286,9 @@ def test_memory_does_not_grow_with_the_budget():
 def test_forward_mode_through_a_map_with_a_while_loop():
     def solve(t, adjoint):
         def fn(x):
-            return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, t * c[1] + 1), (0, x))[1]
+            return jax.lax.while_loop(
+                lambda c: c[0] < 1, lambda c: (c[0] + 1, t * c[1] + 1), (0, x)
+            )[1]
 
         return jaxfp.fixed_point(fn, 0.0, adjoint=adjoint, solver=ACX()).x
 
@@ -229,4 +313,6 @@ def test_convergence_rate():
     assert jaxfp.convergence_rate(lambda z: (0.3 + 0.4j) * z, {"z": 0j}["z"]) == pytest.approx(0.5)
     assert jaxfp.convergence_rate(lambda x: x / 2, np.zeros(100)) == pytest.approx(0.5)
     assert jaxfp.convergence_rate(jnp.zeros_like, np.zeros(3)) == 0
-    assert jaxfp.convergence_rate(linear, np.zeros(2000), (np.linspace(-0.99, 0.98, 2000),)) == pytest.approx(0.99, abs=1e-6)
+    assert jaxfp.convergence_rate(
+        linear, np.zeros(2000), (np.linspace(-0.99, 0.98, 2000),)
+    ) == pytest.approx(0.99, abs=1e-6)

@@ -13,8 +13,17 @@ from jaxfp import ACX, Plain, Status
 
 
 def test_the_results_belong_to_the_returned_point():
-    sol = jaxfp.fixed_point(lambda x: (jnp.cos(x), {"twice": 2 * x, "n": 3}), 1.0, has_aux=True, objective=jnp.sin, solver=ACX(), tol=1e-4)
-    assert sol.aux == {"twice": 2 * sol.x, "n": 3} and sol.objective == pytest.approx(np.sin(float(sol.x)), abs=1e-15)
+    sol = jaxfp.fixed_point(
+        lambda x: (jnp.cos(x), {"twice": 2 * x, "n": 3}),
+        1.0,
+        has_aux=True,
+        objective=jnp.sin,
+        solver=ACX(),
+        tol=1e-4,
+    )
+    assert sol.aux == {"twice": 2 * sol.x, "n": 3} and sol.objective == pytest.approx(
+        np.sin(float(sol.x)), abs=1e-15
+    )
     assert sol.residual == pytest.approx(float(abs(np.cos(sol.x) - sol.x)), abs=1e-15)
 
 
@@ -31,14 +40,30 @@ def test_the_counts_are_true_and_the_box_is_never_left(solver):
         jax.debug.callback(objectives.append, x)
         return linear_objective(x, rates)
 
-    sol = jaxfp.fixed_point(fn, np.array([-5.0, 0, 0]), solver=solver, objective=objective, bounds=(0, 50), max_maps=23, tol=0)
+    sol = jaxfp.fixed_point(
+        fn,
+        np.array([-5.0, 0, 0]),
+        solver=solver,
+        objective=objective,
+        bounds=(0, 50),
+        max_maps=23,
+        tol=0,
+    )
     jax.effects_barrier()
     assert len(maps) == sol.n_maps <= 23 and len(objectives) == sol.n_objectives
     assert np.min(maps + objectives) >= 0 and np.max(maps + objectives) <= 50
 
 
 def test_an_extrapolation_covers_only_omega_of_the_way():
-    sol = jaxfp.fixed_point(linear, 0.0, (0.99,), solver=ACX((2,)), bounds=jaxfp.Bounds(None, 10, omega=0.5), history=3, keep_iterates=True)
+    sol = jaxfp.fixed_point(
+        linear,
+        0.0,
+        (0.99,),
+        solver=ACX((2,)),
+        bounds=jaxfp.Bounds(None, 10, omega=0.5),
+        history=3,
+        keep_iterates=True,
+    )
     np.testing.assert_allclose(sol.history.x, [0, 1, (1.99 + 10) / 2])
 
 
@@ -49,18 +74,33 @@ def test_bounds_as_prefixes():
 
 
 def test_an_empty_traced_box_fails():
-    assert jax.jit(lambda low: jaxfp.fixed_point(linear, 0.0, bounds=(low, 1.0)).status)(2.0) == Status.NONFINITE
+    assert (
+        jax.jit(lambda low: jaxfp.fixed_point(linear, 0.0, bounds=(low, 1.0)).status)(2.0)
+        == Status.NONFINITE
+    )
 
 
 def test_history():
-    sol = jaxfp.fixed_point(linear, {"a": 0.0}, solver=Plain(), objective=linear_objective, tol=0.1, history=8, keep_iterates=True)
+    sol = jaxfp.fixed_point(
+        linear,
+        {"a": 0.0},
+        solver=Plain(),
+        objective=linear_objective,
+        tol=0.1,
+        history=8,
+        keep_iterates=True,
+    )
     x = 2 - 2 * 0.5 ** np.arange(5)
     assert sol.history.length == sol.n_maps == 5 and sol.n_steps == 4
     np.testing.assert_allclose(sol.history.x["a"], [*x, *[np.nan] * 3])
     np.testing.assert_allclose(sol.history.residual[:5], 1 - x / 2)
     np.testing.assert_allclose(sol.history.objective[:5], x**2 / 4 - x)
     short = jaxfp.fixed_point(linear, 0.0, solver=Plain(), history=2).history
-    assert short.length == 2 and short.residual.tolist() == [1, 0.5] and short.x is short.objective is None
+    assert (
+        short.length == 2
+        and short.residual.tolist() == [1, 0.5]
+        and short.x is short.objective is None
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,7 +121,9 @@ def test_stopping_rules(tol, maps):
 
 
 def test_relative_change_watches_the_objective_too():
-    sol = jaxfp.fixed_point(linear, 0.0, solver=Plain(), objective=lambda x: x, tol=jaxfp.RelativeChange(1e-4))
+    sol = jaxfp.fixed_point(
+        linear, 0.0, solver=Plain(), objective=lambda x: x, tol=jaxfp.RelativeChange(1e-4)
+    )
     assert sol.n_maps == 13
 
 
@@ -92,7 +134,11 @@ def test_a_failure_warns_or_raises_and_says_what_to_try():
     with pytest.warns(jaxfp.ConvergenceWarning, match="Raise max_maps") as caught:
         sol = solve(0.0)
     assert caught[0].filename == __file__
-    assert sol.status == Status.MAX_MAPS and "MAX_MAPS after 5 maps" in repr(sol) and "max_maps" in sol.message
+    assert (
+        sol.status == Status.MAX_MAPS
+        and "MAX_MAPS after 5 maps" in repr(sol)
+        and "max_maps" in sol.message
+    )
     with pytest.raises(jaxfp.ConvergenceError):
         solve(0.0, throw=True)
     throwing = jax.jit(lambda x0: solve(x0, throw=True).x)
@@ -100,7 +146,11 @@ def test_a_failure_warns_or_raises_and_says_what_to_try():
     with pytest.raises((RuntimeError, ValueError), match="MAX_MAPS"):
         throwing(0.0).block_until_ready()
     batch = jax.vmap(solve)(jnp.array([0.0, 1.0, 100.0]))
-    assert "CONVERGED  1" in repr(batch) and "MAX_MAPS   2" in repr(batch) and "MAX_MAPS (2)" in batch.message
+    assert (
+        "CONVERGED  1" in repr(batch)
+        and "MAX_MAPS   2" in repr(batch)
+        and "MAX_MAPS (2)" in batch.message
+    )
 
 
 @MAY_FAIL
@@ -109,7 +159,10 @@ def test_a_failure_returns_its_best_point():
         return jaxfp.fixed_point(lambda x: 2 * x, 1.0, solver=Plain(), max_maps=4, **options)
 
     assert solve().x == 1 and solve(objective=jnp.negative).x == 8
-    assert jaxfp.fixed_point(linear, 0.0, objective=lambda x: jnp.log(1 - x)).status == Status.NONFINITE
+    assert (
+        jaxfp.fixed_point(linear, 0.0, objective=lambda x: jnp.log(1 - x)).status
+        == Status.NONFINITE
+    )
 
 
 def test_a_rounding_cycle_is_a_stall():
@@ -125,7 +178,9 @@ def test_arguments_of_many_kinds():
         def __call__(self, x, n, mode, series):
             return self.slope * x + jnp.ones(n).sum() * (mode == "add") + jnp.sum(series)
 
-    sol = jaxfp.fixed_point(Affine(jnp.array(0.5)), pd.Series([1, 2]), (3, "add", pd.Series([0.5, 0.5])))
+    sol = jaxfp.fixed_point(
+        Affine(jnp.array(0.5)), pd.Series([1, 2]), (3, "add", pd.Series([0.5, 0.5]))
+    )
     np.testing.assert_allclose(sol.x, [8, 8])
 
 
@@ -165,7 +220,14 @@ def test_misuse(fn, x0, options, error, message):
 @for_solvers()
 def test_no_implicit_promotion(solver):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        x = jax.eval_shape(lambda x0: jaxfp.fixed_point(linear, x0, solver=solver, objective=linear_objective, bounds=(0, 9), history=2).x, np.ones(12, np.float32))
+        x = jax.eval_shape(
+            lambda x0: (
+                jaxfp.fixed_point(
+                    linear, x0, solver=solver, objective=linear_objective, bounds=(0, 9), history=2
+                ).x
+            ),
+            np.ones(12, np.float32),
+        )
     assert x.dtype == np.float32
 
 
@@ -182,5 +244,13 @@ def test_importing_changes_no_setting_and_loads_little():
 
 def test_acx_holds_at_most_ten_vectors():
     x = jax.ShapeDtypeStruct((10_000_000,), np.float64)
-    memory = jax.jit(lambda x0: jaxfp.fixed_point(jnp.cos, x0, solver=ACX())).lower(x).compile().memory_analysis()
-    assert memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes <= 10.01 * 8 * x.size
+    memory = (
+        jax.jit(lambda x0: jaxfp.fixed_point(jnp.cos, x0, solver=ACX()))
+        .lower(x)
+        .compile()
+        .memory_analysis()
+    )
+    assert (
+        memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+        <= 10.01 * 8 * x.size
+    )

@@ -15,7 +15,9 @@ QUARTIC, SHIFT, DRIFT, CONSTANT, LOG, RAMP = range(6)
 
 def scalar(x, case):
     """Several maps behind one compilation."""
-    return jnp.stack([x**4 + 1000, x + 1, x + 1 + 1 / x, 3 + 0 * x, jnp.log(x), jnp.maximum(x - 1, 0)])[case]
+    return jnp.stack(
+        [x**4 + 1000, x + 1, x + 1 + 1 / x, 3 + 0 * x, jnp.log(x), jnp.maximum(x - 1, 0)]
+    )[case]
 
 
 def scalar_objective(x, case):
@@ -71,9 +73,18 @@ def test_scale_and_shift_change_nothing(solver):
     def solve(scale, shift=0.0, spread=None, tol=1e-6):
         spread = np.linspace(0.02, 0.9, 10) if spread is None else spread
         args = scale, shift, spread
-        return jaxfp.fixed_point(scaled_cos, np.full(10, scale), args, solver=solver, objective=scaled_cos_objective, tol=tol * scale)
+        return jaxfp.fixed_point(
+            scaled_cos,
+            np.full(10, scale),
+            args,
+            solver=solver,
+            objective=scaled_cos_objective,
+            tol=tol * scale,
+        )
 
-    np.testing.assert_allclose(solve(1.0, spread=np.ones(10), tol=1e-11).x, 0.7390851332, atol=1e-10)
+    np.testing.assert_allclose(
+        solve(1.0, spread=np.ones(10), tol=1e-11).x, 0.7390851332, atol=1e-10
+    )
     base = solve(1.0)
     for scale in (1e-12, 1e12):
         sol = solve(scale)
@@ -89,7 +100,11 @@ def test_scale_and_shift_change_nothing(solver):
 def test_float32_ends_promptly(solver, float32):
     for tol in (None, 1e-12):
         sol = run(solver, linear, linear_objective, 0.0, (0.9, 1000.0), tol=tol)
-        assert sol.x.dtype == jnp.float32 and sol.x == pytest.approx(1e4, rel=1e-4) and sol.n_maps < 500
+        assert (
+            sol.x.dtype == jnp.float32
+            and sol.x == pytest.approx(1e4, rel=1e-4)
+            and sol.n_maps < 500
+        )
         assert sol.converged or (tol is not None and sol.status == Status.STALLED)
 
 
@@ -112,7 +127,12 @@ def test_an_active_bound_and_one_bad_element(solver):
         return run(solver, linear, linear_objective, x0, (0.5, c), bounds=(0, None))
 
     sols = jax.vmap(solve)(jnp.array([2, 0, np.nan, 5]), jnp.array([1.0, 1, 1, -1]))
-    assert sols.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NONFINITE, Status.CONVERGED]
+    assert sols.status.tolist() == [
+        Status.CONVERGED,
+        Status.CONVERGED,
+        Status.NONFINITE,
+        Status.CONVERGED,
+    ]
     np.testing.assert_allclose(sols.x[np.array([0, 1, 3])], [2, 2, 0], atol=1e-9)
     alone = solve(jnp.zeros(()), jnp.ones(()))
     assert sols.n_maps[0] == 1 and (sols.n_maps[1], sols.x[1]) == (alone.n_maps, alone.x)
@@ -136,7 +156,9 @@ def test_mixed_empty_and_complex_leaves(solver):
 
 @for_solvers()
 def test_many_leaves_are_one_vector(solver):
-    leaves, vector = (run(solver, linear, linear_objective, x0, tol=1e-6) for x0 in ([0.0] * 60, np.zeros(60)))
+    leaves, vector = (
+        run(solver, linear, linear_objective, x0, tol=1e-6) for x0 in ([0.0] * 60, np.zeros(60))
+    )
     assert leaves.n_maps == vector.n_maps
     np.testing.assert_allclose(np.array(leaves.x), vector.x, atol=1e-9)
 
@@ -147,7 +169,9 @@ def test_the_default_avoids_a_repelling_fixed_point():
 
 
 def test_the_default_tolerance_follows_a_small_scale():
-    assert jaxfp.fixed_point(linear, 0.0, (0.9, 1e-15), solver=jaxfp.Plain()).x == pytest.approx(1e-14, rel=1e-6, abs=0)
+    assert jaxfp.fixed_point(linear, 0.0, (0.9, 1e-15), solver=jaxfp.Plain()).x == pytest.approx(
+        1e-14, rel=1e-6, abs=0
+    )
 
 
 def test_new_arguments_and_starts_compile_once():
@@ -169,7 +193,11 @@ def test_what_plain_iteration_solves_is_not_lost_to_a_nan(solver):
     def fn(x):
         """Defined only on a thin band about the plain path, and luring jumps off it."""
         a, b = x
-        return jnp.where(jnp.abs(b - a**2) < 1e-9, jnp.stack([0.97 * a, (0.97 * a) ** 2]), jnp.where(b < 50, x + 7, jnp.nan))
+        return jnp.where(
+            jnp.abs(b - a**2) < 1e-9,
+            jnp.stack([0.97 * a, (0.97 * a) ** 2]),
+            jnp.where(b < 50, x + 7, jnp.nan),
+        )
 
     sol = jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver)
     assert sol.converged

@@ -51,19 +51,32 @@ def test_missing_entries_are_recovered(nonnegative):
 
 
 def test_nonnegative_factors_satisfy_the_optimality_conditions():
-    problem = Parafac(exact_tensor((7, 8, 6)) + 0.1 * np.random.default_rng(1).normal(size=(7, 8, 6)), 2, nonnegative=True)
+    problem = Parafac(
+        exact_tensor((7, 8, 6)) + 0.1 * np.random.default_rng(1).normal(size=(7, 8, 6)),
+        2,
+        nonnegative=True,
+    )
     x = jaxfp.solve(problem).x
-    x, gradient = (np.concatenate(parts) for parts in (x, jax.grad(lambda x: problem.objective(x))(x)))
+    x, gradient = (
+        np.concatenate(parts) for parts in (x, jax.grad(lambda x: problem.objective(x))(x))
+    )
     assert x.min() >= 0 and (x < 1e-7).any() and np.abs(np.minimum(x, gradient)).max() < 1e-6
 
 
 def test_a_large_tensor_is_never_copied():
     problem = jax.eval_shape(lambda: Parafac(jnp.zeros((500, 500, 500)), 20))
-    assert jax.jit(jaxfp.solve).lower(problem).compile().memory_analysis().temp_size_in_bytes < 0.5 * 8 * 500**3
+    assert (
+        jax.jit(jaxfp.solve).lower(problem).compile().memory_analysis().temp_size_in_bytes
+        < 0.5 * 8 * 500**3
+    )
 
 
 def test_bad_tensors():
-    for tensor, message in ((np.ones(4), "two modes"), (np.zeros((2, 2)), "zero everywhere"), ([[1, np.nan], [2, np.nan]], "Index 1 of mode 1")):
+    for tensor, message in (
+        (np.ones(4), "two modes"),
+        (np.zeros((2, 2)), "zero everywhere"),
+        ([[1, np.nan], [2, np.nan]], "Index 1 of mode 1"),
+    ):
         with pytest.raises(ValueError, match=message):
             Parafac(tensor, 1)
 
@@ -73,7 +86,10 @@ def test_the_trade_regressions(data):
     y, x = np.log(trade.Euros), np.log(trade.dist_km)
     report = fit(FixedEffects(y, x, trade[["Origin", "Destination", "Product", "Year"]]))
     np.testing.assert_allclose([report.coef[0], report.se[0]], [-2.16987598, 0.02092752], atol=1e-8)
-    groups = [list(zip(trade[side], trade.Year, trade.Product, strict=True)) for side in ("Origin", "Destination")]
+    groups = [
+        list(zip(trade[side], trade.Year, trade.Product, strict=True))
+        for side in ("Origin", "Destination")
+    ]
     assert fit(FixedEffects(y, x, groups)).coef[0] == pytest.approx(-2.19434443, abs=1e-8)
 
 
@@ -81,7 +97,11 @@ def test_the_trade_regressions(data):
 def panel():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(300, 4)), columns=["y", "z", "a", "b"])
-    labels = {"firm": rng.choice(list("pqrstuv"), 300), "worker": rng.integers(40, size=300) * 10**9, "year": rng.integers(3, size=300) / 2}
+    labels = {
+        "firm": rng.choice(list("pqrstuv"), 300),
+        "worker": rng.integers(40, size=300) * 10**9,
+        "year": rng.integers(3, size=300) / 2,
+    }
     return frame.assign(**labels, weight=rng.uniform(0.5, 2, 300), town=rng.integers(12, size=300))
 
 
@@ -90,13 +110,24 @@ def test_fixed_effects_against_dummies(panel, effects, precondition):
     groups = panel[["firm", "worker", "year"][:effects]]
     problem = FixedEffects(panel[["y", "z"]], panel[["a", "b"]], groups, panel.weight, precondition)
     sol = jaxfp.solve(problem)
-    design = np.c_[panel[["a", "b"]], sm.add_constant(pd.get_dummies(groups.astype(str), drop_first=True, dtype=float))]
+    design = np.c_[
+        panel[["a", "b"]],
+        sm.add_constant(pd.get_dummies(groups.astype(str), drop_first=True, dtype=float)),
+    ]
     model = sm.WLS(panel.z, design, panel.weight)
     report, expected = problem.report(sol), model.fit()
-    np.testing.assert_allclose([report.coef[:, 1], report.se[:, 1]], [expected.params[:2], expected.bse[:2]], rtol=1e-7)
+    np.testing.assert_allclose(
+        [report.coef[:, 1], report.se[:, 1]], [expected.params[:2], expected.bse[:2]], rtol=1e-7
+    )
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": panel.town})
-    np.testing.assert_allclose(problem.report(sol, panel.town).se[:, 1], clustered.bse[:2], rtol=1e-7)
-    np.testing.assert_allclose(problem.demeaned(sol)[:, 0], sm.WLS(panel.y, design[:, 2:], panel.weight).fit().resid, atol=1e-7)
+    np.testing.assert_allclose(
+        problem.report(sol, panel.town).se[:, 1], clustered.bse[:2], rtol=1e-7
+    )
+    np.testing.assert_allclose(
+        problem.demeaned(sol)[:, 0],
+        sm.WLS(panel.y, design[:, 2:], panel.weight).fit().resid,
+        atol=1e-7,
+    )
 
 
 def test_bad_panels_name_the_column(panel):
@@ -104,7 +135,11 @@ def test_bad_panels_name_the_column(panel):
     with pytest.raises(ValueError, match="column 'trend' of x is absorbed"):
         FixedEffects(panel.y, panel[["a"]].assign(trend=panel.year**2), groups)
     with pytest.raises(ValueError, match="column 'both' of x is absorbed"):
-        fit(FixedEffects(panel.y, panel[["a"]].assign(both=panel.year + (panel.firm == "p")), groups))
+        fit(
+            FixedEffects(
+                panel.y, panel[["a"]].assign(both=panel.year + (panel.firm == "p")), groups
+            )
+        )
     with pytest.raises(ValueError, match="column 'c' of x is collinear"):
         fit(FixedEffects(panel.y, panel[["a"]].assign(c=panel.a + panel.year), groups))
     with pytest.raises(ValueError, match=r"groups\['firm'\] has a missing value in row 4"):
@@ -126,11 +161,19 @@ def test_acceleration_lands_on_the_dominant_eigenvector(solver):
 
 
 def test_sparse_matrices_and_functions():
-    banded = scipy.sparse.diags_array([np.full(39, 0.3), np.arange(40.0), np.ones(39)], offsets=[-1, 0, 1]).tolil()
+    banded = scipy.sparse.diags_array(
+        [np.full(39, 0.3), np.arange(40.0), np.ones(39)], offsets=[-1, 0, 1]
+    ).tolil()
     arrow = banded.copy()
     arrow[0, :] = 1
-    for matrix, given in ((banded, banded), (arrow, arrow), (arrow, sparse.BCOO.fromdense(arrow.toarray()))):
-        assert fit(PowerIteration(given)).eigenvalue == pytest.approx(np.linalg.eigvals(matrix.toarray()).real.max())
+    for matrix, given in (
+        (banded, banded),
+        (arrow, arrow),
+        (arrow, sparse.BCOO.fromdense(arrow.toarray())),
+    ):
+        assert fit(PowerIteration(given)).eigenvalue == pytest.approx(
+            np.linalg.eigvals(matrix.toarray()).real.max()
+        )
     assert fit(PowerIteration(lambda v: -jnp.arange(5) * v, size=5)).eigenvalue == pytest.approx(-4)
 
 

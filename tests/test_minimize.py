@@ -33,7 +33,9 @@ def valley(x):
 BOWL_START = {"a": np.array([3.0, -1]), "b": 0.5}
 
 
-@pytest.mark.parametrize(("orders", "free", "bounded"), [((2,), 908, 458), ((3, 2), 721, 359), ((3, 3, 2), 597, 408)])
+@pytest.mark.parametrize(
+    ("orders", "free", "bounded"), [((2,), 908, 458), ((3, 2), 721, 359), ((3, 3, 2), 597, 408)]
+)
 def test_the_acx_papers_rosenbrock_tables(orders, free, bounded):
     def solve(key, constrained):
         first, second = jax.random.split(key)
@@ -76,8 +78,21 @@ def test_nelder_mead_takes_the_steps_that_optimistix_does():
 
 
 def test_munk_nielsens_newton_iterates():
-    sol = jaxfp.minimize(valley, np.array([-1.5, -4]), solver=jaxfp.Newton(line_search=False), history=6, keep_iterates=True)
-    printed = [[-1.5, -4], [-1.4038, 1.9615], [0.9143, -4.5378], [0.9181, 0.8429], [1, 0.9933], [1, 1]]
+    sol = jaxfp.minimize(
+        valley,
+        np.array([-1.5, -4]),
+        solver=jaxfp.Newton(line_search=False),
+        history=6,
+        keep_iterates=True,
+    )
+    printed = [
+        [-1.5, -4],
+        [-1.4038, 1.9615],
+        [0.9143, -4.5378],
+        [0.9181, 0.8429],
+        [1, 0.9933],
+        [1, 1],
+    ]
     np.testing.assert_allclose(sol.history.x, printed, atol=5e-5)
     assert sol.n_maps == 7
 
@@ -86,12 +101,27 @@ def test_munk_nielsens_newton_iterates():
 def test_illegal_points_saddles_bounds_and_scales(solver):
     def objective(x, case, scale):
         barrier = jnp.where(x[0] > 0, x[0] - jnp.log(x[0]), jnp.inf) + (x[1] - 1) ** 2
-        return scale * jnp.select([case == 0, case == 1], [valley(x), barrier], (x[0] ** 2 - 1) ** 2 + (x[1] - 1) ** 2)
+        return scale * jnp.select(
+            [case == 0, case == 1], [valley(x), barrier], (x[0] ** 2 - 1) ** 2 + (x[1] - 1) ** 2
+        )
 
     def solve(x0, case, scale=1.0, upper=np.inf):
-        return jaxfp.minimize(objective, np.array(x0), (case, scale), solver=solver, bounds=(None, upper), tol=1e-9 * scale)
+        return jaxfp.minimize(
+            objective,
+            np.array(x0),
+            (case, scale),
+            solver=solver,
+            bounds=(None, upper),
+            tol=1e-9 * scale,
+        )
 
-    for sol in (solve([1.5, -4], 0), solve([9, 0], 1), solve([1e-3, 3], 2), solve([1.5, -4], 0, 1e-12), solve([1.5, -4], 0, 1e12)):
+    for sol in (
+        solve([1.5, -4], 0),
+        solve([9, 0], 1),
+        solve([1e-3, 3], 2),
+        solve([1.5, -4], 0, 1e-12),
+        solve([1.5, -4], 0, 1e12),
+    ):
         np.testing.assert_allclose(jnp.abs(sol.x), 1, atol=1e-7)
     np.testing.assert_allclose(solve([0.1, -4], 0, upper=0.5).x, [0.5, 0.25], atol=1e-8)
 
@@ -111,7 +141,9 @@ def test_least_squares_against_scipy(solver):
     def residuals(x):
         return x[0] * jnp.exp(-x[1] * t) + x[2] - y
 
-    expected = scipy.optimize.least_squares(residuals, np.ones(3), xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    expected = scipy.optimize.least_squares(
+        residuals, np.ones(3), xtol=1e-15, ftol=1e-15, gtol=1e-15
+    )
     sol = jaxfp.least_squares(residuals, np.array([1.0, 5, 0]), solver=solver)
     np.testing.assert_allclose([*sol.x, sol.objective], [*expected.x, expected.cost], atol=1e-7)
 
@@ -121,7 +153,9 @@ def test_bhhh_needs_terms():
     with pytest.raises(ValueError, match="each observation"):
         jaxfp.minimize(lambda m: jnp.sum((y - m) ** 2), 1.0, solver=jaxfp.BHHH())
     solver = jaxfp.BHHH(terms=lambda m: (y - m) ** 2 / 2)
-    assert jaxfp.minimize(lambda m: jnp.sum((y - m) ** 2) / 2, 1.0, solver=solver).x == pytest.approx(y.mean())
+    assert jaxfp.minimize(
+        lambda m: jnp.sum((y - m) ** 2) / 2, 1.0, solver=solver
+    ).x == pytest.approx(y.mean())
 
 
 def test_a_users_gradient_aux_and_complex_values():
@@ -137,7 +171,14 @@ def test_a_users_gradient_aux_and_complex_values():
 def test_derivatives(adjoint):
     @jax.jit
     def solve(p):
-        sol = jaxfp.minimize(bowl, BOWL_START, (p[0],), bounds=({"a": [p[1], -9], "b": None}, None), tol=1e-12, adjoint=adjoint)
+        sol = jaxfp.minimize(
+            bowl,
+            BOWL_START,
+            (p[0],),
+            bounds=({"a": [p[1], -9], "b": None}, None),
+            tol=1e-12,
+            adjoint=adjoint,
+        )
         return sol.x["a"][1] * sol.x["b"] + sol.objective
 
     p = np.array([1.0, 2.0])
@@ -155,6 +196,11 @@ def test_no_false_success():
 
 
 def test_float32_with_a_model(float32):
-    model, x = eqx.nn.Linear(2, 1, key=jax.random.key(0)), jax.random.normal(jax.random.key(1), (500, 2))
-    sol = jaxfp.minimize(lambda m: jnp.sum((jax.vmap(m)(x)[:, 0] - x @ jnp.array([3.0, -2])) ** 2), model)
+    model, x = (
+        eqx.nn.Linear(2, 1, key=jax.random.key(0)),
+        jax.random.normal(jax.random.key(1), (500, 2)),
+    )
+    sol = jaxfp.minimize(
+        lambda m: jnp.sum((jax.vmap(m)(x)[:, 0] - x @ jnp.array([3.0, -2])) ** 2), model
+    )
     np.testing.assert_allclose(sol.x.weight, [[3, -2]], atol=1e-4)

@@ -17,13 +17,19 @@ def quadratic(x):
 
 
 def surrogate(x, anchor, curvature=5.0):
-    return quadratic(anchor) + (A @ anchor - 1) @ (x - anchor) + curvature * jnp.sum((x - anchor) ** 2) / 2
+    return (
+        quadratic(anchor)
+        + (A @ anchor - 1) @ (x - anchor)
+        + curvature * jnp.sum((x - anchor) ** 2) / 2
+    )
 
 
 @pytest.mark.parametrize("separated", [False, True])
 def test_the_maps_against_their_closed_forms(separated):
     x = jnp.array([1.0, -2.0])
-    np.testing.assert_allclose(mm.newton_map(surrogate, separated=separated)(x), x - (A @ x - 1) / 5)
+    np.testing.assert_allclose(
+        mm.newton_map(surrogate, separated=separated)(x), x - (A @ x - 1) / 5
+    )
     for order in (0, 1, 4):
         h = sum(np.linalg.matrix_power(np.eye(2) - A / 5, j) for j in range(order + 1)) / 5
         step = mm.schultz_hotelling_map(quadratic, surrogate, order, separated=separated)
@@ -38,7 +44,10 @@ def test_the_check_tells_what_is_wrong():
     assert check(surrogate) == [True, True, True, True]
     assert check(lambda x, anchor: surrogate(x, anchor) - 7) == [True, True, True, False]
     assert check(lambda x, anchor: surrogate(x, anchor, 3.0)) == [False, True, False, True]
-    assert check(lambda x, anchor: surrogate(x, anchor) + 0.1 * (x - anchor)[0])[:2] == [False, False]
+    assert check(lambda x, anchor: surrogate(x, anchor) + 0.1 * (x - anchor)[0])[:2] == [
+        False,
+        False,
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -54,17 +63,29 @@ def logit_terms(params, x, y):
 
 @pytest.mark.parametrize("solver", [jaxfp.BHHH(), jaxfp.Marquardt()])
 def test_outer_product_methods_against_statsmodels(solver, spector):
-    sol = jaxfp.minimize(logit_terms, {"constant": 0, "slopes": np.zeros(3)}, spector, solver=solver)
-    np.testing.assert_allclose([sol.x["constant"], *sol.x["slopes"]], sm.Logit(*spector[::-1]).fit(disp=0).params, atol=1e-6)
+    sol = jaxfp.minimize(
+        logit_terms, {"constant": 0, "slopes": np.zeros(3)}, spector, solver=solver
+    )
+    np.testing.assert_allclose(
+        [sol.x["constant"], *sol.x["slopes"]],
+        sm.Logit(*spector[::-1]).fit(disp=0).params,
+        atol=1e-6,
+    )
 
 
 def test_the_three_estimates_against_statsmodels(spector):
     model = sm.Logit(*spector[::-1])
     fit = model.fit(disp=0)
     scores = model.score_obs(fit.params)
-    expected = {"hessian": fit.cov_params(), "outer_product": np.linalg.inv(scores.T @ scores), "sandwich": model.fit(disp=0, cov_type="HC0").cov_params()}
+    expected = {
+        "hessian": fit.cov_params(),
+        "outer_product": np.linalg.inv(scores.T @ scores),
+        "sandwich": model.fit(disp=0, cov_type="HC0").cov_params(),
+    }
     for kind, matrix in expected.items():
-        result = jaxfp.covariance(logit_terms, {"constant": fit.params[0], "slopes": fit.params[1:]}, spector, kind=kind)
+        result = jaxfp.covariance(
+            logit_terms, {"constant": fit.params[0], "slopes": fit.params[1:]}, spector, kind=kind
+        )
         assert result.identified
         np.testing.assert_allclose(result.matrix, matrix, rtol=1e-7)
         np.testing.assert_allclose(result.se["slopes"], np.sqrt(np.diag(matrix))[1:], rtol=1e-7)
@@ -77,4 +98,6 @@ def test_a_model_that_is_not_identified():
     assert np.isnan(jaxfp.covariance(lambda x: x[0] ** 2 - x[1] ** 2, np.zeros(2)).se).all()
     with pytest.raises(ValueError, match="each observation"):
         jaxfp.covariance(quadratic, np.zeros(2), kind="sandwich")
-    assert jax.vmap(lambda c: jaxfp.covariance(lambda x: c * x**2 / 2, 0.0).se)(jnp.array([1.0, 4])).tolist() == [1, 0.5]
+    assert jax.vmap(lambda c: jaxfp.covariance(lambda x: c * x**2 / 2, 0.0).se)(
+        jnp.array([1.0, 4])
+    ).tolist() == [1, 0.5]

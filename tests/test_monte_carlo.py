@@ -17,7 +17,9 @@ KEY = jax.random.key(7)
 
 def replicate(key):
     t = jax.random.uniform(key, maxval=0.9)
-    sol = jaxfp.fixed_point(lambda x: jnp.where(t < 0.1, jnp.nan, t * x + 1), 0.0, solver=jaxfp.Plain())
+    sol = jaxfp.fixed_point(
+        lambda x: jnp.where(t < 0.1, jnp.nan, t * x + 1), 0.0, solver=jaxfp.Plain()
+    )
     return {"t": t, "sol": sol}
 
 
@@ -35,9 +37,13 @@ def assert_same(a, b):
 
 def test_a_replication_depends_on_the_key_and_its_index_alone(capsys):
     traces = []
-    results = jaxfp.monte_carlo(lambda key: traces.append(1) or replicate(key), KEY, 101, batch_size=16, progress=True)
+    results = jaxfp.monte_carlo(
+        lambda key: traces.append(1) or replicate(key), KEY, 101, batch_size=16, progress=True
+    )
     assert len(traces) == 1 and "101/101" in capsys.readouterr().err
-    assert_same(jax.tree.map(lambda leaf: leaf[:40], results), jaxfp.monte_carlo(replicate, KEY, 40))
+    assert_same(
+        jax.tree.map(lambda leaf: leaf[:40], results), jaxfp.monte_carlo(replicate, KEY, 40)
+    )
     assert results["t"][57] == jax.random.uniform(jax.random.fold_in(KEY, 57), maxval=0.9)
     failed = results["t"] < 0.1
     assert failed.any() and (results["sol"].status[failed] == jaxfp.Status.NONFINITE).all()
@@ -82,7 +88,9 @@ def test_foreign_folders_and_bad_arguments(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match="other files"):
         jaxfp.monte_carlo(draw, KEY, 5, checkpoint=tmp_path)
-    (tmp_path / "manifest.json").write_text(json.dumps({"format": "jaxfp.monte_carlo", "version": 99}))
+    (tmp_path / "manifest.json").write_text(
+        json.dumps({"format": "jaxfp.monte_carlo", "version": 99})
+    )
     with pytest.raises(ValueError, match="version 99"):
         jaxfp.monte_carlo(draw, KEY, 5, checkpoint=tmp_path)
     with pytest.raises(TypeError, match="random key"):
@@ -98,7 +106,9 @@ def test_a_version_1_checkpoint_opens(tmp_path):
     results = jaxfp.monte_carlo(replicate, KEY, 20, checkpoint=folder)
     assert stored.items() <= contents(folder).items() and len(contents(folder)) == len(stored) + 1
     with np.load(folder / "batch-0000000000-0000000008.npz") as first:
-        assert_same([leaf[:8] for leaf in jax.tree.leaves(results)], [first[name] for name in first.files])
+        assert_same(
+            [leaf[:8] for leaf in jax.tree.leaves(results)], [first[name] for name in first.files]
+        )
 
 
 SLOW = """
@@ -120,21 +130,25 @@ def test_a_killed_run_resumes(tmp_path):
     def bits(key):
         return jax.random.bits(key, dtype="uint32")
 
-    assert_same(jaxfp.monte_carlo(bits, KEY, 400, checkpoint=tmp_path), jaxfp.monte_carlo(bits, KEY, 400))
+    assert_same(
+        jaxfp.monte_carlo(bits, KEY, 400, checkpoint=tmp_path), jaxfp.monte_carlo(bits, KEY, 400)
+    )
 
 
 SHARDED = """
 import sys, jax, numpy as np
-if len(sys.argv) > 1:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+address, rank, folder = sys.argv[1:] or [None] * 3
+if address:
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import jaxfp
 def replicate(key):
     t = jax.random.uniform(key, maxval=0.9)
     return t, jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.ACX()).x
 mesh, key = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b")), jax.random.key(7)
 for n in (21, 37):
-    t, x = jaxfp.monte_carlo(replicate, key, n, batch_size=10, mesh=mesh, checkpoint=(sys.argv[3:] or [None])[0])
-np.testing.assert_array_equal(t, [jax.random.uniform(jax.random.fold_in(key, i), maxval=0.9) for i in range(37)])
+    t, x = jaxfp.monte_carlo(replicate, key, n, batch_size=10, mesh=mesh, checkpoint=folder)
+expected = [jax.random.uniform(jax.random.fold_in(key, i), maxval=0.9) for i in range(37)]
+np.testing.assert_array_equal(t, expected)
 np.testing.assert_allclose(x, 1 / (1 - t), rtol=1e-4)
 """
 

@@ -14,7 +14,9 @@ START = {"w": np.zeros(8), "b": np.zeros((), np.float32)}
 
 
 def loss(params):
-    return jnp.sum(CURVATURES * (params["w"] - 1) ** 2) / 2 + jnp.logaddexp(params["b"] - 1, 1 - params["b"])
+    return jnp.sum(CURVATURES * (params["w"] - 1) ** 2) / 2 + jnp.logaddexp(
+        params["b"] - 1, 1 - params["b"]
+    )
 
 
 def train(optimizer, steps, loss=loss, params=START):
@@ -40,15 +42,31 @@ OPTIMIZERS = {
     "acx": (acx(), 300),
     "acx, long after convergence": (acx(), 5000),
     "chain": (optax.chain(optax.zero_nans(), acx((3, 2)), optax.identity()), 300),
-    "multi_transform": (optax.multi_transform({"first": acx(), "second": accelerate(optax.sgd(0.1)), "none": acx()}, LABELS), 300),
-    "masked": (optax.chain(optax.masked(acx(), {"w": True, "b": False}), optax.masked(optax.sgd(0.5), {"w": False, "b": True})), 300),
+    "multi_transform": (
+        optax.multi_transform(
+            {"first": acx(), "second": accelerate(optax.sgd(0.1)), "none": acx()}, LABELS
+        ),
+        300,
+    ),
+    "masked": (
+        optax.chain(
+            optax.masked(acx(), {"w": True, "b": False}),
+            optax.masked(optax.sgd(0.5), {"w": False, "b": True}),
+        ),
+        300,
+    ),
     "sgd": (accelerate(optax.sgd(0.5)), 100),
     "sgd, long after convergence": (accelerate(optax.sgd(0.5)), 5000),
     "sgd by ACX": (accelerate(optax.sgd(0.5), jaxfp.ACX()), 300),
     "momentum": (accelerate(optax.sgd(0.02, 0.9)), 2000),
     "adam": (accelerate(optax.adam(0.01)), 2000),
     "lbfgs": (accelerate(optax.lbfgs()), 100),
-    "lbfgs in a chain": (optax.chain(optax.zero_nans(), accelerate(optax.chain(optax.identity(), optax.lbfgs()), period=2)), 200),
+    "lbfgs in a chain": (
+        optax.chain(
+            optax.zero_nans(), accelerate(optax.chain(optax.identity(), optax.lbfgs()), period=2)
+        ),
+        200,
+    ),
 }
 
 
@@ -66,16 +84,24 @@ def test_wrapping_is_faster():
 def test_acx_on_rosenbrock_and_across_a_domains_edge():
     problem = jaxfp.problems.Rosenbrock(10)
     assert error(train(acx(), 3000, problem.objective, problem.init())) < 1e-6
-    assert error(train(acx(), 300, lambda x: jnp.sum(x - 2 * jnp.sqrt(x)), np.array([50.0, 0.001]))) < 1e-6
+    assert (
+        error(train(acx(), 300, lambda x: jnp.sum(x - 2 * jnp.sqrt(x)), np.array([50.0, 0.001])))
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.1))])
 def test_an_equinox_model_with_none_leaves(optimizer, float32):
-    model, x = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)), jnp.linspace(-1, 1, 20)[:, None]
+    model, x = (
+        eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)),
+        jnp.linspace(-1, 1, 20)[:, None],
+    )
 
     @eqx.filter_jit
     def step(model, state):
-        value, grads = eqx.filter_value_and_grad(lambda m: jnp.mean((jax.vmap(m)(x) - x**2) ** 2))(model)
+        value, grads = eqx.filter_value_and_grad(lambda m: jnp.mean((jax.vmap(m)(x) - x**2) ** 2))(
+            model
+        )
         updates, state = optimizer.update(grads, state, model)
         return eqx.apply_updates(model, updates), state, value
 

@@ -16,7 +16,9 @@ SMALL = {
     "PoissonMixture": lambda: problems.PoissonMixture.simulate(KEY, rates=(1, 4)),
     "Rosenbrock": lambda: problems.Rosenbrock.simulate(KEY, 4),
     "Logistic": lambda: problems.Logistic.simulate(KEY, 100, 3),
-    "CointegratedVAR": lambda: problems.CointegratedVAR(WALK, 1, alpha=[np.eye(3)[:, :2]], beta=[np.eye(4)[:, 1:]]),
+    "CointegratedVAR": lambda: problems.CointegratedVAR(
+        WALK, 1, alpha=[np.eye(3)[:, :2]], beta=[np.eye(4)[:, 1:]]
+    ),
     "Parafac": lambda: problems.Parafac.simulate(KEY, (4, 5, 6), 2, 0.5),
     "FixedEffects": lambda: problems.FixedEffects.simulate(KEY, 100, 12, 4, 0.3),
     "PowerIteration": lambda: problems.PowerIteration.simulate(KEY, 20),
@@ -52,7 +54,9 @@ def test_it_solves_in_float32_descends_reports_and_lowers_for_a_gpu(name, float3
     @jax.jit
     def two_values(problem):
         x = problem.init(KEY)
-        return problem.objective(x), problem.objective(problem.update(x) if name != "Rosenbrock" else sol.x)
+        return problem.objective(x), problem.objective(
+            problem.update(x) if name != "Rosenbrock" else sol.x
+        )
 
     before, after = two_values(problem)
     assert sol.objective - 1e-4 * abs(sol.objective) <= after < before
@@ -60,11 +64,17 @@ def test_it_solves_in_float32_descends_reports_and_lowers_for_a_gpu(name, float3
     assert_lowers_for_cuda(jax.vmap(lambda problem: jaxfp.solve(problem).x), stack)
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS, jaxfp.Newton(), jaxfp.HillClimbing(), jaxfp.TrustRegion()], ids=lambda s: type(s).__name__)
+@pytest.mark.parametrize(
+    "solver",
+    [*SOLVERS, jaxfp.Newton(), jaxfp.HillClimbing(), jaxfp.TrustRegion()],
+    ids=lambda s: type(s).__name__,
+)
 def test_every_solver_lowers_for_a_gpu(solver):
     def solve(t):
         if solver in SOLVERS:
-            return jaxfp.fixed_point(linear, jnp.zeros(3), (t,), solver=solver, objective=linear_objective).x.sum()
+            return jaxfp.fixed_point(
+                linear, jnp.zeros(3), (t,), solver=solver, objective=linear_objective
+            ).x.sum()
         return jaxfp.minimize(linear_objective, jnp.zeros(3), (t,), solver=solver).x.sum()
 
     assert_lowers_for_cuda(jax.vmap(jax.value_and_grad(solve)), jnp.zeros(5))
@@ -73,19 +83,37 @@ def test_every_solver_lowers_for_a_gpu(solver):
 def test_the_accelerators_plan_gives_the_same_answers(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
     t = jnp.linspace(0, 0.9, 12).reshape(3, 4)
-    sols = jax.vmap(jax.vmap(lambda t: jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), tol=1e-9)))(t)
+    sols = jax.vmap(
+        jax.vmap(
+            lambda t: jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), tol=1e-9)
+        )
+    )(t)
     np.testing.assert_allclose(sols.x, 1 / (1 - t))
-    np.testing.assert_array_equal(sols.n_maps.ravel()[1:], 1 + np.ceil(np.log(1e-9) / np.log(t.ravel()[1:])))
+    np.testing.assert_array_equal(
+        sols.n_maps.ravel()[1:], 1 + np.ceil(np.log(1e-9) / np.log(t.ravel()[1:]))
+    )
 
 
 RNG = np.random.default_rng(1)
 X, TENSOR = RNG.normal(size=(30, 2)), RNG.uniform(size=(3, 4, 3))
 WALKS = {
-    "PoissonMixture": (np.array([30.0, 25, 14, 12, 12, 8, 4]), lambda c: problems.PoissonMixture(c), "rates"),
+    "PoissonMixture": (
+        np.array([30.0, 25, 14, 12, 12, 8, 4]),
+        lambda c: problems.PoissonMixture(c),
+        "rates",
+    ),
     "Logistic": (X, lambda x: problems.Logistic(x, np.arange(30) % 2), "coef"),
     "Parafac": (TENSOR, lambda t: problems.Parafac(t, 1), "weights"),
-    "FixedEffects": (X, lambda x: problems.FixedEffects(x[:, 0], x[:, 1], [np.arange(30) % 4, np.arange(30) // 7]), "coef"),
-    "CointegratedVAR": (WALK[:40], lambda y: problems.CointegratedVAR(y, 1, beta=[np.eye(4)[:, 1:]]), "beta"),
+    "FixedEffects": (
+        X,
+        lambda x: problems.FixedEffects(x[:, 0], x[:, 1], [np.arange(30) % 4, np.arange(30) // 7]),
+        "coef",
+    ),
+    "CointegratedVAR": (
+        WALK[:40],
+        lambda y: problems.CointegratedVAR(y, 1, beta=[np.eye(4)[:, 1:]]),
+        "beta",
+    ),
     "MDS": (X[:6], lambda x: problems.MDS(jnp.abs(x[:, None] - x).sum(2)), "stress"),
 }
 
@@ -99,7 +127,9 @@ def test_derivatives_reach_the_data(values, make, field):
         return problem.report(jaxfp.solve(problem, tol=1e-12))[field].sum()
 
     both = jax.jit(jax.value_and_grad(estimate))
-    assert both(0.0)[1] == pytest.approx(central_difference(lambda step: both(float(step))[0], 0.0), rel=1e-6, abs=1e-7)
+    assert both(0.0)[1] == pytest.approx(
+        central_difference(lambda step: both(float(step))[0], 0.0), rel=1e-6, abs=1e-7
+    )
 
 
 def test_sharded_data_are_never_gathered():
@@ -115,8 +145,10 @@ tensor += rng.normal(size=tensor.shape) / 10
 for make, arrays in ((Logistic, (x, y)), (lambda t: Parafac(t, 2), (tensor,))):
     problem = make(*jax.device_put(arrays, rows))
     compiled = jax.jit(jaxfp.solve).lower(problem).compile()
-    moved = re.findall(r"= \\w+\\[([\\d,]*)\\]\\S* (?:all-gather|all-to-all|all-reduce)", compiled.as_text())
-    assert moved and max(np.prod([int(n) for n in shape.split(",") if n]) for shape in moved) < arrays[0].size / 4
+    collective = r"= \\w+\\[([\\d,]*)\\]\\S* (?:all-gather|all-to-all|all-reduce)"
+    shapes = re.findall(collective, compiled.as_text())
+    sizes = [np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes]
+    assert 0 < max(sizes) < arrays[0].size / 4
     assert "DEFAULT" not in jax.jit(jaxfp.solve).lower(problem).as_text()
     sol = compiled(problem)
     assert sol.converged

@@ -9,7 +9,13 @@ import statsmodels.api as sm
 from helpers import MAY_FAIL
 
 import jaxfp
-from jaxfp.problems import AsymmetricLeastSquares, LeastAbsoluteDeviation, LinearRegression, Logistic, PoissonRegression
+from jaxfp.problems import (
+    AsymmetricLeastSquares,
+    LeastAbsoluteDeviation,
+    LinearRegression,
+    Logistic,
+    PoissonRegression,
+)
 
 
 def load(name):
@@ -26,18 +32,27 @@ def assert_matches(report, expected):
     np.testing.assert_allclose(report.se, expected.bse, rtol=1e-5)
 
 
-@pytest.mark.parametrize("solver", [None, jaxfp.Plain(), jaxfp.SR1(), jaxfp.Newton(), jaxfp.BHHH()], ids=str)
+@pytest.mark.parametrize(
+    "solver", [None, jaxfp.Plain(), jaxfp.SR1(), jaxfp.Newton(), jaxfp.BHHH()], ids=str
+)
 def test_logit(solver):
     x, y = load("spector")
     report, expected = fit(Logistic(x, y), solver=solver), sm.Logit(y, x).fit(disp=0)
     assert_matches(report, expected)
-    assert report.loglik == pytest.approx(expected.llf) and not report.separated and "TUCE" in repr(report)
+    assert (
+        report.loglik == pytest.approx(expected.llf)
+        and not report.separated
+        and "TUCE" in repr(report)
+    )
 
 
 def test_logit_with_weights_and_a_ridge():
     x, y = (np.asarray(part) for part in load("spector"))
     weights = np.arange(32) % 3
-    assert_matches(fit(Logistic(x, y, weights=weights)), sm.Logit(y.repeat(weights), x.repeat(weights, 0)).fit(disp=0))
+    assert_matches(
+        fit(Logistic(x, y, weights=weights)),
+        sm.Logit(y.repeat(weights), x.repeat(weights, 0)).fit(disp=0),
+    )
     coef = fit(Logistic(x, y, ridge=2.0)).coef
     np.testing.assert_allclose(x.T @ (y - 1 / (1 + np.exp(-x @ coef))), 2 * coef, atol=1e-7)
     assert "log" not in str(jax.make_jaxpr(Logistic(x, y).gradient)(coef)).replace("logistic", "")
@@ -47,11 +62,18 @@ def test_logit_with_weights_and_a_ridge():
 def test_separation_is_no_success():
     rng = np.random.default_rng(0)
     x = np.c_[np.ones(200), rng.normal(size=200), np.arange(200) < 5]
-    for y, separated in ((x[:, 1] > 0, True), ((rng.random(200) < 0.5) | (x[:, 2] > 0), True), (np.arange(200) % 2, False)):
+    for y, separated in (
+        (x[:, 1] > 0, True),
+        ((rng.random(200) < 0.5) | (x[:, 2] > 0), True),
+        (np.arange(200) % 2, False),
+    ):
         sol = jaxfp.solve(Logistic(x, y))
         assert (sol.status == jaxfp.Status.NO_ESTIMATE) == separated == (not sol.converged)
         assert jaxfp.solve(Logistic(x, y, ridge=0.1)).converged
-    assert jaxfp.solve(PoissonRegression(x, (1 - x[:, 2]) * rng.poisson(3, 200))).status == jaxfp.Status.NO_ESTIMATE
+    assert (
+        jaxfp.solve(PoissonRegression(x, (1 - x[:, 2]) * rng.poisson(3, 200))).status
+        == jaxfp.Status.NO_ESTIMATE
+    )
 
 
 def test_the_order_of_langes_logistic_counts():
@@ -63,17 +85,31 @@ def test_the_order_of_langes_logistic_counts():
         return problem.gradient(anchor) @ b + ((x @ (b - anchor)) ** 2).sum() / 8
 
     def count(fn, solver):
-        return jaxfp.fixed_point(fn, np.zeros(30), solver=solver, objective=problem.objective, tol=jaxfp.Residual(1e-8, norm=2)).n_maps
+        return jaxfp.fixed_point(
+            fn,
+            np.zeros(30),
+            solver=solver,
+            objective=problem.objective,
+            tol=jaxfp.Residual(1e-8, norm=2),
+        ).n_maps
 
     corrected = count(jaxfp.mm.schultz_hotelling_map(problem.objective, surrogate), jaxfp.Plain())
     newton = jaxfp.solve(problem, solver=jaxfp.Newton()).n_maps
-    assert newton < count(problem.update, jaxfp.SR1()) < corrected < count(problem.update, jaxfp.Plain())
+    assert (
+        newton
+        < count(problem.update, jaxfp.SR1())
+        < corrected
+        < count(problem.update, jaxfp.Plain())
+    )
 
 
 @pytest.mark.parametrize("name", ["cpunish", "randhie"])
 def test_poisson_regression(name):
     x, y = load(name)
-    report, expected = fit(PoissonRegression(x, y)), sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-13)
+    report, expected = (
+        fit(PoissonRegression(x, y)),
+        sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-13),
+    )
     assert_matches(report, expected)
     assert report.loglik == pytest.approx(expected.llf)
 
@@ -81,7 +117,9 @@ def test_poisson_regression(name):
 def test_poisson_regression_with_exposure_from_a_far_start():
     x, y = np.c_[np.ones(6), [0, 0, 1, 1, 2, 2]], np.array([900, 1100, 0, 3000, 8000, 7000])
     report = fit(PoissonRegression(x, y, exposure=[1, 2, 1, 2, 1, 2]), x0=[-20, 0])
-    assert_matches(report, sm.GLM(y, x, sm.families.Poisson(), exposure=[1, 2, 1, 2, 1, 2]).fit(tol=1e-13))
+    assert_matches(
+        report, sm.GLM(y, x, sm.families.Poisson(), exposure=[1, 2, 1, 2, 1, 2]).fit(tol=1e-13)
+    )
 
 
 def test_linear_regression_with_badly_scaled_columns_and_zero_entries():
@@ -94,9 +132,16 @@ def test_linear_regression_with_badly_scaled_columns_and_zero_entries():
 def test_least_absolute_deviation_against_a_linear_program():
     x, y = (np.asarray(part) for part in load("stackloss"))
     outliers = np.where(np.arange(21) == 3, 1e6, y)
-    for response, start in ((y, None), (outliers, None), (y, np.linalg.solve(x[::6], y[::6])), (x @ [1, 2, 3, 4], None)):
+    for response, start in (
+        (y, None),
+        (outliers, None),
+        (y, np.linalg.solve(x[::6], y[::6])),
+        (x @ [1, 2, 3, 4], None),
+    ):
         cost, equations = np.r_[np.zeros(4), np.ones(42)], np.c_[x, np.eye(21), -np.eye(21)]
-        best = scipy.optimize.linprog(cost, A_eq=equations, b_eq=response, bounds=[(None, None)] * 4 + [(0, None)] * 42)
+        best = scipy.optimize.linprog(
+            cost, A_eq=equations, b_eq=response, bounds=[(None, None)] * 4 + [(0, None)] * 42
+        )
         report = fit(LeastAbsoluteDeviation(x, response), x0=start)
         assert report.objective == pytest.approx(best.fun, abs=1e-5)
         np.testing.assert_allclose(report.coef, best.x[:4], atol=1e-4)
@@ -106,7 +151,10 @@ def test_least_absolute_deviation_against_a_linear_program():
 def test_asymmetric_least_squares_is_its_own_weighted_fit(weight):
     x, y = load("engel")
     report = fit(AsymmetricLeastSquares(x, y, weight))
-    assert_matches(report, sm.WLS(y, x, np.where(y > x @ np.asarray(report.coef), weight, 1)).fit(cov_type="HC0"))
+    assert_matches(
+        report,
+        sm.WLS(y, x, np.where(y > x @ np.asarray(report.coef), weight, 1)).fit(cov_type="HC0"),
+    )
 
 
 FRAME = pd.DataFrame({"a": [1.0, 2, 3, 5], "b": [1.0, 0, 1, 0]})
@@ -115,8 +163,16 @@ FRAME = pd.DataFrame({"a": [1.0, 2, 3, 5], "b": [1.0, 0, 1, 0]})
 @pytest.mark.parametrize(
     ("x", "y", "message"),
     [
-        (FRAME.assign(b=[1, None, 1, 0]), [0, 1, 0, 1], "column 'b' of x has a missing value in row 1"),
-        (FRAME.assign(b=pd.array([1, pd.NA, 1, 0])), [0, 1, 0, 1], "column 'b' of x has a missing value"),
+        (
+            FRAME.assign(b=[1, None, 1, 0]),
+            [0, 1, 0, 1],
+            "column 'b' of x has a missing value in row 1",
+        ),
+        (
+            FRAME.assign(b=pd.array([1, pd.NA, 1, 0])),
+            [0, 1, 0, 1],
+            "column 'b' of x has a missing value",
+        ),
         (FRAME.assign(c=FRAME.a - FRAME.b), [0, 1, 0, 1], "column 'c' of x is zero or collinear"),
         (FRAME.assign(c=list("wxyz")), [0, 1, 0, 1], "real numbers"),
         (FRAME, [0, 1, 0], "x has 4, y has 3"),

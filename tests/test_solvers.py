@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import POISSON_BOUNDS, POISSON_OPTIMUM, for_solvers, poisson_em, poisson_objective, poisson_starts
+from helpers import (
+    POISSON_BOUNDS,
+    POISSON_OPTIMUM,
+    for_solvers,
+    poisson_em,
+    poisson_objective,
+    poisson_starts,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,15 +22,23 @@ from jaxfp import ACX, SQUAREM, Anderson, Auto, L1Step, LParabolic, LQStep, Plai
 def poisson(solver, n=5000, top=20, **options):
     """The mean count, and the share of the starts that reach the optimum."""
     options.setdefault("tol", 1e-7)
-    sols = jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0, solver=solver, **options))(poisson_starts(n, top))
-    optimal = sols.converged & (jnp.abs(jax.vmap(poisson_objective)(sols.x) - POISSON_OPTIMUM) < 1e-4)
+    sols = jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0, solver=solver, **options))(
+        poisson_starts(n, top)
+    )
+    optimal = sols.converged & (
+        jnp.abs(jax.vmap(poisson_objective)(sols.x) - POISSON_OPTIMUM) < 1e-4
+    )
     return float(sols.n_maps.mean()), float(optimal.mean())
 
 
-@pytest.mark.parametrize(("solver", "maps"), [(ACX((2,)), 34), (ACX(), 20), (jaxfp.BarzilaiBorwein(), 25)])
+@pytest.mark.parametrize(
+    ("solver", "maps"), [(ACX((2,)), 34), (ACX(), 20), (jaxfp.BarzilaiBorwein(), 25)]
+)
 def test_barzilai_and_borweins_linear_example(solver, maps):
     a = jnp.array([20.0, 10, 2, 1])
-    sol = jaxfp.fixed_point(lambda x: x - (a * x - 1), jnp.zeros(4), solver=solver, tol=jaxfp.Residual(1e-8, norm=2))
+    sol = jaxfp.fixed_point(
+        lambda x: x - (a * x - 1), jnp.zeros(4), solver=solver, tol=jaxfp.Residual(1e-8, norm=2)
+    )
     assert sol.n_maps == pytest.approx(maps, rel=0.15)
     np.testing.assert_allclose(sol.x, 1 / a, atol=1e-8)
 
@@ -52,12 +67,15 @@ def test_the_default_on_the_poisson_mixture():
 
 
 @pytest.mark.parametrize(
-    ("solver", "updates"), [(Plain(), 2081), (L1Step(), 52), (L1Step(updates=2), 75), (LQStep(), 51), (LParabolic(), 70)]
+    ("solver", "updates"),
+    [(Plain(), 2081), (L1Step(), 52), (L1Step(updates=2), 75), (LQStep(), 51), (LParabolic(), 70)],
 )
 def test_doorniks_poisson_counts(solver, updates):
     problem, x = jaxfp.problems.PoissonMixture.london_times(), poisson_starts(500, top=100)
     starts = {"weights": np.stack([x[:, 0], 1 - x[:, 0]], 1), "rates": x[:, 1:]}
-    sols = jax.vmap(lambda x0: jaxfp.solve(problem, x0, solver=solver, tol=jaxfp.RelativeChange(1e-12)))(starts)
+    sols = jax.vmap(
+        lambda x0: jaxfp.solve(problem, x0, solver=solver, tol=jaxfp.RelativeChange(1e-12))
+    )(starts)
     assert sols.converged.all()
     assert sols.n_maps.mean() == pytest.approx(updates, rel=0.15 if solver == Plain() else 0.25)
 
@@ -65,12 +83,24 @@ def test_doorniks_poisson_counts(solver, updates):
 @pytest.mark.parametrize(
     "solver",
     [
-        SQUAREM(1), SQUAREM(2), SQUAREM(allowance=0.0), Plain(1.9), L1Step(origin="iterate"),
-        jaxfp.LBrent(), jaxfp.LBrent(origin="iterate", warmup=0), Anderson(), Anderson(2, relaxation=1.0),
-        jaxfp.DAAREM(), jaxfp.QuasiNewton(), jaxfp.OACCEL(), jaxfp.SR1(), jaxfp.SR1(memory=5), jaxfp.Lemarechal(),
+        SQUAREM(1),
+        SQUAREM(2),
+        SQUAREM(allowance=0.0),
+        Plain(1.9),
+        L1Step(origin="iterate"),
+        jaxfp.LBrent(),
+        jaxfp.LBrent(origin="iterate", warmup=0),
+        Anderson(),
+        Anderson(2, relaxation=1.0),
+        jaxfp.DAAREM(),
+        jaxfp.QuasiNewton(),
+        jaxfp.OACCEL(),
+        jaxfp.SR1(),
+        jaxfp.SR1(memory=5),
+        jaxfp.Lemarechal(),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_each_variant_beats_plain_em(solver):
     mean, share = poisson(solver, n=100, objective=poisson_objective, bounds=POISSON_BOUNDS)
     assert mean < 0.7 * 2463 and share >= 0.9
@@ -85,9 +115,15 @@ def test_anderson_is_exact_on_a_small_linear_map():
 
 def test_an_exact_step_and_concentration_are_used():
     def solve(solver):
-        return jaxfp.fixed_point(lambda x, t: t * x, 1.0, (0.99,), solver=solver, objective=lambda x, t: x**2)
+        return jaxfp.fixed_point(
+            lambda x, t: t * x, 1.0, (0.99,), solver=solver, objective=lambda x, t: x**2
+        )
 
-    assert solve(jaxfp.LExact(length=lambda origin, candidate: origin / (origin - candidate))).n_maps <= 6
+    assert (
+        solve(jaxfp.LExact(length=lambda origin, candidate: origin / (origin - candidate))).n_maps
+        <= 6
+    )
+    assert solve(jaxfp.LExact()).n_maps <= 6
     assert solve(L1Step(concentrate=lambda x, t: 0 * t * x)).n_maps == 5
 
 
@@ -116,10 +152,15 @@ def test_the_default_costs_little_where_nothing_helps():
         return (x + jnp.array([2.0, 30.0]) / x) / 2
 
     def undefined_off_the_path(x):
-        return jnp.where(jnp.abs(x[1] - x[0] ** 2) <= 1e-9 * x[1], x * jnp.array([0.98, 0.98**2]), 1 + 3 * x)
+        return jnp.where(
+            jnp.abs(x[1] - x[0] ** 2) <= 1e-9 * x[1], x * jnp.array([0.98, 0.98**2]), 1 + 3 * x
+        )
 
     for fn in (erratic, newton, undefined_off_the_path):
-        plain, auto = (jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver) for solver in (Plain(), None))
+        plain, auto = (
+            jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver)
+            for solver in (Plain(), None)
+        )
         assert auto.converged and auto.n_maps <= 1.1 * plain.n_maps, fn.__name__
 
 
@@ -137,10 +178,16 @@ def test_a_solver_of_ones_own():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: ACX((4,)), lambda: ACX(min_step=-1), lambda: SQUAREM(0), lambda: Plain(0), lambda: Anderson(0),
-        lambda: L1Step(origin="other"), lambda: L1Step(updates=0), lambda: jaxfp.QuasiNewton(1.5),
+        lambda: ACX((4,)),
+        lambda: ACX(min_step=-1),
+        lambda: SQUAREM(0),
+        lambda: Plain(0),
+        lambda: Anderson(0),
+        lambda: L1Step(origin="other"),
+        lambda: L1Step(updates=0),
+        lambda: jaxfp.QuasiNewton(1.5),
     ],
-)  # fmt: skip
+)
 def test_bad_settings_are_refused(make):
     with pytest.raises(ValueError, match="must"):
         make()

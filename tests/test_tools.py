@@ -16,7 +16,9 @@ def tilted(x):
 
 def test_multistart_counts_the_distinct_optima():
     starts = np.array([-2, -0.5, 0.5, 1.5, 2, np.nan])
-    result = jaxfp.multistart(lambda x: x - 0.02 * (4 * x * (x**2 - 1) + 0.2), starts, objective=tilted, solver=Plain())
+    result = jaxfp.multistart(
+        lambda x: x - 0.02 * (4 * x * (x**2 - 1) + 0.2), starts, objective=tilted, solver=Plain()
+    )
     assert result.counts.tolist() == [2, 3] and result.labels.tolist() == [0, 0, 1, 1, 1, -1]
     roots = np.sort(np.roots([4, 0, -4, 0.2]).real)
     np.testing.assert_allclose([result.best.x, *result.optima.x], roots[[0, 0, 2]], atol=1e-7)
@@ -27,17 +29,25 @@ def test_multistart_without_an_objective_and_without_success():
     result = jaxfp.multistart(np.cbrt, [[-3.0], [2.0], [5.0]], solver=Plain(), jit=False)
     assert result.counts.tolist() == [2, 1] and result.best.x == pytest.approx(1)
     with pytest.warns(jaxfp.ConvergenceWarning, match="No start"):
-        assert not jaxfp.multistart(lambda x: x + 1, [0, 1], max_maps=5, solver=Plain()).best.converged
+        assert not jaxfp.multistart(
+            lambda x: x + 1, [0, 1], max_maps=5, solver=Plain()
+        ).best.converged
 
 
 def test_multistart_of_a_problem_ignores_label_switching():
     result = jaxfp.multistart(jaxfp.problems.PoissonMixture.london_times(), 40)
-    assert result.counts.tolist() == [40] and result.best.objective == pytest.approx(1989.945860, abs=1e-6)
+    assert result.counts.tolist() == [40] and result.best.objective == pytest.approx(
+        1989.945860, abs=1e-6
+    )
 
 
 def test_a_grid_feeds_multistart():
     def objective(x):
-        return tilted(x["a"]) + jnp.sum((x["b"] - jnp.array([1, 20])) ** 2) + jnp.where(x["a"] == 0, jnp.nan, 0)
+        return (
+            tilted(x["a"])
+            + jnp.sum((x["b"] - jnp.array([1, 20])) ** 2)
+            + jnp.where(x["a"] == 0, jnp.nan, 0)
+        )
 
     starts = jaxfp.grid_search(objective, {"a": [-1, 0, 1], "b": [[0, 1], [10, 20]]}, keep=2)
     assert starts["a"].tolist() == [-1, 1] and starts["b"].tolist() == [[1, 20]] * 2
@@ -52,7 +62,9 @@ def test_compare_tells_when_answers_differ(capsys):
         def step(self, state, point, context):
             return jaxfp.Proposal(jnp.abs(point.image), None)
 
-    result = jaxfp.compare(jnp.cbrt, starts=np.array([-8.0, 2, 3, 4]), solvers=[Plain(), Contrary()])
+    result = jaxfp.compare(
+        jnp.cbrt, starts=np.array([-8.0, 2, 3, 4]), solvers=[Plain(), Contrary()]
+    )
     assert list(result.agreement.values()) == [1, 0.75] and "75.0%" in capsys.readouterr().out
     with pytest.raises(ValueError, match="either x0"):
         jaxfp.compare(jnp.cos)
@@ -66,11 +78,15 @@ def ax():
 
 def test_convergence_and_path(ax):
     options = {"objective": linear_objective, "history": 50, "keep_iterates": True}
-    result = jaxfp.compare(linear, np.array([0.0, 1]), solvers=[Plain(), ACX()], show=False, **options)
+    result = jaxfp.compare(
+        linear, np.array([0.0, 1]), solvers=[Plain(), ACX()], show=False, **options
+    )
     assert jaxfp.plot.convergence(result, ax=ax) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata()[:3], [1, 0.5, 0.25])
     assert [text.get_text() for text in ax.get_legend().texts] == ["Plain", "ACX"]
-    np.testing.assert_allclose(jaxfp.plot.convergence(result, quantity="objective").lines[0].get_ydata()[0], 1.25)
+    np.testing.assert_allclose(
+        jaxfp.plot.convergence(result, quantity="objective").lines[0].get_ydata()[0], 1.25
+    )
     drawn = jaxfp.plot.path(result.solutions["Plain"], linear_objective)
     np.testing.assert_allclose(drawn.lines[0].get_xydata()[:2], [[0, 1], [1, 1.5]])
     assert drawn.collections

@@ -23,6 +23,9 @@ class Problem(eqx.Module):
     A subclass defines `init`, and `update` or `objective` or both. The rest is optional.
     """
 
+    # `jax.jit(problem.update)` hashes the problem, which its arrays would not allow.
+    __hash__ = object.__hash__
+
     @abc.abstractmethod
     def init(self, key: Array | None = None) -> PyTree:
         """A good start, or with a key a random one."""
@@ -91,7 +94,7 @@ class Problem(eqx.Module):
         return None
 
     def _divide(self, gradient: Array) -> Array:
-        """Defined if `update(x)` is `x - _divide(gradient(x))`; `solve` then stops on the gradient."""
+        """Defined if `update(x)` is `x - _divide(gradient(x))`; `tol` is then on the gradient."""
         raise NotImplementedError
 
     def _lacks_estimate(self, x: PyTree, converged: Array) -> Array:
@@ -103,7 +106,7 @@ def _as_array(leaf: Any) -> Array:
     return jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
 
 
-class Parameters(dict[str, Array]):
+class Parameters(dict[str, Any]):
     """A dict whose entries are attributes too: `x["rates"]` or `x.rates`."""
 
     def __getattr__(self, name: str) -> Array:

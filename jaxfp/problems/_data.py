@@ -77,7 +77,7 @@ def _as_floats(value: Any, name: str) -> Any:
             frame = np.asarray(value)
             value = frame if frame.dtype.kind in "fc" else value.to_numpy(float, na_value=np.nan)
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(np.ma.asarray(value, float), np.nan)
         host = np.asarray(value)
         if host.dtype.kind == "c":
             raise TypeError("it is complex")
@@ -87,7 +87,7 @@ def _as_floats(value: Any, name: str) -> Any:
 
 
 def on_device(array: Any, given: Any = None, dtype: Any = None) -> Array:
-    """`array` as a JAX array. If `given` was one already it is kept, uncopied and with its sharding."""
+    """`array` as a JAX array. If `given` was one already it is kept, with its sharding."""
     if isinstance(given, jax.Array) and given.shape == array.shape and given.dtype == array.dtype:
         array = given
     return jnp.asarray(array, dtype)

@@ -20,7 +20,6 @@ from ._labels import encode, label_columns
 from ._projections import Projections
 
 
-
 class FixedEffects(Problem):
     """Regress `y` on `x` and on a dummy for every label of every column of `groups`.
 
@@ -73,7 +72,9 @@ class FixedEffects(Problem):
         self.projections = Projections(codes, weights.astype(float), dtype, precondition)
         if not is_traced(left):
             left = np.asarray(left) * np.ptp(columns, axis=1).astype(bool)
-            self._require_variation(np.diag(left[self._outcomes :]), by_precision(dtype, 1e-12, 1e-6))
+            self._require_variation(
+                np.diag(left[self._outcomes :]), by_precision(dtype, 1e-12, 1e-6)
+            )
 
     @classmethod
     def simulate(
@@ -172,17 +173,30 @@ class FixedEffects(Problem):
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _standardized(columns: Array, weights: Array, codes: list[Array], levels: tuple[int, ...]) -> tuple[Array, ...]:
-    """The fields from `columns` to `squares`, and the least share of each column that one effect leaves."""
+def _standardized(
+    columns: Array, weights: Array, codes: list[Array], levels: tuple[int, ...]
+) -> tuple[Array, ...]:
+    """The fields `columns` to `squares`, and the least share of a column that an effect leaves."""
     variances = jax.lax.stop_gradient(matmul(columns**2, weights) / weights.sum())
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     columns = columns / scales[:, None]
-    means = [_means(columns, weights, code, count) for code, count in zip(codes, levels, strict=True)]
+    means = [
+        _means(columns, weights, code, count) for code, count in zip(codes, levels, strict=True)
+    ]
     left = [matmul((columns - mean) ** 2, weights) for mean in means]
     within = columns - means[0]
-    sums = [jax.ops.segment_sum((within * weights).T, *effect) for effect in zip(codes[1:], levels[1:], strict=True)]
+    sums = [
+        jax.ops.segment_sum((within * weights).T, *effect)
+        for effect in zip(codes[1:], levels[1:], strict=True)
+    ]
     sums.append(jnp.zeros((0, len(columns)), columns.dtype))
-    return within, scales, jnp.concatenate(sums), left[0].sum(), jnp.stack(left).min(0) / weights.sum()
+    return (
+        within,
+        scales,
+        jnp.concatenate(sums),
+        left[0].sum(),
+        jnp.stack(left).min(0) / weights.sum(),
+    )
 
 
 def _means(columns: Array, weights: Array, codes: Array, count: int) -> Array:
@@ -195,7 +209,9 @@ def _means(columns: Array, weights: Array, codes: Array, count: int) -> Array:
 def _moments(problem: FixedEffects, x: Array) -> tuple[Array, Array]:
     """The demeaned columns, by rows, and their weighted inner products."""
     (first, *rest), offsets = problem.codes, np.cumsum([0, *problem.levels[1:]]).tolist()
-    within = problem.columns - sum(x[code + offset].T for code, offset in zip(rest, offsets, strict=False))
+    within = problem.columns - sum(
+        x[code + offset].T for code, offset in zip(rest, offsets, strict=False)
+    )
     within -= _means(within, problem.weights, first, problem.levels[0])
     return within, matmul(within * problem.weights, within.T)
 

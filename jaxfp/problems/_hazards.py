@@ -85,7 +85,7 @@ class IntervalCensoredHazards(Problem):
     def simulate(
         cls, key: Array, n: int = 2000, beta: Any = (0.5, 0.5, 0.5, 0.5)
     ) -> "IntervalCensoredHazards":
-        """The ACX paper's design: Λ₀ = log(1 + t) + √t, and one inspection at an exponential time."""
+        """The ACX paper's design: Λ₀ = log(1 + t) + √t, inspected once, at a random time."""
         keys = jax.random.split(key, 4)
         x = jnp.hstack(
             [jax.random.normal(keys[0], (n, 2)) / 2, jax.random.bernoulli(keys[1], shape=(n, 2))]
@@ -174,8 +174,8 @@ def _check_intervals(left: np.ndarray, right: np.ndarray) -> None:
     empty = np.flatnonzero(right <= left)
     if len(empty):
         raise ValueError(
-            f"right must exceed left, but row {empty[0]} has ({left[empty[0]]}, {right[empty[0]]}]. "
-            "Mark a right-censored row with right = inf."
+            f"right must exceed left, but row {empty[0]} has "
+            f"({left[empty[0]]}, {right[empty[0]]}]. Mark a right-censored row with right = inf."
         )
     if np.isinf(right).all() or not left.any():
         raise ValueError(

@@ -82,7 +82,9 @@ class Logistic(Regression):
 
         # Data beyond the cache are read once: a block serves both products while it is still there.
         def add(block: Array, total: Array) -> Array:
-            return total + over(*(jax.lax.dynamic_slice_in_dim(a, block * rows, rows) for a in data))
+            return total + over(
+                *(jax.lax.dynamic_slice_in_dim(a, block * rows, rows) for a in data)
+            )
 
         return fori_loop(blocks, add, over(*(a[blocks * rows :] for a in data)) + self.ridge * x)
 

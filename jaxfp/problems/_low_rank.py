@@ -42,7 +42,8 @@ class LowRank(Problem):
             design = design.reshape(-1, shape[1], shape[0]).swapaxes(1, 2)
         if design.ndim != 3:
             raise ValueError(
-                f"x must be n × q × s, or n × qs with shape=(q, s); it is {design.shape}, with shape={shape}."
+                f"x must be n × q × s, or n × qs with shape=(q, s); "
+                f"it is {design.shape}, with shape={shape}."
             )
         same_rows(x=design, y=y)
         (n, q, s), self.rank = design.shape, whole_number(rank, "rank", 1)

@@ -70,7 +70,7 @@ class PowerIteration(Problem):
 
     @classmethod
     def simulate(cls, key: Array, n: int = 1000, density: float = 0.1) -> "PowerIteration":
-        """The ACX paper's matrix, stored densely: entries from U[0, 1], a diagonal from U[0, 100]."""
+        """The ACX paper's matrix, dense: entries from U[0, 1], a diagonal from U[0, 100]."""
         first, second, third = jax.random.split(key, 3)
         upper = jnp.triu(
             jax.random.uniform(first, (n, n)) * jax.random.bernoulli(second, density, (n, n)), 1

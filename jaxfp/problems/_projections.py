@@ -34,7 +34,9 @@ class Projections(eqx.Module):
     root: Array | None  # the Cholesky factor of S, for the levels in `kept`
     kept: Array | None
 
-    def __init__(self, codes: list[np.ndarray], weights: np.ndarray, dtype: Any, precondition: bool | None) -> None:
+    def __init__(
+        self, codes: list[np.ndarray], weights: np.ndarray, dtype: Any, precondition: bool | None
+    ) -> None:
         edges = np.cumsum([0, *(code.max() + 1 for code in codes[1:])])
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self.links = self.back = self.root = self.kept = None
@@ -53,7 +55,9 @@ class Projections(eqx.Module):
 
         counts = r.diagonal()
         if precondition is None:
-            precondition = len(counts) <= ALWAYS_FACTORED or (len(counts) <= MAX_FACTORED and _is_slow(r, f, back, parts))
+            precondition = len(counts) <= ALWAYS_FACTORED or (
+                len(counts) <= MAX_FACTORED and _is_slow(r, f, back, parts)
+            )
         self.counts = jax.device_put(counts[:, None].astype(dtype))
         if precondition or np.sum(lengths**2.0) <= MAX_FILL * len(weights):
             s = r - f @ back
@@ -62,7 +66,11 @@ class Projections(eqx.Module):
                 root, kept = _factorise(s.toarray(), counts)
                 self.root, self.kept = jax.device_put((root.astype(dtype), kept))
         else:
-            self.blocks, self.links, self.back = by_blocks(r), by_blocks(f), SparseMatrix.of(back, dtype)
+            self.blocks, self.links, self.back = (
+                by_blocks(r),
+                by_blocks(f),
+                SparseMatrix.of(back, dtype),
+            )
 
     def times(self, x: Array) -> Array:
         """S x."""

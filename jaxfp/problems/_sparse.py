@@ -58,7 +58,11 @@ class SparseMatrix(eqx.Module):
         if self.columns is None:
             return matmul(self.values, x)
         if x.ndim == 2:
-            return jnp.stack([self @ column for column in x.T], 1) if x.shape[1] <= 4 else jax.vmap(lambda column: self @ column, 1, 1)(x)
+            return (
+                jnp.stack([self @ column for column in x.T], 1)
+                if x.shape[1] <= 4
+                else jax.vmap(lambda column: self @ column, 1, 1)(x)
+            )
         terms = self.values * jnp.asarray(x).at[self.columns].get(
             mode="clip", wrap_negative_indices=False
         )

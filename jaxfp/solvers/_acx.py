@@ -85,7 +85,9 @@ class ACX(AbstractSolver):
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
 
 
-def _differences(start: Array, first: Array, x: Array, image: Array, cubic: Array) -> tuple[Array, Array, Array]:
+def _differences(
+    start: Array, first: Array, x: Array, image: Array, cubic: Array
+) -> tuple[Array, Array, Array]:
     """Δ, Δ² and, if `cubic`, Δ³ at `start`, given its image `first` and the last map, x ↦ image."""
     a, b, c = first - start, jnp.where(cubic, x, image) - first, image - x
     return a, b - a, (c - b) - (b - a)

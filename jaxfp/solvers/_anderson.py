@@ -43,7 +43,7 @@ class Memory(NamedTuple):
 
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
-        proposing, value = secants.count > 0, ceiling
+        proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)
             undone, accepted = jnp.bool_(False), proposing & no_worse(value, ceiling)
@@ -98,8 +98,10 @@ class Anderson(AbstractSolver):
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
         x, memory, _ = state.memory.settle(secants, x, point, context, ceiling)
-        calls = context.has_objective * (1 + (secants.count > 0))
-        return Proposal(x, AndersonState(memory, mixed, beta), memory.extrapolated, calls)
+        calls = context.has_objective * (1 + (secants.used > 0))
+        return Proposal(
+            x, AndersonState(memory, mixed, jnp.asarray(beta)), memory.extrapolated, calls
+        )
 
     def _adapt(self, state: AndersonState, point: Evaluation) -> Array:
         """The β that would have brought the last proposal nearest to its own image."""
@@ -143,7 +145,9 @@ class DAAREM(AbstractSolver):
     def step(self, state: DAAREMState, point: Evaluation, context: Context) -> Proposal:
         secants = state.memory.including(point)
         fraction = 1 / (1 + 1.2 ** (25 - state.c.astype(point.x.dtype)))
-        gamma = _damped_fit(secants.used_gram, secants.products(point.residual / point.size), fraction)
+        gamma = _damped_fit(
+            secants.used_gram, secants.products(point.residual / point.size), fraction
+        )
         jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
         x = context.limit(point.image, point.image + jump)
 
@@ -161,7 +165,7 @@ class DAAREM(AbstractSolver):
         memory = memory._replace(secants=memory.secants.keep(jnp.where(ends, 0, secants.memory)))
         merits = select(ends, (state.cycle_merit, merit), (state.earlier_merit, state.cycle_merit))
         state = DAAREMState(memory, c, jnp.where(ends, 0, state.tick + 1), *merits, value)
-        calls = context.has_objective * (jnp.int32(~known) + (secants.count > 0))
+        calls = context.has_objective * (jnp.int32(~known) + (secants.used > 0))
         return Proposal(x, state, memory.extrapolated, calls)
 
 

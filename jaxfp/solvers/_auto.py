@@ -102,8 +102,9 @@ class Auto(AbstractSolver):
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         trust = state.trust.after(jnp.bool_(False), jnp.bool_(True), state.length)
-        kept = {"secants": state.secants, "watchdog": state.watchdog, "first_value": state.first_value}
-        return self.init(x, context)._replace(trust=trust, **kept)
+        # The secants are forgotten at the next step; leaving them in place saves clearing them.
+        fresh = self.init(x, context)._replace(secants=state.secants, trust=trust)
+        return fresh._replace(watchdog=state.watchdog, first_value=state.first_value)
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         norm, jumped, first = two_norm(point.residual), state.length > 0, jnp.isinf(state.norm)
@@ -129,7 +130,9 @@ class Auto(AbstractSolver):
 
         jump = cond(due, lambda: _jump(state, point, context), lambda: _Jump.none(fallback, state))
         if self.use_objective and context.has_objective:
-            jump = cond(jump.length > 0, lambda j: _verify(j, state, point, context), lambda j: j, jump)
+            jump = cond(
+                jump.length > 0, lambda j: _verify(j, state, point, context), lambda j: j, jump
+            )
         x, length, verified, refused, value, calls = jump
         state = state._replace(
             length=jnp.where(refused, 0, length),

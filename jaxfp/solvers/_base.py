@@ -128,6 +128,6 @@ class AbstractMinimizer(AbstractSolver):
     total: ClassVar[str | None] = None
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         """How messages refer to it."""
         return type(self).__name__

@@ -28,7 +28,7 @@ class _Bracket(NamedTuple):
     third: Trial
     move: Array
     earlier_move: Array
-    count: Array
+    calls: Array
 
 
 def brent(
@@ -38,7 +38,7 @@ def brent(
 
     def unresolved(s: _Bracket) -> Array:
         widest = jnp.maximum(s.best.at - s.low, s.high - s.best.at)
-        return (widest > 2 * tol) & (s.count < MAX_TRIALS)
+        return (widest > 2 * tol) & (s.calls < MAX_TRIALS)
 
     def refine(s: _Bracket) -> _Bracket:
         (x, fx), (w, fw), (v, fv) = s.best, s.second, s.third
@@ -63,11 +63,11 @@ def brent(
             third=select(wins | runner_up, s.second, select(placed, new, s.third)),
             move=move,
             earlier_move=jnp.where(trusted, s.move, far),
-            count=s.count + 1,
+            calls=s.calls + 1,
         )
 
     zero = jnp.zeros_like(start.value)
     low, high = zero + interval[0], zero + interval[1]
     bracket = _Bracket(low, high, start, start, start, zero, zero, jnp.zeros_like(zero, jnp.int32))
     bracket = while_loop(unresolved, refine, bracket)
-    return bracket.best, bracket.count
+    return bracket.best, bracket.calls

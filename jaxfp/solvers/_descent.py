@@ -1,6 +1,6 @@
 """Gradient descent with an adaptive step α, as a map to accelerate: the ACX paper's §4."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +23,7 @@ class DescentState(NamedTuple):
     stage: Array
     x: Array  # the previous point
     gradient: Array  # and the gradient there
-    count: Array  # ACX: how often the differences vanished; others: steps since the last review
+    tally: Array  # ACX: how often the differences vanished; others: steps since the last review
     shortest: Array  # the smallest secant step, in units of α, since the last review
 
 
@@ -41,7 +41,7 @@ class Descent(AbstractMinimizer):
 
     def restart(self, state: DescentState, x: Array, context: Context) -> DescentState:
         inner = self.inner.restart(state.inner, x, context)
-        # A trial step that failed is tried again, shorter; the zero gradient marks it as unmeasured.
+        # A failed trial is made again, shorter; the zero gradient marks it as unmeasured.
         return state._replace(inner=inner, alpha=state.alpha / 2, x=x, gradient=jnp.zeros_like(x))
 
     def step(self, state: DescentState, point: Evaluation, context: Context) -> Proposal:
@@ -53,7 +53,9 @@ class Descent(AbstractMinimizer):
         )
         if not isinstance(self.inner, ACX):
             alpha, state = _review(alpha, state, point)
-        inner = update_if(alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner)
+        inner = update_if(
+            alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner
+        )
 
         image = context.clip(point.x - alpha * point.gradient)
         residual = jnp.where(
@@ -64,7 +66,7 @@ class Descent(AbstractMinimizer):
         mapped = point._replace(image=image, residual=residual, size=size)
         proposal = self.inner.step(inner, mapped, context)
 
-        count = state.count
+        count = state.tally
         if isinstance(self.inner, ACX):
             alpha, count = _follow_sigma(alpha, count, proposal)
         return proposal._replace(
@@ -110,7 +112,7 @@ def _armijo(
         value = cond(active, context.objective, lambda _: alpha, point.x)
     noise = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         trial, good, bad, calls, _ = carry
         x = context.limit(point.x, point.x - trial * gradient)
         fall = dot(gradient, point.x - x)
@@ -160,11 +162,11 @@ def _follow_sigma(alpha: Array, count: Array, proposal: Proposal) -> tuple[Array
 def _review(alpha: Array, state: DescentState, point: Evaluation) -> tuple[Array, DescentState]:
     """Cut α at once if it is unstable; raise it if a whole period found little curvature."""
     shortest = jnp.minimum(state.shortest, _secant_step(state, point))
-    due = (state.stage == SETTLED) & ((shortest < 0.5) | (state.count >= REVIEW_PERIOD))
+    due = (state.stage == SETTLED) & ((shortest < 0.5) | (state.tally >= REVIEW_PERIOD))
     factor = jnp.where(shortest < 0.5, jnp.maximum(shortest, 0.1), 1)
     factor = jnp.where(shortest > 4, jnp.minimum(shortest / 2, 100), factor)
     reset = due | (state.stage != SETTLED)
     state = state._replace(
-        count=jnp.where(reset, 0, state.count + 1), shortest=jnp.where(reset, jnp.inf, shortest)
+        tally=jnp.where(reset, 0, state.tally + 1), shortest=jnp.where(reset, jnp.inf, shortest)
     )
     return jnp.where(due, alpha * factor, alpha), state

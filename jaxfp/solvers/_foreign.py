@@ -46,7 +46,7 @@ class OptaxSolver(AbstractMinimizer):
     space: Space = eqx.field(static=True)
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         return "an optax optimiser"
 
     def init(self, x: Array, context: Context) -> PyTree:
@@ -77,7 +77,7 @@ class OptimistixSolver(AbstractMinimizer):
     minimiser: Any
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         return f"Optimistix's {type(self.minimiser).__name__}"
 
     def init(self, x: Array, context: Context) -> PyTree:

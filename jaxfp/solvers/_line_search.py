@@ -189,12 +189,16 @@ class LExact(_LineSearch):
 
     Attributes:
         length: `length(origin, candidate, *args)` returns λ; the next point is
-            `origin + λ * (candidate - origin)`.
+            `origin + λ * (candidate - origin)`. The default is exact for a quadratic objective.
     """
 
-    length: Callable[..., Any] = eqx.field(kw_only=True)
+    length: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
-        at = line.context.apply(self.length, line.state.origin, line.candidate, like=start.at)
+        if self.length is None:
+            f0, f2 = line.state.origin_value, line.f(2 * start.at)
+            at = 1 + (f0 - f2) / (2 * (f0 - 2 * start.value + f2))
+        else:
+            at = line.context.apply(self.length, line.state.origin, line.candidate, like=start.at)
         trial = Trial(at, line.f(at))
-        return select(trial.value < start.value, trial, start), jnp.ones_like(at, jnp.int32)
+        return select(trial.value < start.value, trial, start), jnp.int32(1 + (self.length is None))

@@ -87,7 +87,7 @@ class HillClimbing(_SecondOrder):
 
 
 class TrustRegion(_SecondOrder):
-    """The exact minimiser of the quadratic model within a radius, which shrinks after a poor step."""
+    """The minimiser of the quadratic model within a radius, which shrinks after a poor step."""
 
     scaled: ClassVar[bool] = False
 
@@ -124,7 +124,7 @@ class BHHH(_OuterProduct):
 
 
 class Marquardt(_OuterProduct):
-    """`BHHH` with a ridge on the outer product in place of the line search. It takes `terms` too."""
+    """`BHHH` with a ridge on the outer product in place of the line search."""
 
     first_setting: ClassVar[float] = 1e-3
 

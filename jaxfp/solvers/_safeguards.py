@@ -45,8 +45,6 @@ def backtrack(
     def searching(carry: tuple[Array, Array]) -> Array:
         return active & ~carry[1] & (carry[0] <= halvings)
 
-    reference = cond(
-        active, context.objective, lambda _: jnp.zeros((), origin.dtype), origin
-    )
+    reference = cond(active, context.objective, lambda _: jnp.zeros((), origin.dtype), origin)
     trials, moved = while_loop(searching, attempt, (jnp.int32(0), jnp.bool_(False)))
     return jnp.where(moved, at(trials - 1), origin), moved, trials + active

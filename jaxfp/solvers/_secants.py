@@ -49,7 +49,7 @@ class Secants(NamedTuple):
     moves: Array  # Δy, by rows
     gram: Array  # the inner products of the Δr, newest first
     newest: Array  # its row in the ring
-    count: Array
+    used: Array
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Secants":
@@ -75,16 +75,16 @@ class Secants(NamedTuple):
         moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, newest, 0)
         products = _rotate(inner_products(changes, change), newest)
         gram = bordered(self.gram, products, products)
-        return Secants(changes, moves, gram, newest, jnp.minimum(self.count + 1, self.memory))
+        return Secants(changes, moves, gram, newest, jnp.minimum(self.used + 1, self.memory))
 
     def keep(self, count: ArrayLike) -> "Secants":
         """Forget all but the newest `count` pairs."""
-        return self._replace(count=jnp.minimum(self.count, count))
+        return self._replace(used=jnp.minimum(self.used, count))
 
     @property
     def used_gram(self) -> Array:
         """`gram`, with zeros for the pairs not in use."""
-        used = jnp.arange(self.memory) < self.count
+        used = jnp.arange(self.memory) < self.used
         return jnp.where(used & used[:, None], self.gram, 0)
 
     def products(self, r: Array) -> Array:

@@ -19,7 +19,7 @@ DENSE_LIMIT, DEFAULT_MEMORY = 200, 30
 class SR1State(NamedTuple):
     vectors: Array  # M itself, or the rows vᵢ of M = Σ cᵢ vᵢ vᵢ′
     weights: Array | None  # the cᵢ
-    count: Array
+    terms: Array
     x: Array
     step: Array
     gradient: Array
@@ -65,15 +65,15 @@ class SR1(AbstractSolver):
         sound = state.started & (jnp.abs(curvature) > jnp.finfo(y.dtype).eps ** 0.5 * two_norm(y))
         state = _add(state, jnp.where(sound, v, 0), jnp.where(sound, length / curvature, 0))
 
-        x, moved, calls = backtrack(point.image, -_times(state, gradient), state.count > 0, context)
+        x, moved, calls = backtrack(point.image, -_times(state, gradient), state.terms > 0, context)
         if state.weights is None:
             state = state._replace(
-                vectors=jnp.where(moved, state.vectors, 0), count=state.count * moved
+                vectors=jnp.where(moved, state.vectors, 0), terms=state.terms * moved
             )
         else:
-            kept = moved & (state.count < len(state.weights))
+            kept = moved & (state.terms < len(state.weights))
             state = state._replace(
-                weights=jnp.where(kept, state.weights, 0), count=state.count * kept
+                weights=jnp.where(kept, state.weights, 0), terms=state.terms * kept
             )
         state = state._replace(
             x=point.x, step=point.residual, gradient=gradient, started=jnp.bool_(True)
@@ -90,9 +90,9 @@ def _times(state: SR1State, g: Array) -> Array:
 
 def _add(state: SR1State, v: Array, c: Array) -> SR1State:
     """Davidon's update (13): M + c v v′."""
-    count = state.count + (c != 0)
+    count = state.terms + (c != 0)
     if state.weights is None:
-        return state._replace(vectors=state.vectors + c * v[:, None] * v, count=count)
-    vectors = jax.lax.dynamic_update_index_in_dim(state.vectors, v, state.count, 0)
-    weights = jax.lax.dynamic_update_index_in_dim(state.weights, c, state.count, 0)
-    return state._replace(vectors=vectors, weights=weights, count=count)
+        return state._replace(vectors=state.vectors + c * v[:, None] * v, terms=count)
+    vectors = jax.lax.dynamic_update_index_in_dim(state.vectors, v, state.terms, 0)
+    weights = jax.lax.dynamic_update_index_in_dim(state.weights, c, state.terms, 0)
+    return state._replace(vectors=vectors, weights=weights, terms=count)

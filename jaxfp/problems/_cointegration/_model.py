@@ -101,7 +101,9 @@ class CointegratedVAR(Problem):
 
     def init(self, key: Array | None = None) -> Parameters:
         """The best of several starts after a few steps each; or one random start."""
-        theta, phi = best_start(self.steps, self.common) if key is None else rotated_start(self.steps, key)
+        theta, phi = (
+            best_start(self.steps, self.common) if key is None else rotated_start(self.steps, key)
+        )
         return Parameters(theta=theta, phi=phi)
 
     def unrestricted_start(self) -> Parameters:

@@ -19,7 +19,7 @@ class Restrictions(eqx.Module):
 
     @classmethod
     def read(cls, matrices: Any, name: str, rows: int, rank: int) -> "Restrictions":
-        """From the user's list, in which `None` leaves a column free. Each gets orthonormal columns."""
+        """From the user's list, in which `None` leaves a column free. Each is made orthonormal."""
         matrices = [None] * rank if matrices is None else matrices
         if not isinstance(matrices, list | tuple) or len(matrices) != rank:
             raise ValueError(
@@ -36,7 +36,8 @@ class Restrictions(eqx.Module):
             )
             if len(block) != rows:
                 raise ValueError(
-                    f"{name}[{index}] must have {rows} rows, one for each row of {name}, not shape {block.shape}."
+                    f"{name}[{index}] must have {rows} rows, one for each row of {name}, "
+                    f"not shape {block.shape}."
                 )
             if np.linalg.matrix_rank(block) < block.shape[1]:
                 raise ValueError(f"{name}[{index}] must have independent columns.")

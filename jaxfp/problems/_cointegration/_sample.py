@@ -53,7 +53,7 @@ class Series(eqx.Module):
 
 
 class Sample(NamedTuple):
-    """Equation (4) with z₀ and z₁ scaled to identity moments, which keeps each step well conditioned.
+    """Equation (4) with z₀ and z₁ scaled to identity moments, for well conditioned steps.
 
     z₀ = root0 · (whitened z₀), and likewise z₁.
     """

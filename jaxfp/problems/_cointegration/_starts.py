@@ -46,8 +46,7 @@ def best_start(steps: Switching, common: bool) -> tuple[Array, Array]:
     )
 
     def trial(phi: Array) -> tuple[tuple[Array, Array], Array]:
-        x = fori_loop(TRIAL_STEPS, lambda _, x: steps.alpha_beta(*x), _from_beta(steps, phi)
-        )
+        x = fori_loop(TRIAL_STEPS, lambda _, x: steps.alpha_beta(*x), _from_beta(steps, phi))
         return x, steps.log_det(*x)
 
     (thetas, phis), values = jax.vmap(trial)(jnp.vstack([_nearest(steps, beta), guesses]))

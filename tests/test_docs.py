@@ -1,0 +1,58 @@
+"""The code in the README, the manual, the docstrings and the examples runs."""
+
+import doctest
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("jaxfp/**/*.py"))
+    if ">>>" in path.read_text()
+]
+# Each example's arguments, and something that it must print.
+EXAMPLES = {
+    "equilibrium_layer": ([], r"step 400: loss 0\.00"),
+    "influence": ([], r"low_rate"),
+    "london_times": (["100", "plain EM", "ACX"], r"plain EM +2\d{3}\.\d +100\.0%"),
+    "money_demand": ([], r"p_value +0\.\d"),
+    "optax_pipeline": ([], r"accelerated .* \d\.\de-(0[6-9]|1\d)"),
+    "pictures": ([], r"Auto \(default\) .* 100\.0%"),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, page, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name, float32):
+    results = doctest.testmod(importlib.import_module(name))
+    assert results.attempted and not results.failed
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem
+)
+def test_example(script, monkeypatch, capsys):
+    argv, expected = EXAMPLES[script.stem]
+    monkeypatch.setattr(sys, "argv", [str(script), *argv])
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
