@@ -17,7 +17,7 @@ from common import heading, row
 
 import jaxfp
 
-STARTS, PEER_STARTS, BUDGET, PLAIN_BUDGET = 100, 10, 3000, 50_000
+STARTS, PEER_STARTS, BUDGET, PLAIN_BUDGET = 100, 10, 3000, 2_000_000
 RIVALS = {
     "Anderson": jaxfp.Anderson(), "DAAREM": jaxfp.DAAREM(), "QuasiNewton": jaxfp.QuasiNewton(),
     "ACX": jaxfp.ACX(), "SQUAREM": jaxfp.SQUAREM(), "BarzilaiBorwein": jaxfp.BarzilaiBorwein(),

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from ._control import vary
@@ -53,3 +54,11 @@ def default_promotion() -> Iterator[None]:
     """The library's own arithmetic mixes flags with counts, whatever rules the user has set."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of `jaxpr`, and of every jaxpr inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

@@ -6,13 +6,14 @@ itself it does so only below a size that most solves exceed. `fuse` asks for it 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
+
+from ._closure import equations
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
@@ -37,13 +38,6 @@ _DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64"
 _INLINE = frozenset(f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE}".split())
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def _entries(variables: list[Any]) -> int:
     return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
 
@@ -52,7 +46,7 @@ def largest_intermediate(jaxpr: Any) -> int:
     """The size of the largest array that `jaxpr` computes, views of its data aside."""
     views = _LAYOUT.split()
     return max(
-        (_entries(e.outvars) for e in _equations(jaxpr) if e.primitive.name not in views), default=0
+        (_entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in views), default=0
     )
 
 
@@ -64,7 +58,7 @@ def can_fuse(*jaxprs: Any) -> bool:
     )
     if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
         return False
-    return all(_is_inline(equation) for jaxpr in jaxprs for equation in _equations(jaxpr))
+    return all(_is_inline(equation) for jaxpr in jaxprs for equation in equations(jaxpr))
 
 
 def _is_inline(equation: Any) -> bool:

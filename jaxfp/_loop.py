@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from ._batching import Iteration, iterate
 from ._closure import Closure, default_promotion
 from ._control import cond, update_if
+from ._record import Record, Sample, blank_history, remember
 from ._recovery import (
     ACCELERATED,
     LAST_RESORT,
@@ -27,35 +28,6 @@ from ._vector import max_abs, select
 from .solvers._base import AbstractSolver, Evaluation
 
 RUNNING = -1
-
-
-class Sample(NamedTuple):
-    x: Array
-    residual: Array
-    aux: PyTree
-    value: Array | None  # the objective, where it comes with the gradient
-
-    def beats(self, other: "Sample") -> Array:
-        """By objective if that is known and the difference is no rounding; else by residual."""
-        closer = self.residual < other.residual
-        if self.value is None or other.value is None:
-            return closer
-        noise = 16 * jnp.finfo(self.x.dtype).eps * jnp.abs(self.value)
-        return jnp.where(
-            jnp.abs(self.value - other.value) <= noise, closer, self.value < other.value
-        )
-
-
-class Record(NamedTuple):
-    """What a solve hands back. Once the status is set, further steps leave it as it is."""
-
-    status: Array
-    n_maps: Array
-    n_objectives: Array
-    n_steps: Array
-    best: Sample
-    last: Sample | None  # kept if there is an objective, by which it may be the better one
-    history: History | None
 
 
 class Origin(NamedTuple):
@@ -117,7 +89,8 @@ class Loop(eqx.Module):
         value = None if output.value is None else inf
         sample = Sample(x, inf, jax.tree.map(jnp.zeros_like, output.aux), value)
         last = sample if self.task.has_objective and value is None else None
-        record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, self._blank_history())
+        history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
+        record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
         state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
         state = _cast_like(state, state)
         return Carry(
@@ -174,7 +147,7 @@ class Loop(eqx.Module):
             n_steps=record.n_steps + move.ends_step,
             best=best,
             last=record.last and select(running & (ok | first), sample, record.last),
-            history=self._remember(record, sample, running),
+            history=remember(record.history, sample, running, task),
         )
         idle = jnp.where(move.stalled, 2**30, jnp.where(improved, 0, carry.idle + 1))
         level = carry.level.follow(point.size, magnitude, ok)
@@ -258,36 +231,6 @@ class Loop(eqx.Module):
         state = _cast_like(self.solver.restart(carry.state, x, self.task), carry.state)
         no = jnp.bool_(False)
         return Move(x, state, recovery, jnp.int32(0), no, no)
-
-    def _blank_history(self) -> History | None:
-        if not self.history:
-            return None
-        column = jnp.full(self.history, jnp.nan, self.x0.dtype)
-        iterates = column[:, None] + self.x0[None] if self.keep_iterates else None
-        return History(column, column if self.task.has_objective else None, iterates, jnp.int32(0))
-
-    def _remember(self, record: Record, sample: Sample, running: Array) -> History | None:
-        history = record.history
-        if history is None:
-            return None
-        room = running & (record.n_maps < self.history)
-
-        def write(column: Any, value: Any) -> Any:
-            if column is None:
-                return None
-            old = jax.lax.dynamic_index_in_dim(column, record.n_maps, keepdims=False)
-            new = jnp.where(room, value, old)
-            return jax.lax.dynamic_update_index_in_dim(column, new, record.n_maps, 0)
-
-        value = sample.value
-        if self.task.has_objective and value is None:
-            value = cond(room, self.task.objective, lambda _: sample.residual, sample.x)
-        return History(
-            write(history.residual, sample.residual),
-            write(history.objective, value),
-            write(history.x, sample.x),
-            history.length + room,
-        )
 
 
 def _cast_like(tree: PyTree, like: PyTree) -> PyTree:

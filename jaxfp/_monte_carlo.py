@@ -1,10 +1,7 @@
 """Many replications of an experiment, in batches, on every core or device."""
 
-import collections
-import math
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from ._checkpoint import Checkpoint
 from ._options import whole_number
 from ._progress import Meter
+from ._runner import Runner, Span
 from ._tree import leaf_names
-
-CPU_BATCH, ACCELERATOR_BATCH = 1024, 16_384
-Span = tuple[int, int]
 
 
 def monte_carlo(
@@ -76,7 +71,7 @@ def monte_carlo(
     store = None if checkpoint is None else Checkpoint(checkpoint, key, layout)
     if batch_size is None and store is not None and store.manifest is not None:
         batch_size = store.manifest["batch_size"]
-    runner = _Runner(one, n, batch_size, mesh)
+    runner = Runner(one, n, batch_size, mesh)
 
     results = [np.empty((n, *leaf["shape"]), leaf["dtype"]) for leaf in layout]
     missing = np.ones(n, bool)
@@ -113,62 +108,8 @@ def monte_carlo(
     return treedef.unflatten(results)
 
 
-class _Runner:
-    """The compiled batch, and the threads that keep the cores busy with it."""
-
-    def __init__(
-        self, one: Callable[[Array], PyTree], n: int, batch_size: int | None, mesh: Mesh | None
-    ) -> None:
-        on_cpu = jax.default_backend() == "cpu"
-        self.workers = _cores() if on_cpu and mesh is None else 1
-        devices = 1 if mesh is None else mesh.size
-        if batch_size is None:
-            # A few batches for each core even out their loads.
-            share = math.ceil(n / (4 * self.workers)) if on_cpu else n
-            batch_size = min(share, devices * (CPU_BATCH if on_cpu else ACCELERATOR_BATCH))
-        self.size = math.ceil(min(whole_number(batch_size, "batch_size", 1), n) / devices) * devices
-
-        batch: Any = jax.vmap(one)
-        self.sharding = None
-        if mesh is not None:
-            spec = PartitionSpec(mesh.axis_names)
-            self.sharding = NamedSharding(mesh, spec)
-            batch = jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        indices = jax.ShapeDtypeStruct((self.size,), np.uint32, sharding=self.sharding)
-        self.compiled = jax.jit(batch).lower(indices).compile()
-
-    def run(self, span: Span) -> list[np.ndarray]:
-        start, stop = span
-        # A short batch repeats its last replication, so that no other is ever computed.
-        indices: Any = np.minimum(np.arange(start, start + self.size), stop - 1).astype(np.uint32)
-        if self.sharding is not None:
-            indices = jax.make_array_from_callback(
-                indices.shape, self.sharding, indices.__getitem__
-            )
-        leaves = jax.tree.leaves(self.compiled(indices))
-        if jax.process_count() > 1:
-            leaves = multihost_utils.process_allgather(leaves, tiled=True)
-        return [np.asarray(leaf)[: stop - start] for leaf in leaves]
-
-    def map(self, spans: list[Span]) -> Iterator[list[np.ndarray]]:
-        """The batches in order, with a bounded number under way."""
-        if self.workers == 1:
-            yield from map(self.run, spans)
-            return
-        pool, pending = ThreadPoolExecutor(self.workers), collections.deque[Any]()
-        try:
-            for span in spans:
-                pending.append(pool.submit(self.run, span))
-                if len(pending) >= 2 * self.workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
 def _restore(
-    store: Checkpoint, runner: _Runner, n: int, verify: bool, place: Callable[..., None]
+    store: Checkpoint, runner: Runner, n: int, verify: bool, place: Callable[..., None]
 ) -> None:
     """Place the stored batches that are whole, after checking the first of them."""
     for start, stop in store.stored():
@@ -219,7 +160,3 @@ def _typed_key(key: Any) -> Array:
     ):
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
     return key
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,5 +1,6 @@
 """Named results that print as a table."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,10 +11,19 @@ MAX_ROWS = 40
 
 @jax.tree_util.register_pytree_with_keys_class
 class Report:
-    """Named quantities, as attributes or by key. It is a PyTree, and prints as a table."""
+    """Named quantities, as attributes or by key. It is a PyTree, and prints as a table.
 
-    def __init__(self, title: str, labels: tuple[str, ...] | None = None, /, **fields: Any) -> None:
-        self._title, self._labels, self._fields = title, labels, fields
+    Args:
+        title: The table's first line.
+        labels: The names of the rows, for any field that has them.
+        **fields: The quantities.
+    """
+
+    def __init__(
+        self, title: str, labels: Mapping[str, Sequence[str]] | None = None, /, **fields: Any
+    ) -> None:
+        self._title, self._fields = title, fields
+        self._labels = {name: tuple(rows) for name, rows in (labels or {}).items()}
 
     def __getattr__(self, name: str) -> Any:
         fields = self.__dict__.get("_fields", {})
@@ -33,48 +43,51 @@ class Report:
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._fields.items()]
-        return children, (self._title, self._labels, tuple(self._fields))
+        return children, (self._title, tuple(self._labels.items()), tuple(self._fields))
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Report":
         title, labels, names = static
-        return cls(title, labels, **dict(zip(names, children, strict=True)))
+        return cls(title, dict(labels), **dict(zip(names, children, strict=True)))
 
     def __repr__(self) -> str:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self._fields)):
             return f"Report({self._title}: {', '.join(self._fields)})"
         scalars, blocks = [], []
-        columns: dict[int, dict[str, Any]] = {}
+        vectors: dict[Any, dict[str, Any]] = {}
         for name, value in self._fields.items():
+            labels = self._labels.get(name)
             if not hasattr(value, "shape") and not np.isscalar(value):
                 shapes = [np.shape(leaf) for leaf in jax.tree.leaves(value)]
                 scalars += [[name, f"arrays of shapes {shapes}"]] if shapes else []
-            elif np.ndim(value) == 0:
+                continue
+            value = np.asarray(value)
+            if value.ndim == 0:
                 scalars.append([name, _cell(value)])
-            elif np.ndim(value) == 1 and len(value) <= 10 * MAX_ROWS:
-                columns.setdefault(len(value), {})[name] = np.asarray(value)
-            elif np.ndim(value) == 2 and 0 < np.size(value) <= 8 * MAX_ROWS and value.shape[1] <= 8:
-                blocks.append(
-                    self._table(
-                        {name: value[:, 0]}
-                        | {" " * j: value[:, j] for j in range(1, value.shape[1])}
+            elif value.size == 0:
+                continue
+            elif value.ndim == 1 and (labels or value.size <= MAX_ROWS):
+                vectors.setdefault((value.size, labels), {})[name] = value
+            elif value.ndim in (2, 3) and value.shape[-1] <= 8 and value.size <= 8 * MAX_ROWS:
+                for index in np.ndindex(value.shape[:-2]):
+                    header = [name + "".join(f"[{i}]" for i in index)] + [""] * (
+                        value.shape[-1] - 1
                     )
-                )
+                    blocks.append(_block(header, value[index].T, labels))
             else:
-                scalars.append([name, f"array of shape {np.shape(value)}"])
-        tables = [self._table(group) for length, group in columns.items() if length]
+                scalars.append([name, f"array of shape {value.shape}"])
+        tables = [_block(list(group), group.values(), rows) for (_, rows), group in vectors.items()]
         return "\n\n".join([f"{self._title}\n{table(scalars)}".rstrip(), *tables, *blocks])
 
-    def _table(self, columns: dict[str, Any]) -> str:
-        length = len(next(iter(columns.values())))
-        labelled = self._labels is not None and len(self._labels) == length
-        labels = self._labels if labelled and self._labels else range(length)
-        rows = [
-            [str(labels[i]), *(_cell(c[i]) for c in columns.values())]
-            for i in range(min(length, MAX_ROWS))
-        ]
-        more = f"\n… and {length - MAX_ROWS} more rows" if length > MAX_ROWS else ""
-        return table([["", *columns], *rows]) + more
+
+def _block(header: list[str], columns: Any, labels: Sequence[str] | None) -> str:
+    rows = list(zip(*columns, strict=True))
+    names = labels if labels and len(labels) == len(rows) else range(len(rows))
+    cells = [
+        [str(name), *map(_cell, row)] for name, row in zip(names, rows[:MAX_ROWS], strict=False)
+    ]
+    more = f"\n… and {len(rows) - MAX_ROWS} more rows" if len(rows) > MAX_ROWS else ""
+    return table([["", *header], *cells]) + more
 
 
 def _cell(value: Any) -> str:

@@ -71,6 +71,18 @@ def solve(matrix: Array, rhs: Array) -> Array:
     return fori_loop(n, eliminate, table)[:, n:].reshape(rhs.shape)
 
 
+def orthonormal(matrix: Array) -> Array:
+    """Orthonormal columns with the same span, by Gram–Schmidt done twice."""
+
+    def extend(k: Array, basis: Array) -> Array:
+        v = _line(matrix, k, 1)
+        for _ in range(2):
+            v -= jnp.sum(basis * jnp.sum(basis * v[:, None], axis=0), axis=1)
+        return jax.lax.dynamic_update_index_in_dim(basis, v / jnp.sqrt(jnp.sum(v * v)), k, 1)
+
+    return fori_loop(matrix.shape[1], extend, jnp.zeros_like(matrix))
+
+
 def _line(array: Any, index: Array, axis: int) -> Array:
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False

@@ -73,6 +73,6 @@ def python(code, *argv, wait=True, **env):
         return subprocess.Popen(
             command, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
         )
-    result = subprocess.run(command, env=env, text=True, capture_output=True, timeout=600)
+    result = subprocess.run(command, env=env, text=True, capture_output=True, timeout=240)
     assert result.returncode == 0, result.stderr
     return result.stdout

@@ -50,6 +50,14 @@ def test_a_replication_depends_on_the_key_and_its_index_alone(capsys):
     np.testing.assert_allclose(results["sol"].x[~failed], 1 / (1 - results["t"][~failed]))
 
 
+def test_linear_algebra_in_parallel_batches_does_not_hang():
+    python(
+        "import jax, jax.numpy as jnp, jaxfp\n"
+        "qr = lambda key: jnp.linalg.qr(jax.random.normal(key, (60, 20)))[1][0, 0]\n"
+        "assert jaxfp.monte_carlo(qr, jax.random.key(0), 8000, batch_size=200).all()"
+    )
+
+
 def test_a_checkpoint_is_extended_shortened_and_repaired(tmp_path):
     expected = jaxfp.monte_carlo(draw, KEY, 50)
     jaxfp.monte_carlo(draw, KEY, 25, batch_size=10, checkpoint=tmp_path)

@@ -65,9 +65,10 @@ class Problem(eqx.Module):
         """The quantities that a user of the model wants, by name."""
         return self._report(sol, x=sol.x, objective=sol.objective)
 
-    def _report(
-        self, sol: Solution, labels: tuple[str, ...] | None = None, /, **fields: Any
-    ) -> Report:
+    def _report(self, sol: Solution, labels: Any = None, /, **fields: Any) -> Report:
+        """`labels` names rows: by field, or as one tuple for every field of that length."""
+        if isinstance(labels, tuple):
+            labels = {k: labels for k, v in fields.items() if np.shape(v)[:1] == (len(labels),)}
         return Report(type(self).__name__, labels, converged=sol.converged, **fields)
 
     def _has(self, method: str) -> bool:

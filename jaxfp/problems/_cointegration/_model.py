@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._options import whole_number
 from ..._report import Report
+from ..._small import solve
 from ..._small import tiny_matmul as mm
 from ..._solution import Solution
 from ..._stopping import RelativeChange
@@ -150,7 +151,7 @@ class CointegratedVAR(Problem):
     def report(self, sol: Solution) -> Report:
         alpha, beta = self._normalized(sol.x)
         gamma, phi, omega = self._short_run(self._whitened_pi(sol.x))
-        eigenvalues = jnp.linalg.svd(self.steps.s01, compute_uv=False) ** 2
+        eigenvalues = self.steps.canonical[1] ** 2
         unrestricted = self._loglik(
             self.sample.log_det_s00 + jnp.log1p(-eigenvalues[: beta.shape[1]]).sum()
         )
@@ -166,7 +167,7 @@ class CointegratedVAR(Problem):
         }
         return self._report(
             sol,
-            self.names,
+            self._labels(),
             **test,
             eigenvalues=eigenvalues,
             alpha=alpha,
@@ -212,6 +213,14 @@ class CointegratedVAR(Problem):
         """The series in levels."""
         return self.series.y
 
+    def _labels(self) -> dict[str, tuple[str, ...]]:
+        names = self.names or tuple(f"y{index}" for index in range(self.y.shape[1]))
+        rows = [f"restricted{index}" for index in range(self.series.restricted.shape[1])]
+        rows += [
+            ("constant", "trend")[power] for power in DETERMINISTIC[self.series.deterministic][0]
+        ]
+        return dict.fromkeys(("alpha", "omega", "gamma", "phi"), names) | {"beta": (*names, *rows)}
+
     def _whitened_pi(self, x: Parameters) -> Array:
         return self.steps.pi(x["theta"], x["phi"])
 
@@ -234,7 +243,7 @@ class CointegratedVAR(Problem):
         beta = h.matrix(h.project(mm(self.sample.inverse1.T, self.steps.h.matrix(x["phi"]))))
         rank = beta.shape[1]
         if g.is_free and h.is_free:
-            return mm(alpha, beta[:rank].T), jnp.linalg.solve(beta[:rank].T, beta.T).T
+            return mm(alpha, beta[:rank].T), solve(beta[:rank].T, beta.T).T
         # The 1 goes to the first coefficient that is not negligible.
         sizes = jnp.abs(beta) * jnp.linalg.norm(self.sample.root1, axis=1)[:, None]
         pivots = beta[jnp.argmax(sizes > 1e-3 * sizes.max(0), axis=0), np.arange(rank)]
@@ -243,8 +252,7 @@ class CointegratedVAR(Problem):
 
 @jax.jit
 def _whitened(sample: Sample, g: Restrictions, h: Restrictions) -> Switching:
-    return Switching(
-        sample.correlation,
-        g.transformed(jnp.linalg.inv(sample.root0)),
-        h.transformed(sample.root1.T),
-    )
+    inverse0 = solve(sample.root0, jnp.eye(len(sample.root0), dtype=sample.root0.dtype))
+    u, values, vt = jnp.linalg.svd(sample.correlation, full_matrices=False)
+    g, h = g.transformed(inverse0), h.transformed(sample.root1.T)
+    return Switching(sample.correlation, g, h, (u, values, vt))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._small import tiny_matmul
+from ..._small import orthonormal, tiny_matmul
 from .._data import is_traced, read
 
 
@@ -77,9 +77,8 @@ class Restrictions(eqx.Module):
     def transformed(self, matrix: Array) -> "Restrictions":
         """For `matrix` times the columns, orthonormal again."""
         moved = tiny_matmul(matrix, jnp.asarray(self.columns, matrix.dtype))
-        return Restrictions(
-            jnp.hstack([jnp.linalg.qr(moved[:, part])[0] for part in self.slices]), self.widths
-        )
+        blocks = [orthonormal(moved[:, part]) for part in self.slices]
+        return Restrictions(jnp.hstack(blocks), self.widths)
 
     def matrix(self, parameters: Array) -> Array:
         """(H₁φ₁, …, Hᵣφᵣ)."""

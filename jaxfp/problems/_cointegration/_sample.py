@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._small import tiny_matmul
+from ..._small import solve, tiny_matmul
 from .._data import is_traced
 
 # The powers of t that are restricted to the cointegrating space, and those that are not.
@@ -79,9 +79,11 @@ class Sample(NamedTuple):
         if xp is np:
             _require_independent(r, series)
         basis, top = xp.linalg.qr(r[k:, k + p1 :])
-        on_w2 = xp.linalg.solve(r[:k, :k], r[:k, k:])
+        # Under vmap, two LAPACK calls that do not depend on each other can deadlock on CPU.
+        divide: Any = np.linalg.solve if xp is np else solve
+        on_w2 = divide(r[:k, :k], r[:k, k:]) if k else r[:0]
         root1, log_det = r[k : k + p1, k : k + p1].T, 2 * xp.log(xp.abs(xp.diagonal(top))).sum()
-        parts = basis[:p1].T, top.T, root1, xp.linalg.inv(root1), log_det, on_w2
+        parts = basis[:p1].T, top.T, root1, divide(root1, xp.eye(p1, dtype=r.dtype)), log_det, on_w2
         return cls(*(jnp.asarray(part, dtype) for part in parts))
 
     def unwhitened(self, pi: Array) -> Array:

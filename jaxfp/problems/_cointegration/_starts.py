@@ -13,9 +13,9 @@ RANDOM_STARTS, TRIAL_STEPS = 4, 8
 
 
 def unrestricted_fit(steps: Switching) -> tuple[Array, Array]:
-    """α and β of the reduced-rank regression, which for whitened series is an SVD."""
+    """α and β of the reduced-rank regression."""
     rank = len(steps.h.widths)
-    u, values, vt = jnp.linalg.svd(steps.s01, full_matrices=False)
+    u, values, vt = steps.canonical
     return u[:, :rank] * values[:rank], vt[:rank].T
 
 

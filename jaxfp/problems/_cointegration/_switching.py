@@ -17,6 +17,7 @@ class Switching(eqx.Module):
     s01: Array
     g: Restrictions
     h: Restrictions
+    canonical: tuple[Array, Array, Array]  # the SVD of S₀₁, which is the reduced-rank regression
 
     def pi(self, theta: Array, phi: Array) -> Array:
         return mm(self.g.matrix(theta), self.h.matrix(phi).T)
