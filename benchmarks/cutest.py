@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 20 minutes.
+"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 25 minutes.
 
 Usage: python benchmarks/cutest.py [picture.png]
 """
@@ -57,6 +57,7 @@ METHODS = {
     "jaxfp's default": by_jaxfp(None),
     "optax.lbfgs": by_lbfgs,
     "SciPy nonlinear CG": by_conjugate_gradients,
+    "jaxfp Auto": by_jaxfp(jaxfp.Auto()),
 }
 
 

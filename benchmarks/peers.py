@@ -1,4 +1,4 @@
-"""Every comparison with other programs, each in a process of its own. It takes 45 minutes."""
+"""Every comparison with other programs, each in a process of its own. It takes an hour."""
 
 import subprocess
 import sys
