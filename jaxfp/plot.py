@@ -165,9 +165,8 @@ def _contours(
     ax: Axes, objective: Callable[[PyTree], Any], centre: PyTree, coordinates: tuple[int, int]
 ) -> None:
     flat, unravel = ravel_pytree(centre)
-    grid = np.stack(
-        np.meshgrid(np.linspace(*ax.get_xlim(), 150), np.linspace(*ax.get_ylim(), 150)), -1
-    )
+    sides = (np.linspace(low, high, 150) for low, high in (ax.get_xlim(), ax.get_ylim()))
+    grid = np.stack(np.meshgrid(*sides), -1)
 
     def at(pair: jax.Array) -> Any:
         return objective(unravel(flat.at[np.array(coordinates)].set(pair)))

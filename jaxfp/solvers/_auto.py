@@ -218,11 +218,9 @@ def _is_sensible(state: AutoState, point: Evaluation, norm: Array) -> Array:
 def _watch(state: AutoState, norm: Array) -> tuple[Watchdog, Array]:
     """The watchdog after this map, and the length of the pause that it calls, if any."""
     lowest, idle, pauses = state.watchdog
-    progress = (norm < 0.99 * lowest) | state.verified
-    idle = jnp.where(progress, 0, idle + (state.trust.wait <= 0))
+    lower = norm < 0.99 * lowest
+    idle = jnp.where(lower | state.verified, 0, idle + (state.trust.wait <= 0))
     calls = idle > PATIENCE
     pause = jnp.where(calls, (PATIENCE // 4) << (2 * jnp.minimum(pauses, 10)), 0)
-    pauses = jnp.where(norm < 0.99 * lowest, 0, pauses + calls)
-    return Watchdog(
-        jnp.where(norm < 0.99 * lowest, norm, lowest), jnp.where(calls, 0, idle), pauses
-    ), pause
+    lowest, pauses = jnp.where(lower, norm, lowest), jnp.where(lower, 0, pauses + calls)
+    return Watchdog(lowest, jnp.where(calls, 0, idle), pauses), pause
