@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ._batching import batch_max
 from ._bounds import Box
 from ._closure import Closure, default_promotion
 from ._masking import borrow, nan_tangent
+from ._small import matmul
 from ._solution import Solution
 from ._unroll import repeat, steps_to_settle
 from .solvers._plain import Plain
@@ -99,16 +101,26 @@ class Implicit(Adjoint):
             return jnp.zeros_like(x), True
         b = _push(lambda system: system.residual(x), system, change)
         accuracy = _linear.Accuracy.of(self.rtol, self.max_steps, x.dtype)
-        if choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT):
-            matrix = -jax.jacfwd(system.residual)(x)
-            matvec = functools.partial(jnp.matmul, matrix, precision="highest")
-            return _linear.solve(matvec, b, _linear.dense, accuracy), True
-        first = _linear.krylov if isinstance(choice, str) else _linear.from_lineax(choice)
-        _, jacobian = jax.linearize(system.residual, x)
-        method = _linear.by_iteration(rescale=system.minimizing)
-        if transposable := _linear.is_transposable(jacobian, x):
-            method = _linear.with_fallback(first, method)
-        return _linear.solve(lambda v: -jacobian(v), b, method, accuracy, transposable), True
+        is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
+
+        def typical() -> Array:
+            (fixed, at), seeds = jax.lax.stop_gradient((system, x)), itertools.count()
+            random = jax.tree.map(lambda leaf: _linear.probe(leaf, next(seeds)), change)
+            return _push(lambda system: system.residual(at), fixed, random)
+
+        if is_dense:
+            jacobian: _linear.Operator = functools.partial(matmul, jax.jacfwd(system.residual)(x))
+            method: _linear.Method = _linear.dense
+            transposable = True
+        else:
+            _, jacobian = jax.linearize(system.residual, x)
+            method = _linear.by_iteration(rescale=system.minimizing)
+            if transposable := _linear.is_transposable(jacobian, x):
+                first = _linear.krylov if isinstance(choice, str) else _linear.from_lineax(choice)
+                method = _linear.with_fallback(first, method)
+        transposed = _linear.projecting(method, typical, is_dense) if transposable else None
+        dx = _linear.solve(lambda v: -jacobian(v), b, _linear.checked(method), transposed, accuracy)
+        return dx, True
 
 
 class OneStep(Adjoint):

@@ -1,5 +1,6 @@
 """The linear solves behind implicit derivatives. One that fails gives NaN, never a wrong number."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ from ._bounds import Box
 from ._control import cond, fori_loop, vary, varying_axes
 from ._functions import TracedFunctions, UserFunctions
 from ._loop import Loop
+from ._small import matmul
 from ._stopping import Residual
 from ._task import Task
 from ._tree import Space
-from ._vector import max_abs, select, two_norm
+from ._vector import dot, max_abs, select, two_norm
 from .solvers._auto import Auto
 
 Operator = Callable[[Array], Array]
@@ -41,19 +43,80 @@ Method = Callable[[Operator, Array, Accuracy], Array]
 
 
 def solve(
-    matvec: Operator, b: Array, method: Method, accuracy: Accuracy, transposable: bool = True
+    matvec: Operator, b: Array, method: Method, transposed: Method | None, accuracy: Accuracy
 ) -> Array:
-    """A solution of `matvec(x) = b` that can be transposed and differentiated. Zero gives zero."""
+    """A solution of `matvec(x) = b` that can be transposed and differentiated. Zero gives zero.
 
-    def checked(matvec: Operator, b: Array) -> Array:
-        # At unit scale, tolerances and squares hold for cotangents of any size.
+    Each method must return NaN if it fails.
+    """
+
+    def at_unit_scale(method: Method, matvec: Operator, b: Array) -> Array:
+        # So tolerances and squares hold for cotangents of any size.
         size = max_abs(b)
         unit = jax.lax.optimization_barrier(b / jnp.where(size > 0, size, 1))
-        x = method(matvec, unit, accuracy)
-        x = jnp.where(_error(matvec, x, unit) <= accuracy.accept, x * size, jnp.nan)
-        return jnp.where(size == 0, 0, x)
+        return jnp.where(size == 0, 0, size * method(matvec, unit, accuracy))
 
-    return jax.lax.custom_linear_solve(matvec, b, checked, checked if transposable else None)
+    backward = transposed and functools.partial(at_unit_scale, transposed)
+    return jax.lax.custom_linear_solve(
+        matvec, b, functools.partial(at_unit_scale, method), backward
+    )
+
+
+def checked(method: Method) -> Method:
+    """`method`, with NaN where its residual is too large."""
+
+    def checking(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
+        x = method(matvec, b, accuracy)
+        return jnp.where(_error(matvec, x, b) <= accuracy.accept, x, jnp.nan)
+
+    return checking
+
+
+def projecting(method: Method, typical: Callable[[], Array], is_dense: bool) -> Method:
+    """`checked(method)` for Aᵀ, except that it drops the part of a cotangent that Aᵀ cannot reach.
+
+    With A singular, that part concerns the directions that are not identified, and is often mere
+    rounding. Dropping it is right only if A itself can reach a `typical` right-hand side.
+    """
+
+    def directly(vecmat: Operator, b: Array, accuracy: Accuracy) -> Array:
+        matrix, p = _as_matrix(vecmat, b), _unit(typical())
+        inverse = jnp.linalg.pinv(jnp.nan_to_num(matrix), _cutoff(b))
+        y = matmul(inverse, b)
+        consistent = _error(lambda v: matmul(v, matrix), matmul(p, inverse), p) <= accuracy.accept
+        return jnp.where(consistent, y, jnp.nan)
+
+    def iteratively(vecmat: Operator, b: Array, accuracy: Accuracy) -> Array:
+        # Krylov iterates stay in the range of Aᵀ, so solving for Aᵀb finds the part of b there.
+        def divide(v: Array, _: None) -> tuple[Array, Array]:
+            y = two_norm(v) * checked(krylov)(vecmat, _unit(v), accuracy)
+            return y, y
+
+        _, (reachable, y) = jax.lax.scan(divide, vecmat(b), length=2)
+        effect = jnp.abs(dot(b - reachable, _unit(typical()))) * b.size**0.5
+        harmless = effect <= accuracy.accept * two_norm(b)
+        return jnp.where(harmless, y, jnp.nan)
+
+    def both(vecmat: Operator, b: Array, accuracy: Accuracy) -> Array:
+        x, fallback = checked(method)(vecmat, b, accuracy), directly if is_dense else iteratively
+        solved = ~jnp.isnan(x).any() | ~b.any()
+        return _unless(solved, x, lambda: fallback(vecmat, b, accuracy))
+
+    return both
+
+
+def _unit(v: Array) -> Array:
+    return v / jnp.where(max_abs(v) > 0, two_norm(v), 1)
+
+
+def _cutoff(b: Array) -> float:
+    """Pivots and singular values below this share of the largest count as zero."""
+    return 8 * b.size * float(jnp.finfo(b.dtype).eps)
+
+
+def _as_matrix(matvec: Operator, like: Array) -> Array:
+    identity = vary(jnp.eye(like.size, dtype=like.dtype), varying_axes(like))
+    return jax.vmap(matvec, out_axes=1)(identity)
 
 
 def _error(matvec: Operator, x: Array, b: Array) -> Array:
@@ -68,10 +131,9 @@ def _unless(solved: Array, x: Array, fallback: Callable[[], Array]) -> Array:
 
 def dense(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
     """By LU, or for a singular matrix the solution of least norm."""
-    matrix = jax.vmap(matvec, out_axes=1)(vary(jnp.eye(b.size, dtype=b.dtype), varying_axes(b)))
+    matrix, cutoff = _as_matrix(matvec, b), _cutoff(b)
     if b.size == 1:
         return b / matrix[0]
-    cutoff = 8 * b.size * float(jnp.finfo(b.dtype).eps)
     factors = jax.scipy.linalg.lu_factor(matrix)
     x, pivots = jax.scipy.linalg.lu_solve(factors, b), jnp.abs(jnp.diag(factors[0]))
 
@@ -152,9 +214,9 @@ def is_transposable(matvec: Operator, like: Array) -> bool:
     return True
 
 
-def probe(like: Array) -> Array:
+def probe(like: Array, seed: int = 0) -> Array:
     """A fixed vector with no structure, so that it has a part along every eigenvector."""
-    return jax.random.normal(jax.random.key(0), like.shape, like.dtype)
+    return vary(jax.random.normal(jax.random.key(seed), like.shape, like.dtype), varying_axes(like))
 
 
 def operator_norm(matvec: Operator, like: Array) -> Array:

@@ -115,6 +115,17 @@ def test_a_singular_but_consistent_system(adjoint):
     np.testing.assert_allclose(jax.jit(lambda t: (jax.grad(total)(t), forward(total)(t)))(3.0), 1)
 
 
+@pytest.mark.parametrize("method", ["dense", "iterative"])
+def test_reverse_mode_agrees_with_forward_where_x_is_not_identified(method):
+    def solve(t):
+        adjoint = Implicit(method, max_steps=100)
+        return jaxfp.fixed_point(
+            lambda x: x - (x.sum() - t) / 4, jnp.zeros(2), adjoint=adjoint, solver=Plain()
+        ).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(solve))(3.0), [0.5, 0.5])
+
+
 @for_adjoints
 def test_a_nan_in_a_rejected_step(adjoint):
     def solve(t):

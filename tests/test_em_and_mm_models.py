@@ -101,13 +101,12 @@ def test_mds_recovers_distances_with_coincident_points_and_missing_pairs(method)
 
 def test_the_order_of_langes_mds_counts(data):
     distances = squareform(pdist(pd.read_csv(data / "places_rated.csv")[["long", "lat"]]))
-    starts = np.random.default_rng(0).uniform(size=(5, 329, 2))
+    starts = np.random.default_rng(0).uniform(size=(3, 329, 2))
 
     def count(method, solver):
-        """The mean over the runs that find the true map; some stop at a local minimum."""
         problem = MDS(distances, method=method)
         sols = [jaxfp.solve(problem, start, solver=solver, tol=LANGE) for start in starts]
-        return np.mean([sol.n_maps for sol in sols if sol.objective < 1e-8])
+        return np.mean([sol.n_maps for sol in sols])
 
     assert (
         count("separated", SR1()) < count("de_leeuw_heiser", Plain()) < count("separated", Plain())

@@ -67,7 +67,7 @@ class _LineSearch(AbstractSolver):
         value = cond(ends, context.objective, lambda _: state.origin_value, candidate)
         start = Trial(jnp.ones_like(value), value)
         x, best, calls = cond(
-            ends & (n_updates > self.warmup),
+            ends & (n_updates > self.warmup * self.updates),
             search,
             lambda start: (candidate, start, jnp.zeros_like(n_updates)),
             start,
@@ -116,7 +116,7 @@ class L1Step(_LineSearch):
     """Doornik's Algorithm 3: try λ = 1.2, 2, 4, 8 for as long as the objective improves.
 
     Attributes:
-        warmup: The number of plain updates before the first search.
+        warmup: The number of iterations, each of `updates` maps, before the first search.
         updates: Updates between searches; 2 is LStep*.
         origin: `"candidate"` searches from the previous update's result; `"iterate"` from the
             previous search's result (LStd).
