@@ -63,6 +63,24 @@ def test_nonnegative_factors_satisfy_the_optimality_conditions():
     assert x.min() >= 0 and (x < 1e-7).any() and np.abs(np.minimum(x, gradient)).max() < 1e-6
 
 
+def test_the_start_finds_weak_components():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        factors = list(rng.normal(size=(3, 30, 8)))
+        noise = 0.02 * rng.normal(size=(30, 30, 30))
+        tensor = tensorly.cp_to_tensor((np.geomspace(1, 0.1, 8), factors)) + noise
+        sol = jaxfp.solve(Parafac(tensor, 8), max_maps=50)
+        assert sol.converged and sol.objective < np.sum(noise**2)
+
+
+def test_later_changes_to_the_callers_array_do_not_reach_the_problem():
+    for offset in range(8):  # one of these is aligned so that JAX could share it
+        tensor = np.ones(32)[offset:][:24].reshape(2, 3, 4)
+        problem = Parafac(tensor, 1)
+        tensor[:] = 0
+        assert problem.data.min() == 1
+
+
 def test_a_large_tensor_is_never_copied():
     problem = jax.eval_shape(lambda: Parafac(jnp.zeros((500, 500, 500)), 20))
     assert (

@@ -15,7 +15,7 @@ from .._solution import Solution
 from .._stopping import Residual
 from ..solvers._auto import Auto
 from ._base import Problem, relative
-from ._data import column_names, is_traced, read
+from ._data import column_names, is_traced, on_device, read
 
 
 class BradleyTerry(Problem):
@@ -49,7 +49,7 @@ class BradleyTerry(Problem):
             raise ValueError(f"reference must be below the number of teams, {len(table)}.")
         if not is_traced(table):
             self._require_estimate(table)
-        self.wins = jnp.asarray(table)
+        self.wins = on_device(table)
         self.games = self.wins + self.wins.T
 
     @classmethod

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+ALIGNMENT = 64
+
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -90,7 +92,19 @@ def on_device(array: Any, given: Any = None, dtype: Any = None) -> Array:
     """`array` as a JAX array. If `given` was one already it is kept, with its sharding."""
     if isinstance(given, jax.Array) and given.shape == array.shape and given.dtype == array.dtype:
         array = given
+    if isinstance(array, np.ndarray):
+        array = jax.device_put(_aligned_copy(array))
     return jnp.asarray(array, dtype)
+
+
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    """JAX may share a host buffer, so it gets a private one, aligned to save it a second copy."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    size = array.size * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    copy = raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def read_design(x: Any, y: Any, **checks: Any) -> tuple[Array, Array]:

@@ -15,7 +15,15 @@ from .._small import matmul
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
 from ._base import by_precision
-from ._data import column_names, is_traced, read, read_design, require_full_rank, same_rows
+from ._data import (
+    column_names,
+    is_traced,
+    on_device,
+    read,
+    read_design,
+    require_full_rank,
+    same_rows,
+)
 from ._regression import Regression, runs_off, weighted_gram
 
 BLOCK_ENTRIES = 200_000
@@ -47,7 +55,7 @@ class Logistic(Regression):
         if weights is not None:
             weights = read(weights, "weights", 1, nonnegative=True)
             same_rows(y=self.y, weights=weights)
-            weights = jnp.asarray(weights, self.x.dtype)
+            weights = on_device(weights, dtype=self.x.dtype)
         self.names = column_names(x)
         self.ridge = jnp.asarray(read(ridge, "ridge", 0, nonnegative=True), self.x.dtype)
         self.weights, self.bound, self.inverse, self.norms = _prepare(

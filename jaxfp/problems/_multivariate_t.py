@@ -13,7 +13,7 @@ from .._small import matmul
 from .._solution import Solution
 from .._stopping import Residual
 from ._base import Parameters, Problem, by_precision
-from ._data import choice, column_names, is_traced, positive, read, require_full_rank
+from ._data import choice, column_names, is_traced, on_device, positive, read, require_full_rank
 
 
 class MultivariateT(Problem):
@@ -40,7 +40,7 @@ class MultivariateT(Problem):
             raise ValueError(f"data needs more rows than columns, but has shape {rows.shape}.")
         if not is_traced(rows):
             require_full_rank((rows - rows.mean(0)).T @ (rows - rows.mean(0)), "data", self.names)
-        self.data, self.method = jnp.asarray(rows), choice(method, "method", ("px-em", "em"))
+        self.data, self.method = on_device(rows), choice(method, "method", ("px-em", "em"))
         self.df = jnp.asarray(positive(read(df, "df", 0), "df"), self.data.dtype)
 
     @classmethod

@@ -1,6 +1,7 @@
 """The PARAFAC, or canonical polyadic, decomposition by alternating least squares: Doornik §6.3."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,12 +17,15 @@ from .._report import Report
 from .._small import matmul, solve_gram
 from .._solution import Solution
 from .._stopping import Residual
+from .._vector import select
 from ._base import Problem, by_precision, relative, seeded
 from ._contractions import Partial, residual_sum_of_squares
 from ._data import is_traced, on_device, read
 
 Factors = tuple[Array, ...]
-NONNEGATIVE_PASSES = 3
+# The data contracted with a factor, and the mask with its columns' pairwise products.
+Contracted = tuple[Partial, Partial | None]
+NONNEGATIVE_PASSES, START_SWEEPS = 3, 5
 
 
 class Parafac(Problem):
@@ -103,25 +107,29 @@ class Parafac(Problem):
         return cls(tensor, rank)
 
     def init(self, key: Array | None = None) -> Factors:
-        """Uniform factors on the scale of the data, from a fixed seed by default."""
-        keys = jax.random.split(seeded(key), self.data.ndim)
-        size = (self.total / self.data.size / self.rank**2) ** (0.5 / self.data.ndim)
-        draws = [
-            jax.random.uniform(k, (n, self.rank), self.data.dtype)
-            for k, n in zip(keys, self.data.shape, strict=True)
-        ]
-        return self._restored([2 * size * draw for draw in draws])
+        """Random factors on the scale of the data.
+
+        Without a key, a few sweeps of orthogonalised ALS follow. They keep two components from
+        chasing the same part of the data while a weak part goes unfitted, which ALS takes
+        thousands of sweeps to mend. Nonnegative factors start positive instead, and so do those of
+        positive data with gaps, whose pattern would mislead the sweeps.
+        """
+        shape, fixed = self.data.shape, jax.lax.stop_gradient(self)
+        draws = jax.random.uniform(seeded(key), (sum(shape), self.rank), self.data.dtype)
+        factors = jnp.split(draws, np.cumsum(shape[:-1]))
+        if not self.nonnegative:
+            signed = [2 * f - 1 for f in factors]
+            if key is None:
+                signed = fori_loop(START_SWEEPS, lambda _, f: fixed._sweep(f, fixed._align), signed)
+            if self.mask is not None:
+                positive = _sum_of_squares(jnp.minimum(self.data, 0)) < 0.05 * self.total
+                signed = select(positive, factors, signed)
+            factors = signed
+        size = (self.total / self.rank) ** (0.5 / len(shape))
+        return self._restored([size * f / jnp.linalg.norm(f, axis=0) for f in factors])
 
     def update(self, x: Factors) -> Factors:
-        factors, last = [x[mode] for mode in self.order], self.data.ndim - 1
-        # One contraction with the last factor serves every other mode: two passes over the data.
-        shared = self._contracted(factors[last], first=False)
-        for mode in range(last):
-            factors[mode] = self._fit(shared, factors, range(last), mode)
-        factors[last] = self._fit(
-            self._contracted(factors[0], first=True), factors, range(1, last + 1), last
-        )
-        return self._restored(_balanced(factors))
+        return self._restored(_balanced(self._sweep([x[mode] for mode in self.order], self._fit)))
 
     def objective(self, x: Factors) -> Array:
         factors = [x[mode] for mode in self.order]
@@ -166,14 +174,27 @@ class Parafac(Problem):
     def _restored(self, factors: list[Array]) -> Factors:
         return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
 
-    def _contracted(self, factor: Array, first: bool) -> tuple[Partial, Partial | None]:
-        """The data contracted with a factor, and the mask with its columns' pairwise products."""
+    def _sweep(self, factors: list[Array], renew: Callable[..., Array]) -> list[Array]:
+        factors, last = list(factors), len(factors) - 1
+        # One contraction with the last factor serves every other mode: two passes over the data.
+        shared = self._contracted(factors[last], first=False)
+        for mode in range(last):
+            factors[mode] = renew(shared, factors, range(last), mode)
+        shared = self._contracted(factors[0], first=True)
+        factors[last] = renew(shared, factors, range(1, last + 1), last)
+        return factors
+
+    def _contracted(self, factor: Array, first: bool) -> Contracted:
         mask = None if self.mask is None else Partial.of(self.mask, _pairs(factor), first)
         return Partial.of(self.data, factor, first), mask
 
-    def _fit(
-        self, partial: tuple[Partial, Partial | None], factors: list[Array], left: range, mode: int
-    ) -> Array:
+    def _align(self, partial: Contracted, factors: list[Array], left: range, mode: int) -> Array:
+        """Orthonormal columns along the data's strongest directions, if the mode has room."""
+        if len(factors[mode]) < self.rank:
+            return factors[mode]
+        return jnp.linalg.qr(partial[0].contract([factors[m] for m in left], left.index(mode)))[0]
+
+    def _fit(self, partial: Contracted, factors: list[Array], left: range, mode: int) -> Array:
         """Least squares for one factor, from a contraction in which the modes `left` remain."""
         remaining, axis = [factors[m] for m in left], left.index(mode)
         target = partial[0].contract(remaining, axis)

@@ -14,7 +14,7 @@ from .._options import whole_number
 from .._report import Report
 from .._solution import Solution
 from ._base import Parameters, Problem
-from ._data import is_traced, read
+from ._data import is_traced, on_device, read
 
 
 class PoissonMixture(Problem):
@@ -37,7 +37,7 @@ class PoissonMixture(Problem):
         table = read(counts, "counts", 1, nonnegative=True)
         if not is_traced(table) and not table[1:].any():
             raise ValueError("counts has no observation above 0, so no rate can be estimated.")
-        self.counts, self.components = jnp.asarray(table), whole_number(components, "components", 1)
+        self.counts, self.components = on_device(table), whole_number(components, "components", 1)
         self.log_factorials = gammaln(self._values + 1)
 
     @classmethod

@@ -14,7 +14,7 @@ from .._small import matmul
 from .._solution import Solution
 from .._stopping import Residual
 from ._base import Problem, relative
-from ._data import is_traced, positive, read, same_rows
+from ._data import is_traced, on_device, positive, read, same_rows
 
 # The separated Newton step can overshoot downwards, and a pixel at zero would stay there.
 LEAST_SHRINKAGE = 0.25
@@ -48,8 +48,8 @@ class Tomography(Problem):
                 raise ValueError(
                     f"No estimate exists: no ray through pixel {dark[0]} has a count above 0."
                 )
-        self.lengths = jnp.asarray(lengths)
-        self.counts = jnp.asarray(counts, self.lengths.dtype)
+        self.lengths = on_device(lengths)
+        self.counts = on_device(counts, dtype=self.lengths.dtype)
         self.intensity = jnp.broadcast_to(jnp.asarray(intensity, self.lengths.dtype), counts.shape)
 
     @classmethod
