@@ -4,7 +4,6 @@ They follow Munk-Nielsen's notes on unconstrained optimisation and the EViews ma
 Each forms a dense matrix, so they suit up to a few thousand parameters.
 """
 
-import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -49,8 +48,8 @@ class _SecondOrder(AbstractMinimizer):
     def _matrix(self, x: Array, context: Context) -> Array:
         return context.hessian(x)
 
-    @abc.abstractmethod
-    def _search(self, model: Model, setting: Array, context: Context) -> Search: ...
+    def _search(self, model: Model, setting: Array, context: Context) -> Search:
+        return squeeze_and_stretch(model, context)
 
 
 class Newton(_SecondOrder):
@@ -73,17 +72,18 @@ class Newton(_SecondOrder):
         step = solve(matrix, free * point.gradient)
         return Proposal(point.x - step, state, stalled=~jnp.isfinite(step).all())
 
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return squeeze_and_stretch(model, context)
 
-
-class HillClimbing(_SecondOrder):
-    """Goldfeld and Quandt's quadratic hill-climbing: Newton's step with a ridge on the Hessian."""
+class _Ridged(_SecondOrder):
+    """The setting is a ridge on the model's matrix."""
 
     first_setting: ClassVar[float] = 1e-3
 
     def _search(self, model: Model, setting: Array, context: Context) -> Search:
         return ridge_search(model, setting, context)
+
+
+class HillClimbing(_Ridged):
+    """Goldfeld and Quandt's quadratic hill-climbing: Newton's step with a ridge on the Hessian."""
 
 
 class TrustRegion(_SecondOrder):
@@ -119,17 +119,9 @@ class BHHH(_OuterProduct):
         terms: `terms(x, *args)` gives those terms, if the objective returns their sum instead.
     """
 
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return squeeze_and_stretch(model, context)
 
-
-class Marquardt(_OuterProduct):
+class Marquardt(_Ridged, _OuterProduct):
     """`BHHH` with a ridge on the outer product in place of the line search."""
-
-    first_setting: ClassVar[float] = 1e-3
-
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return ridge_search(model, setting, context)
 
 
 class LeastSquares(_SecondOrder):
@@ -144,14 +136,6 @@ class LeastSquares(_SecondOrder):
 class GaussNewton(LeastSquares):
     """Gauss–Newton for `least_squares`, with a line search that squeezes and stretches."""
 
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return squeeze_and_stretch(model, context)
 
-
-class LevenbergMarquardt(LeastSquares):
+class LevenbergMarquardt(_Ridged, LeastSquares):
     """Levenberg–Marquardt for `least_squares`, with Marquardt's scaling of the ridge."""
-
-    first_setting: ClassVar[float] = 1e-3
-
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return ridge_search(model, setting, context)
