@@ -95,25 +95,23 @@ def logistic(n, p):
         "scikit-learn lbfgs": scikit_learn("lbfgs"),
         "scikit-learn newton-cholesky": scikit_learn("newton-cholesky"),
     }
+    executable, compiling = compiled(lambda problem: jaxfp.solve(problem, tol=TOL), problem)
     ours = [
+        executable,
         lambda: jaxfp.solve(problem, tol=TOL),
         lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL),
     ]
     with warnings.catch_warnings(action="ignore"):
-        (solving, whole, *times), (sol, _, *answers) = race(*ours, *peers.values(), rounds=3)
+        (solving, eager, whole, *times), (sol, _, _, *answers) = race(*ours, *peers.values())
 
     def gradient(coef):
         return f"{np.abs(value_and_gradient(np.asarray(coef))[1]).max():.0e}"
 
     case = f"Logistic, {n:,} × {p}"
     for name, seconds, answer in zip(peers, times, answers, strict=True):
-        versus(
-            case,
-            solving,
-            name,
-            seconds,
-            f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps",
-        )
+        notes = f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps"
+        versus(case, solving, name, seconds, f"{notes}; compile {show(compiling)}")
+    versus(f"{case}, outside `jit`", eager, "the fastest of those", min(times))
     versus(f"{case}, with construction", whole, "the fastest of those", min(times))
 
 
