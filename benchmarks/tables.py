@@ -91,7 +91,8 @@ def acx_paper():
         )
 
     def tensor(key, solver):
-        return jaxfp.solve(problems.Parafac.simulate(key), solver=floored(solver), tol=1e-7)
+        x0 = tuple(jax.random.uniform(jax.random.fold_in(key, 9), (3, 50, 3)))
+        return jaxfp.solve(problems.Parafac.simulate(key), x0, solver=floored(solver), tol=1e-7)
 
     def eigenvector(key, solver):
         matrix = problems.PowerIteration.simulate(key).matrix

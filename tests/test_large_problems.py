@@ -73,6 +73,13 @@ def test_the_start_finds_weak_components():
         assert sol.converged and sol.objective < np.sum(noise**2)
 
 
+def test_the_start_leaves_no_component_of_collinear_data_to_fit_noise():
+    for seed in range(5):
+        problem = Parafac.simulate(jax.random.key(seed), (60, 60, 60), 6)
+        weights = problem.report(jaxfp.solve(problem)).weights
+        np.testing.assert_allclose(weights, 1, atol=0.25)
+
+
 def test_later_changes_to_the_callers_array_do_not_reach_the_problem():
     for offset in range(8):  # one of these is aligned so that JAX could share it
         tensor = np.ones(32)[offset:][:24].reshape(2, 3, 4)

@@ -25,7 +25,7 @@ from ._data import is_traced, on_device, read
 Factors = tuple[Array, ...]
 # The data contracted with a factor, and the mask with its columns' pairwise products.
 Contracted = tuple[Partial, Partial | None]
-NONNEGATIVE_PASSES, START_SWEEPS = 3, 5
+NONNEGATIVE_PASSES, ALIGNING_SWEEPS, TRIAL_SWEEPS = 3, 5, 3
 
 
 class Parafac(Problem):
@@ -107,26 +107,28 @@ class Parafac(Problem):
         return cls(tensor, rank)
 
     def init(self, key: Array | None = None) -> Factors:
-        """Random factors on the scale of the data.
+        """Random factors on the scale of the data, or without a key the better of two guesses.
 
-        Without a key, a few sweeps of orthogonalised ALS follow. They keep two components from
-        chasing the same part of the data while a weak part goes unfitted, which ALS takes
-        thousands of sweeps to mend. Nonnegative factors start positive instead, and so do those of
-        positive data with gaps, whose pattern would mislead the sweeps.
+        One is from orthogonalised ALS, which keeps two components from chasing the same part of
+        the data while a weak part goes unfitted. On collinear data it would leave a component to
+        fit noise, so the other gathers them all around the strongest.
         """
         shape, fixed = self.data.shape, jax.lax.stop_gradient(self)
         draws = jax.random.uniform(seeded(key), (sum(shape), self.rank), self.data.dtype)
-        factors = jnp.split(draws, np.cumsum(shape[:-1]))
-        if not self.nonnegative:
-            signed = [2 * f - 1 for f in factors]
-            if key is None:
-                signed = fori_loop(START_SWEEPS, lambda _, f: fixed._sweep(f, fixed._align), signed)
-            if self.mask is not None:
-                positive = _sum_of_squares(jnp.minimum(self.data, 0)) < 0.05 * self.total
-                signed = select(positive, factors, signed)
-            factors = signed
-        size = (self.total / self.rank) ** (0.5 / len(shape))
-        return self._restored([size * f / jnp.linalg.norm(f, axis=0) for f in factors])
+        positive = jnp.split(draws, np.cumsum(shape[:-1]))
+        if self.nonnegative:
+            return self._scaled(positive)
+        spread = signed = [_unit(2 * f - 1) for f in positive]
+        if key is None:
+            spread = fori_loop(ALIGNING_SWEEPS, lambda _, f: fixed._sweep(f, fixed._align), signed)
+        if self.mask is not None:
+            # In positive data, the pattern of the gaps would mislead those sweeps.
+            negative = _sum_of_squares(jnp.minimum(self.data, 0))
+            spread = select(negative < 0.05 * self.total, [_unit(f) for f in positive], spread)
+        if key is not None:
+            return self._scaled(spread)
+        gathered = [f[:, :1] + 0.3 * noise for f, noise in zip(spread, signed, strict=True)]
+        return fixed._better(fixed._scaled(spread), fixed._scaled(gathered))
 
     def update(self, x: Factors) -> Factors:
         return self._restored(_balanced(self._sweep([x[mode] for mode in self.order], self._fit)))
@@ -173,6 +175,20 @@ class Parafac(Problem):
 
     def _restored(self, factors: list[Array]) -> Factors:
         return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
+
+    def _scaled(self, factors: list[Array]) -> Factors:
+        size = (self.total / self.rank) ** (0.5 / len(factors))
+        return self._restored([size * _unit(f) for f in factors])
+
+    def _better(self, *starts: Factors) -> Factors:
+        """The start that fits best after a few sweeps, with those sweeps done."""
+
+        def trial(x: Factors) -> tuple[Factors, Array]:
+            x = fori_loop(TRIAL_SWEEPS, lambda _, x: self.update(x), x)
+            return x, self.objective(x)
+
+        tried, rss = jax.lax.map(trial, tuple(map(jnp.stack, zip(*starts, strict=True))))
+        return tuple(factor[jnp.argmin(rss)] for factor in tried)
 
     def _sweep(self, factors: list[Array], renew: Callable[..., Array]) -> list[Array]:
         factors, last = list(factors), len(factors) - 1
@@ -237,6 +253,10 @@ def _balanced(factors: list[Array]) -> list[Array]:
     return [
         factor * scale for factor, scale in zip(factors, jnp.exp(logs.mean(0) - logs), strict=True)
     ]
+
+
+def _unit(factor: Array) -> Array:
+    return factor / jnp.linalg.norm(factor, axis=0)
 
 
 def _pairs(factor: Array) -> Array:
