@@ -165,9 +165,10 @@ def doornik_cointegration():
         )
         jax.clear_caches()
 
-    heading(
-        "Doornik (2018), Tables 3 and 4: 1,000 replications", "Switching", "Line search", "Ab", "Dc"
-    )
+    columns = [
+        f"{case}: {what}" for case in ("Ab", "Dc") for what in ("mean", "median", "unfinished")
+    ]
+    heading("Doornik (2018), Tables 3 and 4", "Switching", "Line search", *columns)
     for switching, search, *printed in [
         ("beta", "none", 4580, 50),
         ("beta", "L1Beta", 26, 11),
@@ -191,7 +192,11 @@ def doornik_cointegration():
                 KEY,
                 1000,
             )
-            cells.append(f"{maps.mean():,.0f} ({count:,})")
+            cells += [
+                f"{maps.mean():,.0f} ({count:,})",
+                f"{np.median(maps):,.0f}",
+                f"{np.mean(maps >= 10_000):.0%}",
+            ]
         row(switching, search, *cells)
         jax.clear_caches()
 

@@ -63,7 +63,7 @@ class Parafac(Problem):
         self.data = on_device(data, tensor).transpose(self.order)
         self.total = _sum_of_squares(self.data)
         if not is_traced(data) and (
-            np.isnan(data).any() if is_traced(self.total) else jnp.isnan(self.total)
+            np.isnan(data).any() if is_traced(self.total) else np.isnan(float(self.total))
         ):
             mask = ~np.isnan(data) & (True if mask is None else mask)
         self.mask = None
@@ -72,7 +72,7 @@ class Parafac(Problem):
             self.mask = jnp.asarray(mask, self.data.dtype).transpose(self.order)
             self.data = jnp.where(self.mask > 0, self.data, 0)
             self.total = _sum_of_squares(self.data)
-        if not is_traced(self.total) and self.total == 0:
+        if not is_traced(self.total) and float(self.total) == 0:
             raise ValueError("tensor is zero everywhere, so there is nothing to decompose.")
 
     @classmethod
