@@ -9,6 +9,7 @@ from jax import Array
 from .._report import Report
 from .._small import matmul
 from .._solution import Solution
+from ._base import compiled
 from ._data import positive, read
 from ._regression import Regression, least_squares_operator, normal_design, weighted_gram
 
@@ -48,6 +49,7 @@ class AsymmetricLeastSquares(Regression):
         r = self._residuals(x)
         return self._weights(r) * r**2
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         r = self._residuals(sol.x)
         weights = self._weights(r)

@@ -1,7 +1,9 @@
 """What every model has in common."""
 
 import abc
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
@@ -14,6 +16,8 @@ from .._report import Report
 from .._solution import Solution
 from .._stopping import Residual
 from .._tree import leaf_names
+
+P = ParamSpec("P")
 
 
 class Problem(eqx.Module):
@@ -122,6 +126,12 @@ jax.tree_util.register_pytree_with_keys(
     lambda x: ([(jax.tree_util.DictKey(key), x[key]) for key in sorted(x)], tuple(sorted(x))),
     lambda keys, values: Parameters(zip(keys, values, strict=True)),
 )
+
+
+def compiled(report: Callable[P, Report]) -> Callable[P, Report]:
+    """Compile a report whole. Operation by operation, a Hessian takes many seconds."""
+    run = eqx.filter_jit(report)
+    return functools.wraps(report)(lambda *args, **kwargs: run(*args, **kwargs))
 
 
 def by_precision(data: Any, double: float, single: float) -> float:

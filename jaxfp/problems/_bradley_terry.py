@@ -14,7 +14,7 @@ from .._report import Report
 from .._solution import Solution
 from .._stopping import Residual
 from ..solvers._auto import Auto
-from ._base import Problem, relative
+from ._base import Problem, compiled, relative
 from ._data import column_names, is_traced, on_device, read
 
 
@@ -98,6 +98,7 @@ class BradleyTerry(Problem):
     def tol(self) -> Residual:
         return relative(self.wins, 1e-12, 5e-7)
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         x = self._pinned(sol.x)
         shared = self.games * x * x[:, None] / (x + x[:, None]) ** 2

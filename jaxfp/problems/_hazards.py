@@ -14,7 +14,7 @@ from .._report import Report
 from .._small import matmul, solve_gram
 from .._solution import Solution
 from .._vector import max_abs
-from ._base import Parameters, Problem
+from ._base import Parameters, Problem, compiled
 from ._data import column_names, is_traced, read, require_full_rank, same_rows
 
 
@@ -142,6 +142,7 @@ class IntervalCensoredHazards(Problem):
             i_splines(read(times, "times", None), self.knots, self.degree), self._baseline(sol.x)
         )
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         beta, gamma = sol.x["beta"], sol.x["gamma"]
         free = gamma > 1e-6 * jnp.minimum(gamma.max(), 1)  # the others are held at their bound

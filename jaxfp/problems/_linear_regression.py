@@ -10,6 +10,7 @@ from .._covariance import standard_errors
 from .._report import Report
 from .._small import matmul
 from .._solution import Solution
+from ._base import compiled
 from ._regression import Regression, normal_design
 
 
@@ -40,6 +41,7 @@ class LinearRegression(Regression):
     def terms(self, x: Array) -> Array:
         return self._residuals(x) ** 2
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         sigma = jnp.sqrt(self.objective(sol.x) / (len(self.y) - len(sol.x)))
         se = sigma * standard_errors(matmul(self.x.T, self.x))

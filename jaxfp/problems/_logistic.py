@@ -14,7 +14,7 @@ from .._report import Report
 from .._small import matmul
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
-from ._base import by_precision
+from ._base import by_precision, compiled
 from ._data import (
     column_names,
     is_traced,
@@ -112,6 +112,7 @@ class Logistic(Regression):
             by_precision(self.x, 1e-8, 0) * jnp.minimum(self.norms.min(), 1), 2 * rounding
         )
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         penalty = self.ridge * jnp.eye(len(sol.x), dtype=sol.x.dtype)
         se = standard_errors(weighted_gram(self.x, self._curvatures(sol.x)) + penalty)

@@ -12,7 +12,7 @@ from .._report import Report
 from .._small import matmul
 from .._solution import Solution
 from .._stopping import Residual
-from ._base import Parameters, Problem, by_precision
+from ._base import Parameters, Problem, by_precision, compiled
 from ._data import choice, column_names, is_traced, on_device, positive, read, require_full_rank
 
 
@@ -80,6 +80,7 @@ class MultivariateT(Problem):
             by_precision(spread, 1e-10, 1e-5) * spread, 16 * jnp.finfo(spread.dtype).eps
         )
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         (n, p), factor = self.data.shape, jnp.tril(sol.x["factor"])
         scatter = matmul(factor, factor.T)

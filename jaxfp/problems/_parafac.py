@@ -18,7 +18,7 @@ from .._small import matmul, solve_gram
 from .._solution import Solution
 from .._stopping import Residual
 from .._vector import select
-from ._base import Problem, by_precision, relative, seeded
+from ._base import Problem, by_precision, compiled, relative, seeded
 from ._contractions import Partial, residual_sum_of_squares
 from ._data import is_traced, on_device, read
 
@@ -158,6 +158,7 @@ class Parafac(Problem):
     def tol(self) -> Residual:
         return relative(self.data, 1e-8, 2e-5)
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in sol.x])
         order = jnp.argsort(-norms.prod(0))

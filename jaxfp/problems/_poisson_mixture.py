@@ -13,7 +13,7 @@ from .._covariance import standard_errors
 from .._options import whole_number
 from .._report import Report
 from .._solution import Solution
-from ._base import Parameters, Problem
+from ._base import Parameters, Problem, compiled
 from ._data import is_traced, on_device, read
 
 
@@ -100,6 +100,7 @@ class PoissonMixture(Problem):
     def bounds(self) -> tuple[float, None]:
         return 0.0, None
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         order, k = jnp.argsort(sol.x["rates"]), self.components
         weights, rates = (sol.x["weights"] / sol.x["weights"].sum())[order], sol.x["rates"][order]

@@ -11,6 +11,7 @@ from .._covariance import standard_errors
 from .._report import Report
 from .._small import matmul
 from .._solution import Solution
+from ._base import compiled
 from ._data import positive, read, same_rows
 from ._regression import Regression, normal_design, runs_off, weighted_gram
 
@@ -60,6 +61,7 @@ class PoissonRegression(Regression):
         eta = self.offset + matmul(self.x, x)
         return jnp.exp(eta) - self.y * eta + self.log_factorials
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         se = standard_errors(weighted_gram(self.x, self._means(sol.x)))
         return self._report(sol, self.names, loglik=-self.objective(sol.x), coef=sol.x, se=se)

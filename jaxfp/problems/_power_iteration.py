@@ -17,7 +17,7 @@ from .._solution import Solution
 from .._stopping import Residual
 from .._vector import dot, two_norm
 from ..solvers._acx import ACX
-from ._base import Problem, relative, seeded
+from ._base import Problem, compiled, relative, seeded
 from ._data import is_traced, on_device, read
 from ._sparse import SparseMatrix
 
@@ -101,6 +101,7 @@ class PowerIteration(Problem):
     def tol(self) -> Residual:
         return relative(self.dtype, 1e-10, 2e-6)
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         x = sol.x / two_norm(sol.x) * jnp.sign(sol.x[jnp.argmax(jnp.abs(sol.x))])
         image = self._times(x)

@@ -13,7 +13,7 @@ from .._report import Report
 from .._small import matmul
 from .._solution import Solution
 from .._stopping import Residual
-from ._base import Problem, relative
+from ._base import Problem, compiled, relative
 from ._data import is_traced, on_device, positive, read, same_rows
 
 # The separated Newton step can overshoot downwards, and a pixel at zero would stay there.
@@ -100,6 +100,7 @@ class Tomography(Problem):
     def tol(self) -> Residual:
         return relative(self.lengths, 1e-10, 1e-6)
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         means = self.intensity * jnp.exp(-matmul(self.lengths, sol.x))
         lengths = self.lengths * (sol.x > 1e-5 * sol.x.max())

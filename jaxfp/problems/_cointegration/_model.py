@@ -15,7 +15,7 @@ from ..._small import tiny_matmul as mm
 from ..._solution import Solution
 from ..._stopping import RelativeChange
 from ...solvers._line_search import L1Step
-from .._base import Parameters, Problem, by_precision
+from .._base import Parameters, Problem, by_precision, compiled
 from .._data import choice, column_names, read, same_rows
 from ._restrictions import Restrictions, degrees_of_freedom
 from ._sample import DETERMINISTIC, Sample, Series
@@ -148,6 +148,7 @@ class CointegratedVAR(Problem):
         """On αβ′ for the whitened series, so that the units of the data do not matter."""
         return RelativeChange(by_precision(self.sample.root0, 1e-14, 2e-8), self._whitened_pi)
 
+    @compiled
     def report(self, sol: Solution) -> Report:
         alpha, beta = self._normalized(sol.x)
         gamma, phi, omega = self._short_run(self._whitened_pi(sol.x))
