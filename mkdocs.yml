@@ -30,5 +30,6 @@ nav:
   - troubleshooting.md
   - migrating.md
   - benchmarks.md
+  - papers.md
   - api.md
   - contributing.md

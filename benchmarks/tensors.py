@@ -20,8 +20,12 @@ def against_tensorly(case, tensor, rank, rounds):
     def rss(factors):
         return np.sum((tensorly.cp_to_tensor(factors) - tensor) ** 2)
 
-    def ours():
-        return jaxfp.solve(Parafac(tensor, rank))
+    def ours(tol=None):
+        return jaxfp.solve(Parafac(tensor, rank), tol=tol)
+
+    def loose():
+        """The default goes on well past TensorLy's accuracy."""
+        return ours(jaxfp.Residual(rtol=1e-6))
 
     def theirs(init):
         return lambda: parafac(
@@ -29,19 +33,16 @@ def against_tensorly(case, tensor, rank, rounds):
         )
 
     cold, _ = once(ours)
-    (seconds, *times), (sol, *fits) = race(ours, *map(theirs, INITS), rounds=rounds)
+    (seconds, sooner, *times), (sol, early, *fits) = race(
+        ours, loose, *map(theirs, INITS), rounds=rounds
+    )
     fit = rss((None, list(jax.device_get(sol.x))))
     best = min(range(2), key=lambda i: (rss(fits[i]) > 1.001 * fit, times[i]))
     notes = f"RSS {fit:.10g} and {rss(fits[best]):.10g}"
     notes += f"; {sol.n_maps} maps; compile {show(cold - seconds)}"
     versus(case, seconds, f"TensorLy, {INITS[best]} start", times[best], notes)
-    versus(
-        case,
-        seconds,
-        f"TensorLy, {INITS[1 - best]} start",
-        times[1 - best],
-        f"RSS {rss(fits[1 - best]):.10g}",
-    )
+    notes = f"RSS {rss((None, list(jax.device_get(early.x)))):.10g}; {early.n_maps} maps"
+    versus("The same, to 1e-6", sooner, "the same", times[best], notes)
 
 
 def large():
@@ -64,7 +65,7 @@ if __name__ == "__main__":
         large()
     else:
         versus_heading("Tensors")
-        against_tensorly("Amino, rank 3", np.load(data("amino.npz"))["X"], 3, rounds=5)
+        against_tensorly("Amino, rank 3", np.load(data("amino.npz"))["X"], 3, rounds=15)
         collinear = np.array(Parafac.simulate(jax.random.key(0), (200, 200, 200), 10).data)
         against_tensorly("Collinear 200³, rank 10", collinear, 10, rounds=1)
         subprocess.run([sys.executable, __file__, "large"], check=True)
