@@ -198,6 +198,9 @@ def attach_derivatives(solution: Solution, system: System, options: "Options") -
     adjoint, solver = options.adjoint, options.solver
     plain = isinstance(solver, Plain) and isinstance(solver.relaxation, int | float)
     relaxation = solver.relaxation if plain else None  # type: ignore[attr-defined]
+    if not isinstance(adjoint, Unrolled):
+        # Even a zero cotangent would turn to NaN in a start that has no finite derivative.
+        system = dataclasses.replace(system, start=jax.lax.stop_gradient(system.start))
 
     @jax.custom_jvp
     def found(system: System, values: PyTree, ok: Array, n_maps: Array) -> PyTree:

@@ -327,3 +327,10 @@ def test_convergence_rate():
     assert jaxfp.convergence_rate(
         linear, np.zeros(2000), (np.linspace(-0.99, 0.98, 2000),)
     ) == pytest.approx(0.99, abs=1e-6)
+
+
+def test_a_start_with_no_finite_derivative_leaves_the_gradient_alone():
+    def answer(t):
+        return jaxfp.fixed_point(lambda x: t * x + 1, jnp.sqrt(t - 0.5)).x
+
+    assert jax.grad(answer)(0.5) == pytest.approx(4)
