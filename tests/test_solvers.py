@@ -191,3 +191,14 @@ def test_a_solver_of_ones_own():
 def test_bad_settings_are_refused(make):
     with pytest.raises(ValueError, match="must"):
         make()
+
+
+@pytest.mark.parametrize("solver", [jaxfp.LBrent(), jaxfp.LQStep()], ids=["LBrent", "LQStep"])
+def test_a_line_search_is_as_precise_as_plain_iteration(solver):
+    def solve(x0):
+        return jaxfp.fixed_point(
+            poisson_em, x0, solver=solver, objective=poisson_objective, tol=1e-14
+        )
+
+    starts = np.random.default_rng(0).normal([0.3, 1, 2.5], 0.05, (100, 3))
+    assert jax.vmap(solve)(starts).converged.all()

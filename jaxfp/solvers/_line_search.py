@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import cond, while_loop
-from .._vector import select
+from .._vector import max_abs, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._brent import Trial, brent
 
 Curve = Callable[[Array], Array]
 INTERVAL = (-1.0, 8.0)
+# Stretching an update below this share of x amplifies its rounding, and would stall the run.
+SMALLEST_UPDATE = 1e-13
 
 
 class LineSearchState(NamedTuple):
@@ -72,7 +74,10 @@ class _LineSearch(AbstractSolver):
             lambda start: (candidate, start, jnp.zeros_like(n_updates)),
             start,
         )
-        moved = best.at != 1
+        # Where the objective is flat to rounding, a shorter step would only undo the update.
+        noise = 8 * jnp.finfo(value.dtype).eps * jnp.nan_to_num(jnp.abs(value))
+        stretches = (best.at > 1) & (point.size > SMALLEST_UPDATE * max_abs(candidate))
+        moved = stretches | (best.value < value - noise)
         x = jnp.where(moved, x, candidate)
 
         origin = (candidate, value) if self.origin == "candidate" else (x, best.value)
