@@ -1,10 +1,23 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 from hypothesis import settings
 
+
+def compile_quickly():
+    """Cheaper machine code halves the suite's time. Subprocesses keep XLA's defaults."""
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+        jax.numpy.ones(1)  # XLA reads its flags once
+
+
+if "XLA_FLAGS" not in os.environ:
+    compile_quickly()
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

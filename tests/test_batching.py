@@ -99,21 +99,22 @@ def test_batched_tolerances_bounds_and_solver_settings():
     )
 
 
-@pytest.mark.parametrize(
-    "shapes",
-    [
-        ((8, 8), (8, 8)),
-        ((7, 7), (7, 7)),
-        ((12, 3), (3, 3)),
-        ((1000, 1), (1, 1)),
-        ((4, 9, 2), (4, 2, 2)),
-    ],
-)
-def test_products_on_either_side_of_the_kernels_limits(shapes):
-    matrix = np.broadcast_to(np.eye(shapes[1][-1]) / 2, shapes[1])
-    np.testing.assert_allclose(
-        jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(shapes[0]), (matrix,), solver=ACX()).x, 2
-    )
+def test_products_on_either_side_of_the_kernels_limits():
+    """In a process of its own, as the limits are those of XLA's default code generator."""
+    python("""
+import jax, numpy as np, jaxfp
+jax.config.update("jax_enable_x64", True)
+for left, right in [
+    ((8, 8), (8, 8)),
+    ((7, 7), (7, 7)),
+    ((12, 3), (3, 3)),
+    ((1000, 1), (1, 1)),
+    ((4, 9, 2), (4, 2, 2)),
+]:
+    matrix = np.broadcast_to(np.eye(right[-1]) / 2, right)
+    sol = jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(left), (matrix,), solver=jaxfp.ACX())
+    np.testing.assert_allclose(sol.x, 2)
+""")
 
 
 @paths
