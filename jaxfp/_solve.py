@@ -49,7 +49,7 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
 
 def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
     problem, options = settings
-    x0 = jax.lax.stop_gradient(problem.init()) if x0 is None else problem._as_point(x0)
+    x0 = problem.init() if x0 is None else problem._as_point(x0)
     solver, tol = options.pop("solver", None), options.pop("tol", None)
     solver = problem.solver if solver is None else instantiated(solver, "solver")
     tol = as_rule(problem.tol if tol is None else tol)

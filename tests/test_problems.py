@@ -174,3 +174,16 @@ def test_a_problem_of_ones_own():
         jaxfp.solve(problem, {"mean": [1, 2]})
     with pytest.raises(TypeError, match="fixed_point"):
         jaxfp.solve(jnp.cos)
+
+
+def test_a_users_numpy_start_keeps_its_precision_without_jit(float32):
+    class Halving(problems.Problem):
+        def init(self, key=None):
+            return np.zeros(2)
+
+        def update(self, x):
+            return x / 2 + 1
+
+    sol = jaxfp.solve(Halving(), jit=False)
+    assert sol.x.dtype == np.float64
+    np.testing.assert_allclose(sol.x, 2, atol=1e-9)

@@ -102,9 +102,8 @@ class CointegratedVAR(Problem):
 
     def init(self, key: Array | None = None) -> Parameters:
         """The best of several starts after a few steps each; or one random start."""
-        theta, phi = (
-            best_start(self.steps, self.common) if key is None else rotated_start(self.steps, key)
-        )
+        steps = jax.lax.stop_gradient(self.steps)  # the search has no finite derivative
+        theta, phi = best_start(steps, self.common) if key is None else rotated_start(steps, key)
         return Parameters(theta=theta, phi=phi)
 
     def unrestricted_start(self) -> Parameters:
