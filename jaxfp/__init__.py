@@ -4,14 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import solvers
-from ._adjoint import Implicit, OneStep, Unrolled
-from ._api import fixed_point, least_squares, minimize
-from ._bounds import Bounds
-from ._covariance import covariance
-from ._rate import convergence_rate
+from ._analysis.covariance import covariance
+from ._analysis.rate import convergence_rate
+from ._api.entry import fixed_point, least_squares, minimize
+from ._arrays.bounds import Bounds
+from ._derivatives.adjoint import Implicit, OneStep, Unrolled
+from ._loop.stopping import RelativeChange, Residual
 from ._report import Report
 from ._solution import ConvergenceError, ConvergenceWarning, History, Solution, Status
-from ._stopping import RelativeChange, Residual
 from .solvers import (
     ACX,
     BHHH,
@@ -46,21 +46,21 @@ if TYPE_CHECKING:
     from . import inference, mm, problems
     from . import optax as optax
     from . import plot as plot
-    from ._compare import Comparison, compare
-    from ._monte_carlo import monte_carlo
-    from ._multistart import Multistart, grid_search, multistart
-    from ._solve import solve
+    from ._studies.compare import Comparison, compare
+    from ._studies.monte_carlo import monte_carlo
+    from ._studies.multistart import Multistart, grid_search, multistart
+    from .problems._solve import solve
 
 # These load on first use, so that importing jaxfp does not import optax, SciPy or matplotlib.
 _LAZY_MODULES = ("inference", "mm", "optax", "plot", "problems")
 _LAZY_NAMES = {
-    "Comparison": "_compare",
-    "Multistart": "_multistart",
-    "compare": "_compare",
-    "grid_search": "_multistart",
-    "monte_carlo": "_monte_carlo",
-    "multistart": "_multistart",
-    "solve": "_solve",
+    "Comparison": "_studies.compare",
+    "Multistart": "_studies.multistart",
+    "compare": "_studies.compare",
+    "grid_search": "_studies.multistart",
+    "monte_carlo": "_studies.monte_carlo",
+    "multistart": "_studies.multistart",
+    "solve": "problems._solve",
 }
 
 __version__ = "0.1.0"

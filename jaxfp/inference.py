@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._covariance import covariance
-from ._monte_carlo import monte_carlo
+from ._analysis.covariance import covariance
 from ._report import Report
 from ._solution import Solution
-from ._solve import solve
+from ._studies.monte_carlo import monte_carlo
 from .problems import CointegratedVAR
+from .problems._solve import solve
 
 __all__ = ["bootstrap_test", "covariance"]
 

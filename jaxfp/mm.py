@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from ._control import fori_loop
-from ._options import as_args, whole_number
+from ._api.options import as_args, whole_number
+from ._arrays.small import matmul, solve
+from ._arrays.tree import Space, as_inexact
+from ._arrays.vector import max_abs
 from ._report import Report
-from ._small import matmul, solve
-from ._tree import Space, as_inexact
-from ._vector import max_abs
+from ._runtime.control import fori_loop
 
 __all__ = ["check_surrogate", "newton_map", "schultz_hotelling_map"]
 

@@ -9,18 +9,18 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from ._bounds import Box
-from ._control import cond
-from ._loop import Carry, Loop
-from ._options import instantiated, whole_number
-from ._stopping import Endless
-from ._task import Output, Task
-from ._tree import Space
-from ._vector import dot, max_abs, select
+from ._api.options import instantiated, whole_number
+from ._arrays.bounds import Box
+from ._arrays.tree import Space
+from ._arrays.vector import dot, max_abs, select
+from ._loop.loop import Carry, Loop
+from ._loop.stopping import Endless
+from ._loop.task import Output, Task
+from ._runtime.control import cond
 from .solvers._acx import ACX
 from .solvers._auto import Auto
 from .solvers._base import AbstractMinimizer, AbstractSolver
-from .solvers._descent import Descent
+from .solvers._minimizers.descent import Descent
 
 __all__ = ["accelerate", "acx"]
 

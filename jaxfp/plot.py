@@ -8,8 +8,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from ._compare import Comparison
 from ._solution import History, Solution
+from ._studies.compare import Comparison
 
 try:
     import matplotlib.pyplot as plt

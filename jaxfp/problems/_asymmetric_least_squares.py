@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays.small import matmul
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
 from ._base import compiled
-from ._data import positive, read
 from ._regression import Regression, least_squares_operator, normal_design, weighted_gram
+from ._support.data import positive, read
 
 
 class AsymmetricLeastSquares(Regression):

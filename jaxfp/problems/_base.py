@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._arrays.tree import leaf_names
+from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution
-from .._stopping import Residual
-from .._tree import leaf_names
 
 P = ParamSpec("P")
 

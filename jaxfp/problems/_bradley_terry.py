@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._control import while_loop
-from .._options import whole_number
+from .._api.options import whole_number
+from .._loop.stopping import Residual
 from .._report import Report
+from .._runtime.control import while_loop
 from .._solution import Solution
-from .._stopping import Residual
 from ..solvers._auto import Auto
 from ._base import Problem, compiled, relative
-from ._data import column_names, is_traced, on_device, read
+from ._support.data import column_names, is_traced, on_device, read
 
 
 class BradleyTerry(Problem):

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays.small import matmul
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
-from .._stopping import Residual
 from ..solvers._auto import Auto
 from ._base import Problem, by_precision
-from ._data import column_label, column_names, first_dependent, is_traced, read, same_rows
-from ._labels import encode, label_columns
 from ._projections import Projections
+from ._support.data import column_label, column_names, first_dependent, is_traced, read, same_rows
+from ._support.labels import encode, label_columns
 
 
 class FixedEffects(Problem):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._covariance import standard_errors
-from .._options import whole_number
+from .._analysis.covariance import standard_errors
+from .._api.options import whole_number
+from .._arrays.small import matmul, solve_gram
+from .._arrays.vector import max_abs
 from .._report import Report
-from .._small import matmul, solve_gram
 from .._solution import Solution
-from .._vector import max_abs
 from ._base import Parameters, Problem, compiled
-from ._data import column_names, is_traced, read, require_full_rank, same_rows
+from ._support.data import column_names, is_traced, read, require_full_rank, same_rows
 
 
 def i_splines(times: Any, knots: Any, degree: int) -> Array:

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import fori_loop
+from .._arrays.small import matmul, solve_gram
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul, solve_gram
+from .._runtime.control import fori_loop
 from .._solution import Solution
-from .._stopping import Residual
 from ._base import by_precision
 from ._regression import Regression, normal_design, weighted_gram
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._covariance import standard_errors
+from .._analysis.covariance import standard_errors
+from .._arrays.small import matmul
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
 from ._base import compiled
 from ._regression import Regression, normal_design

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batching import batch_max
-from .._control import cond, fori_loop
-from .._covariance import standard_errors
+from .._analysis.covariance import standard_errors
+from .._arrays.small import matmul
 from .._report import Report
-from .._small import matmul
+from .._runtime.batching import batch_max
+from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
 from ._base import by_precision, compiled
-from ._data import (
+from ._regression import Regression, runs_off, weighted_gram
+from ._support.data import (
     column_names,
     is_traced,
     on_device,
@@ -24,7 +25,6 @@ from ._data import (
     require_full_rank,
     same_rows,
 )
-from ._regression import Regression, runs_off, weighted_gram
 
 BLOCK_ENTRIES = 200_000
 

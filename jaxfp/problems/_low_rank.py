@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._options import whole_number
+from .._api.options import whole_number
+from .._arrays.small import matmul, solve_gram
+from .._loop.stopping import RelativeChange
 from .._report import Report
-from .._small import matmul, solve_gram
 from .._solution import Solution
-from .._stopping import RelativeChange
 from ._base import Problem, by_precision
-from ._data import read, same_rows
+from ._support.data import read, same_rows
 
 Factors = tuple[Array, Array]
 

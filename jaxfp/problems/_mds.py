@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._options import whole_number
+from .._api.options import whole_number
+from .._arrays.small import matmul
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
-from .._stopping import Residual
 from ._base import Problem, relative
-from ._data import choice, column_names, is_traced, read
+from ._support.data import choice, column_names, is_traced, read
 
 
 class MDS(Problem):

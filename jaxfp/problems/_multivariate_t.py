@@ -8,12 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from .._arrays.small import matmul
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
-from .._stopping import Residual
 from ._base import Parameters, Problem, by_precision, compiled
-from ._data import choice, column_names, is_traced, on_device, positive, read, require_full_rank
+from ._support.data import (
+    choice,
+    column_names,
+    is_traced,
+    on_device,
+    positive,
+    read,
+    require_full_rank,
+)
 
 
 class MultivariateT(Problem):

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._batching import batch_max
-from .._control import cond, fori_loop
-from .._options import whole_number
+from .._api.options import whole_number
+from .._arrays.small import matmul, solve_gram
+from .._arrays.vector import select
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul, solve_gram
+from .._runtime.batching import batch_max
+from .._runtime.control import cond, fori_loop
 from .._solution import Solution
-from .._stopping import Residual
-from .._vector import select
 from ._base import Problem, by_precision, compiled, relative, seeded
-from ._contractions import Partial, residual_sum_of_squares
-from ._data import is_traced, on_device, read
+from ._support.contractions import Partial, residual_sum_of_squares
+from ._support.data import is_traced, on_device, read
 
 Factors = tuple[Array, ...]
 # The data contracted with a factor, and the mask with its columns' pairwise products.

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from .._covariance import standard_errors
-from .._options import whole_number
+from .._analysis.covariance import standard_errors
+from .._api.options import whole_number
 from .._report import Report
 from .._solution import Solution
 from ._base import Parameters, Problem, compiled
-from ._data import is_traced, on_device, read
+from ._support.data import is_traced, on_device, read
 
 
 class PoissonMixture(Problem):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._covariance import standard_errors
+from .._analysis.covariance import standard_errors
+from .._arrays.small import matmul
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
 from ._base import compiled
-from ._data import positive, read, same_rows
 from ._regression import Regression, normal_design, runs_off, weighted_gram
+from ._support.data import positive, read, same_rows
 
 
 class PoissonRegression(Regression):

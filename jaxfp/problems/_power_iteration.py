@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._options import whole_number
+from .._api.options import whole_number
+from .._arrays.small import matmul
+from .._arrays.vector import dot, two_norm
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
-from .._stopping import Residual
-from .._vector import dot, two_norm
 from ..solvers._acx import ACX
 from ._base import Problem, compiled, relative, seeded
-from ._data import is_traced, on_device, read
-from ._sparse import SparseMatrix
+from ._support.data import is_traced, on_device, read
+from ._support.sparse import SparseMatrix
 
 
 class PowerIteration(Problem):

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
-from ._sparse import SparseMatrix
+from ._support.sparse import SparseMatrix
 
 # Beside the largest effect, up to this many levels are few enough to factorise.
 MAX_FACTORED, ALWAYS_FACTORED = 5000, 100

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._small import matmul
-from .._stopping import Residual
-from .._vector import max_abs
+from .._arrays.small import matmul
+from .._arrays.vector import max_abs
+from .._loop.stopping import Residual
 from ._base import Problem, by_precision
-from ._data import column_names, read_design, require_full_rank
+from ._support.data import column_names, read_design, require_full_rank
 
 
 class Regression(Problem):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._bounds import Bounds
-from .._options import whole_number
+from .._api.options import whole_number
+from .._arrays.bounds import Bounds
 from ._base import Problem
-from ._data import read
+from ._support.data import read
 
 
 class Rosenbrock(Problem):

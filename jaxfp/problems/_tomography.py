@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._covariance import standard_errors
+from .._analysis.covariance import standard_errors
+from .._arrays.small import matmul
+from .._loop.stopping import Residual
 from .._report import Report
-from .._small import matmul
 from .._solution import Solution
-from .._stopping import Residual
 from ._base import Problem, compiled, relative
-from ._data import is_traced, on_device, positive, read, same_rows
+from ._support.data import is_traced, on_device, positive, read, same_rows
 
 # The separated Newton step can overshoot downwards, and a pixel at zero would stay there.
 LEAST_SHRINKAGE = 0.25

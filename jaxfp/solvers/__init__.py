@@ -5,7 +5,7 @@ from ._anderson import DAAREM, Anderson
 from ._auto import Auto
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._line_search import L1Step, LBrent, LExact, LParabolic, LQStep
-from ._newton import (
+from ._minimizers.newton import (
     BHHH,
     GaussNewton,
     HillClimbing,

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._vector import projection, select
+from .._arrays.vector import projection, select
+from .._runtime.control import cond
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond, fori_loop
-from .._small import solve_gram
-from .._vector import dot, select
+from .._arrays.small import solve_gram
+from .._arrays.vector import dot, select
+from .._runtime.control import cond, fori_loop
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._safeguards import forward, no_worse
-from ._secants import Secants, check_memory
+from ._support.safeguards import forward, no_worse
+from ._support.secants import Secants, check_memory
 
 # Without an objective, a proposal is undone if it multiplies the residual by more than this.
 RESIDUAL_GROWTH = 2.0

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._vector import dot, two_norm
+from .._arrays.vector import dot, two_norm
+from .._runtime.control import cond
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._safeguards import noise
-from ._secants import Secants, check_memory
+from ._support.safeguards import noise
+from ._support.secants import Secants, check_memory
 
 # The trust radius is in plain steps. The condition limit follows it, so early fits stay simple.
 FIRST_RADIUS, GROWTH, SHRINKAGE = 2.0, 3.0, 3.0

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond, while_loop
-from .._vector import max_abs, select
+from .._arrays.vector import max_abs, select
+from .._runtime.control import cond, while_loop
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._brent import Trial, brent
+from ._support.brent import Trial, brent
 
 Curve = Callable[[Array], Array]
 INTERVAL = (-1.0, 8.0)

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._small import solve, solve_gram
-from .._vector import dot, max_abs
+from .._arrays.small import solve, solve_gram
+from .._arrays.vector import dot, max_abs
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._safeguards import backtrack
-from ._secants import bordered, check_memory, combination, inner_products
+from ._support.safeguards import backtrack
+from ._support.secants import bordered, check_memory, combination, inner_products
 
 
 class OACCELState(NamedTuple):

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._small import solve, solve_gram
+from .._arrays.small import solve, solve_gram
+from .._runtime.control import cond
 from ._anderson import RESIDUAL_GROWTH
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._safeguards import forward, no_worse
-from ._secants import bordered, check_memory, combination, inner_products
+from ._support.safeguards import forward, no_worse
+from ._support.secants import bordered, check_memory, combination, inner_products
 
 
 class QuasiNewtonState(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
+from .._runtime.control import cond
 from ._acx import secant_length, usable
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._control import cond
-from .._vector import dot, max_abs
+from .._arrays.vector import dot, max_abs
+from .._runtime.control import cond
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 FIRST_MAP, SECOND_MAP, PROPOSAL = range(3)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._options import whole_number
+from ..._api.options import whole_number
+from ..._arrays.small import solve
+from ..._arrays.small import tiny_matmul as mm
+from ..._loop.stopping import RelativeChange
 from ..._report import Report
-from ..._small import solve
-from ..._small import tiny_matmul as mm
 from ..._solution import Solution
-from ..._stopping import RelativeChange
 from ...solvers._line_search import L1Step
 from .._base import Parameters, Problem, by_precision, compiled
-from .._data import choice, column_names, read, same_rows
+from .._support.data import choice, column_names, read, same_rows
 from ._restrictions import Restrictions, degrees_of_freedom
 from ._sample import DETERMINISTIC, Sample, Series
 from ._starts import best_start, rotated_start, unrestricted_fit

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._small import orthonormal, tiny_matmul
-from .._data import is_traced, read
+from ..._arrays.small import orthonormal, tiny_matmul
+from .._support.data import is_traced, read
 
 
 class Restrictions(eqx.Module):

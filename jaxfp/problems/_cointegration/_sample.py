@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._small import solve, tiny_matmul
-from .._data import is_traced
+from ..._arrays.small import solve, tiny_matmul
+from .._support.data import is_traced
 
 # The powers of t that are restricted to the cointegrating space, and those that are not.
 DETERMINISTIC = {

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._control import fori_loop
-from ..._small import tiny_matmul as mm
+from ..._arrays.small import tiny_matmul as mm
+from ..._runtime.control import fori_loop
 from ._switching import Switching
 
 RANDOM_STARTS, TRIAL_STEPS = 4, 8

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._control import fori_loop
-from ..._small import solve_gram
-from ..._small import tiny_matmul as mm
+from ..._arrays.small import solve_gram
+from ..._arrays.small import tiny_matmul as mm
+from ..._runtime.control import fori_loop
 from ._restrictions import Restrictions
 
 

@@ -1,0 +1,1 @@
+"""What can be said of an answer: its covariance, and the map's rate of convergence."""

@@ -1,0 +1,213 @@
+"""The entry points, and the checks of their arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._arrays.bounds import Bounds, as_bounds
+from .._arrays.tree import Space, as_inexact
+from .._derivatives.adjoint import Adjoint
+from .._loop.functions import UserFunctions
+from .._loop.stopping import Rule
+from .._solution import Solution, announce
+from ..solvers._acx import ACX
+from ..solvers._auto import Auto
+from ..solvers._base import AbstractMinimizer, AbstractSolver
+from ..solvers._minimizers.descent import Descent
+from ..solvers._minimizers.foreign import adapt
+from ..solvers._minimizers.newton import LeastSquares, LevenbergMarquardt
+from .compiled import solve_compiled
+from .host import host_space, solve_on_host
+from .options import Options, as_args, instantiated
+
+
+def fixed_point(
+    fn: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    solver: AbstractSolver | None = None,
+    objective: Callable[..., Any] | None = None,
+    bounds: Bounds | tuple[PyTree, PyTree] | None = None,
+    tol: float | Rule | None = None,
+    max_maps: int = 10_000,
+    has_aux: bool = False,
+    adjoint: Adjoint | None = None,
+    history: int = 0,
+    keep_iterates: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+    jit: bool = True,
+) -> Solution:
+    """Find `x` with `x = clip(fn(x, *args))`, in far fewer maps than plain iteration takes.
+
+    Args:
+        fn: A pure function that returns a PyTree like `x0`.
+        x0: The start: any PyTree of real or complex arrays or numbers. Integers become floats.
+        args: Further arguments of `fn` and `objective`. New values need no new compilation.
+        solver: A solver object. The default is `Auto()`.
+        objective: `objective(x, *args)`, a scalar that `fn` lowers, such as a negative
+            log-likelihood. It makes acceleration safer, and the line searches need it.
+        bounds: `(lower, upper)` or a `Bounds`. Neither function is called outside them.
+        tol: Stop when `max(abs(fn(x) - x)) <= tol`; or a `Residual` or a `RelativeChange`. The
+            default is 1e-10 in float64 and 1e-6 in float32, less for a problem of a scale below 1,
+            plus the rounding error of each entry.
+        max_maps: The budget in evaluations of `fn`.
+        has_aux: Whether `fn` returns a pair `(x, aux)`.
+        adjoint: How to differentiate: `Implicit()`, the default, `Unrolled()` or `OneStep()`.
+        history: Record the residual and the objective at this many first maps.
+        keep_iterates: Record those points too.
+        progress: Show a progress bar; one for the whole batch under `vmap`.
+        throw: Raise if the solve does not converge, under `jit` too.
+        jit: If false, a Python loop calls the functions on concrete arrays, so they may use NumPy
+            or another program.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxfp
+        >>> round(float(jaxfp.fixed_point(jnp.cos, 1.0).x), 5)
+        0.73909
+    """
+    _check_callable(fn=fn, **({} if objective is None else {"objective": objective}))
+    solver = Auto() if solver is None else instantiated(solver, "solver")
+    if isinstance(solver, AbstractMinimizer) or not isinstance(solver, AbstractSolver):
+        raise TypeError(
+            f"solver must be a fixed-point solver such as jaxfp.ACX(), not "
+            f"{type(solver).__name__}. Minimisers go to jaxfp.minimize."
+        )
+    if solver.needs_objective and objective is None:
+        raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
+    x0, space = _start(x0, jit)
+    user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
+    options = Options(
+        solver,
+        tol,
+        adjoint,
+        max_maps=max_maps,
+        history=history,
+        keep_iterates=keep_iterates,
+        progress=progress,
+    )
+    return announce(_drive(user, x0, as_bounds(bounds, space), options, jit), throw)
+
+
+def minimize(
+    objective: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    solver: Any = None,
+    gradient: Callable[..., PyTree] | None = None,
+    bounds: Bounds | tuple[PyTree, PyTree] | None = None,
+    tol: float | Rule | None = None,
+    max_maps: int = 10_000,
+    has_aux: bool = False,
+    adjoint: Adjoint | None = None,
+    history: int = 0,
+    keep_iterates: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+    jit: bool = True,
+) -> Solution:
+    """Minimise `objective(x, *args)`. The options not listed here are those of `fixed_point`.
+
+    Args:
+        objective: A real scalar function. `inf` or NaN marks an illegal point.
+        solver: A fixed-point solver, which accelerates gradient descent; a Newton-type solver;
+            an optax optimiser; or an Optimistix minimiser. The default is `ACX((3, 3, 2))`.
+        gradient: `gradient(x, *args)`, shaped as `x`. By default JAX differentiates the
+            objective, and with `jit=False` finite differences do.
+        tol: The largest entry of the projected gradient to accept, or a rule. The default is
+            1e-8 in float64 and 1e-5 in float32.
+        max_maps: The budget in gradients.
+        has_aux: Whether `objective` returns a pair `(value, aux)`.
+
+    Example:
+        >>> import jaxfp
+        >>> round(float(jaxfp.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 2)).x), 4)
+        2.0
+    """
+    _check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
+    x0, space = _start(x0, jit)
+    box = as_bounds(bounds, space)
+    solver = ACX((3, 3, 2)) if solver is None else instantiated(solver, "solver")
+    if not isinstance(solver, AbstractSolver):
+        solver = adapt(solver, space)
+    elif not isinstance(solver, AbstractMinimizer):
+        solver = Descent(solver)
+    if jax.tree.leaves(box) and not solver.honours_bounds:
+        raise ValueError(
+            f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
+            "fixed-point solver, which projects each gradient step."
+        )
+    user = UserFunctions(
+        None, objective, gradient, as_args(args), bool(has_aux), space, solver.total
+    )
+    options = Options(
+        solver,
+        tol,
+        adjoint,
+        max_maps=max_maps,
+        history=history,
+        keep_iterates=keep_iterates,
+        progress=progress,
+    )
+    return announce(_drive(user, x0, box, options, jit), throw)
+
+
+def least_squares(
+    residuals: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    solver: LeastSquares | None = None,
+    **options: Any,
+) -> Solution:
+    """Minimise half the sum of the squares of `residuals(x, *args)`, an array or a PyTree.
+
+    `solver` is `LevenbergMarquardt()`, the default, or `GaussNewton()`. The other options are
+    those of `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxfp
+        >>> t = jnp.arange(3.0)
+        >>> sol = jaxfp.least_squares(lambda x: jnp.exp(x * t) - 2**t, 0.0)
+        >>> round(float(jnp.exp(sol.x)), 4)
+        2.0
+    """
+    solver = LevenbergMarquardt() if solver is None else instantiated(solver, "solver")
+    if not isinstance(solver, LeastSquares):
+        raise TypeError(f"solver must be LevenbergMarquardt() or GaussNewton(), not {solver!r}.")
+    return minimize(residuals, x0, args, solver=solver, **options)
+
+
+def _check_callable(**functions: Any) -> None:
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+
+
+def _start(x0: PyTree, jit: bool) -> tuple[PyTree, Space]:
+    start = as_inexact(x0)
+    return start, Space.of(start) if jit else host_space(x0, start)
+
+
+def _drive(
+    user: UserFunctions, x0: PyTree, bounds: Bounds, options: Options, jit: bool
+) -> Solution:
+    if not jit:
+        return solve_on_host(user, x0, bounds, options)
+    try:
+        return solve_compiled(user, x0, bounds, options)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "jaxfp: if the function uses NumPy, SciPy or Python branches, pass jit=False."
+        )
+        raise
+    except TypeError as error:
+        if isinstance(x0, list):
+            error.add_note(
+                "jaxfp: x0 is a list, and arrives as one. For a vector, use jnp.array(x0)."
+            )
+        raise

@@ -1,0 +1,1 @@
+"""PyTrees as flat vectors, and arithmetic on those."""

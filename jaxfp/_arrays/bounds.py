@@ -1,0 +1,167 @@
+"""Box constraints."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .tree import Space
+
+
+class Bounds(eqx.Module):
+    """A box that the iteration never leaves.
+
+    Attributes:
+        lower: `None`, a number, or a PyTree prefix of `x0` whose leaves broadcast to those of `x0`.
+        upper: The same, from above.
+        omega: An extrapolation covers at most this fraction of the way to a bound, which keeps
+            it off the degenerate fixed points that often lie there.
+    """
+
+    lower: PyTree = None
+    upper: PyTree = None
+    omega: float = eqx.field(default=0.9, static=True, converter=float)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.omega <= 1:
+            raise ValueError(f"Bounds: omega must be in (0, 1], not {self.omega}.")
+
+
+def as_bounds(bounds: Any, space: Space) -> Bounds:
+    """Check the `bounds` argument, and give each side as one array, or `None`, for each leaf."""
+    if bounds is None:
+        bounds = Bounds()
+    elif isinstance(bounds, tuple | list) and len(bounds) == 2:
+        bounds = Bounds(*bounds)
+    elif not isinstance(bounds, Bounds):
+        raise TypeError(
+            "bounds must be a pair (lower, upper) or a jaxfp.Bounds. Each side covers all of x0; "
+            "it is not a list of one pair for each parameter."
+        )
+    lower, upper = _side(bounds.lower, "lower", space), _side(bounds.upper, "upper", space)
+    for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        if isinstance(low, np.ndarray) and isinstance(high, np.ndarray) and np.any(low > high):
+            raise ValueError(f"bounds: lower is above upper for {space.names[index]}.")
+    return Bounds(lower, upper, bounds.omega)
+
+
+def _side(side: PyTree, which: str, space: Space) -> list[Any]:
+    given: list[Any] = [None] * len(space.shapes)
+
+    def assign(slot: Any, bound: Any) -> None:
+        # Where x0 has an array, the bound may be a list of numbers.
+        if isinstance(slot, int) or bound is None or jax.tree_util.all_leaves([bound]):
+            for index in jax.tree.leaves(slot):
+                given[index] = bound
+            return
+        slots, bounds = _children(slot), _children(bound)
+        if slots.keys() != bounds.keys():
+            raise ValueError(
+                f"bounds: {which} is not a PyTree prefix of x0: it has the entries "
+                f"{list(bounds)} where x0 has {list(slots)}."
+            )
+        for key in slots:
+            assign(slots[key], bounds[key])
+
+    assign(space.treedef.unflatten(range(len(given))), side)
+    return [_leaf(bound, which, index, space) for index, bound in enumerate(given)]
+
+
+def _children(node: Any) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path): child for path, child in pairs}
+
+
+def _leaf(bound: Any, which: str, index: int, space: Space) -> Any:
+    if bound is None:
+        return None
+    shape, dtype = space.shapes[index], space.dtypes[index]
+    where = f"bounds: {which} for {space.names[index]}"
+    if dtype.kind == "c":
+        raise ValueError(f"{where} must be None: complex numbers have no order.")
+    if any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(bound)):
+        array: Any = jnp.asarray(bound, dtype)
+    else:
+        array = _round_inward(bound, which, dtype, where)
+    tail = shape[len(shape) - array.ndim :]
+    if array.ndim > len(shape) or any(
+        a not in (1, b) for a, b in zip(array.shape, tail, strict=True)
+    ):
+        raise ValueError(f"{where} has shape {array.shape}, which does not broadcast to {shape}.")
+    return array
+
+
+def _round_inward(bound: Any, which: str, dtype: np.dtype, where: str) -> np.ndarray:
+    """A concrete bound in the leaf's dtype; one that underflows stays clear of zero."""
+    try:
+        exact = np.asarray(bound, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{where} must be a number or an array, not {bound!r}.") from None
+    if np.isnan(exact).any():
+        raise ValueError(f"{where} has a NaN or None entry. Use ±inf for an entry with no bound.")
+    tiny, inward = float(jnp.finfo(dtype).tiny), 1 if which == "lower" else -1
+    with np.errstate(over="ignore"):
+        lost = (inward * exact > 0) & (np.abs(exact) < tiny)
+        return np.where(lost, inward * tiny, exact).astype(dtype)
+
+
+class Box(eqx.Module):
+    """Bounds on the flat vector. A side is `None` if no leaf has it."""
+
+    lower: Array | None
+    upper: Array | None
+    omega: float = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, bounds: Bounds, space: Space) -> "Box":
+        """Flatten what `as_bounds` returned."""
+
+        def flatten(side: list[Any], absent: float) -> Array | None:
+            if all(bound is None for bound in side):
+                return None
+            if len(side) == 1 and side[0].ndim == 0:
+                return jnp.asarray(side[0], space.dtype)
+            parts = [
+                jnp.full(size, absent, space.dtype)
+                if bound is None
+                else jnp.broadcast_to(bound, shape).astype(space.dtype).reshape(-1)
+                for bound, shape, size in zip(side, space.shapes, space.sizes, strict=True)
+            ]
+            return jnp.concatenate(parts)
+
+        return cls(flatten(bounds.lower, -np.inf), flatten(bounds.upper, np.inf), bounds.omega)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point of the box. NaN stays NaN, and a bound that `x` touches is active."""
+        if self.lower is not None:
+            x = jnp.where(x <= self.lower, self.lower, x)
+        if self.upper is not None:
+            x = jnp.where(x >= self.upper, self.upper, x)
+        if self.lower is not None and self.upper is not None:
+            # Traced bounds cannot be checked beforehand; an empty box ends as NONFINITE.
+            x = jnp.where(self.lower <= self.upper, x, jnp.nan)
+        return x
+
+    def around(self, origin: Array) -> "Box":
+        """The box of the steps that can be taken from `origin`."""
+        return jax.tree.map(lambda bound: bound - origin, self)
+
+    def limit(self, origin: Array, x: Array) -> Array:
+        """`x`, held to the fraction `omega` of the way from `origin` to each bound (ACX §4.2).
+
+        An entry that is not finite stays at `origin`.
+        """
+        x = jnp.where(jnp.isfinite(x), x, origin)
+        if self.lower is not None:
+            x = jnp.maximum(x, jnp.maximum(origin + self.omega * (self.lower - origin), self.lower))
+        if self.upper is not None:
+            x = jnp.minimum(x, jnp.minimum(origin + self.omega * (self.upper - origin), self.upper))
+        return x

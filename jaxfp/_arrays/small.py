@@ -1,0 +1,89 @@
+"""Dense linear algebra for tiny matrices, in plain array operations.
+
+A LAPACK call costs microseconds for each element of a batch, and keeps a loop from being compiled
+as one kernel. These routines hand over to LAPACK where the arithmetic outweighs that.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._runtime.control import fori_loop
+from .._runtime.kernel import MAX_ENTRIES
+
+LAPACK_FROM = 25
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision; by default a GPU would round float32 to 10 bits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def tiny_matmul(a: Any, b: Any) -> Array:
+    """A product of two matrices that needs no library call if they are small."""
+    if a.size * b.shape[1] > MAX_ENTRIES:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Array, Array]:
+    """Solve normal equations by Gauss–Jordan elimination, leaving out dependent columns.
+
+    A column is left out, with a coefficient of zero, if the squared sine of its angle to the
+    columns kept before it is at most `threshold`. Returns the solution and the pivots, which are
+    zero for those columns and otherwise multiply to the determinant.
+    """
+    n = len(gram)
+    rows, least = jnp.arange(n), threshold * gram.reshape(-1)[:: n + 1]
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots = carry
+        row, column = _line(table, k, 0), _line(table, k, 1)
+        pivot = _line(row, k, 0)
+        kept = pivot > _line(least, k, 0)
+        row = jnp.where(kept, row * (1 / pivot), 0)
+        table = jnp.where((rows == k)[:, None], row, table - column[:, None] * row)
+        return table, jnp.where((rows == k) & kept, pivot, pivots)
+
+    table = jnp.concatenate([gram, rhs.reshape(n, -1)], axis=1)
+    table, pivots = fori_loop(n, eliminate, (table, 0 * least), unroll=n <= 3)
+    return table[:, n:].reshape(rhs.shape), pivots
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve a square system with partial pivoting. A singular one gives non-finite entries."""
+    n = len(matrix)
+    if n >= LAPACK_FROM:
+        return jnp.linalg.solve(matrix, rhs)
+    rows = jnp.arange(n)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(_line(table, k, 1)), -1))
+        row = _line(table, best, 0)
+        table = jnp.where((rows == best)[:, None], _line(table, k, 0), table)
+        row = row / _line(row, k, 0)
+        return jnp.where((rows == k)[:, None], row, table - _line(table, k, 1)[:, None] * row)
+
+    table = jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1)
+    return fori_loop(n, eliminate, table)[:, n:].reshape(rhs.shape)
+
+
+def orthonormal(matrix: Array) -> Array:
+    """Orthonormal columns with the same span, by Gram–Schmidt done twice."""
+
+    def extend(k: Array, basis: Array) -> Array:
+        v = _line(matrix, k, 1)
+        for _ in range(2):
+            v -= jnp.sum(basis * jnp.sum(basis * v[:, None], axis=0), axis=1)
+        return jax.lax.dynamic_update_index_in_dim(basis, v / jnp.sqrt(jnp.sum(v * v)), k, 1)
+
+    return fori_loop(matrix.shape[1], extend, jnp.zeros_like(matrix))
+
+
+def _line(array: Any, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )

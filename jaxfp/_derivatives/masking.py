@@ -1,0 +1,92 @@
+"""Derivatives of failed solves: NaN where they are used, and exactly zero where they are masked."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
+
+from .._runtime.control import vary, varying_axes
+
+
+def borrow(ok: Array, tree: PyTree) -> PyTree:
+    """Under `vmap`, give the elements that are not `ok` the values of one that is.
+
+    A zero cotangent times a NaN Jacobian is NaN, and would spoil the gradient of anything that
+    the batch shares. Leaves that are not batched stay so.
+    """
+    return jax.tree.map(
+        lambda leaf: _borrow(ok, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree
+    )
+
+
+@custom_vmap
+def _substitute(ok: Array, leaf: Array) -> Array:
+    """`ok` has a leading axis for each `vmap` met so far; `leaf` has the same, or of length 1."""
+    # An element lends only along the axes that the leaf varies on, and is healthy if any use is.
+    shape = leaf.shape[: ok.ndim]
+    if all(size <= 1 for size in shape) or leaf.size == 0:
+        return leaf
+    healthy = ok.any(tuple(axis for axis, size in enumerate(shape) if size == 1), keepdims=True)
+    rows = leaf.reshape(-1, *leaf.shape[ok.ndim :])
+    healthy = jnp.broadcast_to(healthy, shape)
+    return jnp.where(
+        healthy.reshape(shape + (1,) * (rows.ndim - 1)),
+        leaf,
+        rows[jnp.argmax(healthy)][(None,) * ok.ndim],
+    )
+
+
+@_substitute.def_vmap
+def _(size: int, batched: list[bool], ok: Array, leaf: Array) -> tuple[Array, bool]:
+    result = _substitute(ok if batched[0] else ok[None], leaf if batched[1] else leaf[None])
+    return (result, True) if batched[1] else (result[0], False)
+
+
+@jax.custom_jvp
+def _borrow(ok: Array, leaf: Array) -> Array:
+    return _substitute(ok, leaf)
+
+
+@_borrow.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _borrow(*primals), tangents[1]
+
+
+def nan_tangent(failed: Array, like: Array, primal: PyTree, tangent: PyTree) -> Array:
+    """A linear function of `tangent` that is NaN if `failed` and zero otherwise.
+
+    Transposed, it sends NaN to every input if `failed`, unless the cotangent is zero.
+    """
+
+    def total(leaves: list[Any]) -> Array:
+        return sum(
+            (jnp.sum(leaf).real.astype(like.real.dtype) for leaf in leaves),
+            jnp.zeros((), like.real.dtype),
+        )
+
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(primal)
+    pairs = [
+        pair
+        for pair in zip(leaves, treedef.flatten_up_to(tangent), strict=True)
+        if pair[1] is not None
+    ]
+    # The operator depends on the primal in form only, so that higher derivatives are NaN too.
+    one = 1 + 0 * total([leaf for leaf, _ in pairs])
+    b = jnp.broadcast_to(total([leaf for _, leaf in pairs]), like.shape).astype(like.dtype)
+
+    axes = varying_axes((b, like, failed))
+
+    def poison(where: Array) -> Array:
+        nan = jnp.where(jnp.broadcast_to(where, like.shape), jnp.nan, 0).astype(like.dtype)
+        return vary(nan, axes)
+
+    return jax.lax.custom_linear_solve(
+        lambda v: v * one.astype(v.dtype),
+        vary(b, axes),
+        lambda _, b: poison(failed),
+        lambda _, cotangent: poison(failed & (cotangent != 0)),
+    )

@@ -1,0 +1,1 @@
+"""The one loop: counting, stopping and recovery."""

@@ -1,0 +1,144 @@
+"""The user's functions: checked, flattened and traced once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._arrays.small import matmul
+from .._arrays.tree import Space
+from .._runtime.closure import Closure, call_hook
+from .task import Output
+
+
+class UserFunctions(eqx.Module):
+    """The functions as the user gave them. `fn` is `None` under `minimize`."""
+
+    fn: Callable[..., Any] | None
+    objective: Callable[..., Any] | None
+    gradient: Callable[..., Any] | None
+    args: tuple[Any, ...]
+    has_aux: bool = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
+    # How an objective that returns many terms becomes a scalar: "sum", or "squares", halved.
+    total: str | None = eqx.field(default=None, static=True)
+
+    def image(self, x: Any, xp: Any = jnp) -> Output:
+        assert self.fn is not None
+        image, aux = self._split(self.fn(self.space.unflatten(x), *self.args), "fn")
+        self.space.check(image, "fn")
+        return Output(self.space.flatten(image, xp), None, aux)
+
+    def value(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
+        """The objective, and under `minimize` its auxiliary output."""
+        value, aux = self._objective(x)
+        if self.total is not None:
+            terms = _as_vector(value, xp)
+            value = (terms * terms).sum() / 2 if self.total == "squares" else terms.sum()
+        if isinstance(value, tuple | list | dict) or value is None:
+            raise TypeError(f"objective must return a real scalar, not a {type(value).__name__}.")
+        if np.shape(value) != () or np.iscomplexobj(value):
+            raise ValueError(
+                f"objective must return a real scalar, but returned shape {np.shape(value)} "
+                f"and dtype {jnp.result_type(value)}."
+            )
+        return xp.asarray(value, xp.result_type(value, self.space.dtype)), aux
+
+    def hook(self, hook: Callable[..., Any], *points: Any) -> Any:
+        """Call a solver's or a rule's function. Vectors become PyTrees, and scalars stay."""
+        trees = tuple(self.space.unflatten(x) if x.ndim else x for x in points)
+        return call_hook(hook, trees, self.args)
+
+    def terms(self, hook: Callable[..., Any] | None, x: Any, xp: Any = jnp) -> Array:
+        """The terms of the objective as one vector, from `hook` or from the objective itself."""
+        if hook is not None:
+            return _as_vector(self.hook(hook, x), xp)
+        terms, _ = self._objective(x)
+        if self.total == "sum" and np.shape(terms) == ():
+            raise ValueError(
+                "BHHH and Marquardt need one term for each observation: return them from the "
+                "objective, unsummed, or give the solver terms=..."
+            )
+        return _as_vector(terms, xp)
+
+    def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
+        """The user's gradient. For complex leaves it follows the convention of `jax.grad`."""
+        assert self.gradient is not None
+        gradient = self.gradient(self.space.unflatten(x), *self.args)
+        self.space.check(gradient, "gradient")
+        return self.space.flatten(jax.tree.map(xp.conj, gradient), xp)
+
+    def _objective(self, x: Array) -> tuple[Any, PyTree]:
+        assert self.objective is not None
+        result = self.objective(self.space.unflatten(x), *self.args)
+        return self._split(result, "objective") if self.fn is None else (result, None)
+
+    def _split(self, result: Any, source: str) -> tuple[Any, PyTree]:
+        if not self.has_aux:
+            return result, None
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(f"With has_aux=True, {source} must return a pair (result, aux).")
+        return result[0], result[1]
+
+
+def _as_vector(tree: PyTree, xp: Any) -> Array:
+    parts = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    return xp.concatenate(
+        [
+            p
+            for part in parts
+            for p in ((part.real, part.imag) if np.iscomplexobj(part) else (part,))
+        ]
+    )
+
+
+class TracedFunctions(eqx.Module):
+    """Functions that JAX can trace. The leaves are everything that they depend on."""
+
+    evaluate: Closure
+    value: Closure | None
+    own_gradient: Closure | None
+    user: UserFunctions
+
+    @classmethod
+    def of(cls, user: UserFunctions, x: Array) -> "TracedFunctions":
+        value = None if user.objective is None else Closure.of(user.value, x)
+        gradient = None if user.gradient is None else Closure.of(user.own_gradient, x)
+
+        def differentiate(x: Array) -> Output:
+            assert value is not None
+            if gradient is not None:
+                return Output(gradient(x), None, value(x)[1] if user.has_aux else None)
+            (level, aux), slope = jax.value_and_grad(value, has_aux=True)(x)
+            return Output(slope, level.astype(x.dtype), aux)
+
+        evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
+        return cls(evaluate, value, gradient, user)
+
+    @property
+    def has_objective(self) -> bool:
+        return self.value is not None
+
+    def objective(self, x: Array) -> Array:
+        assert self.value is not None
+        return self.value(x)[0]
+
+    def gradient(self, x: Array) -> Array:
+        return jax.grad(self.objective)(x) if self.own_gradient is None else self.own_gradient(x)
+
+    def hessian(self, x: Array) -> Array:
+        return jax.jacfwd(self.gradient)(x)
+
+    def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
+        jacobian = jax.jacfwd(lambda y: self.user.terms(terms, y))(x)
+        return matmul(jacobian.T, jacobian).astype(x.dtype)
+
+    def apply(
+        self, hook: Callable[..., Any], points: tuple[Array, ...], finish: Any, like: Array
+    ) -> Array:
+        return finish(self.user.hook(hook, *points))

@@ -1,0 +1,196 @@
+"""Stopping rules. Each is a test of one point and its image, whatever the solver."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from .._arrays.vector import largest, max_abs, two_norm
+from .._runtime.closure import call_hook
+from .._runtime.control import cond
+from .._solution import Status
+from ..solvers._base import Evaluation
+from .task import Task
+
+
+class Verdict(NamedTuple):
+    met: Array
+    residual: Array
+    n_objectives: ArrayLike = 0
+
+
+class Progress(NamedTuple):
+    """What the default rule needs to know of the run."""
+
+    scale: Array  # the largest entry of the start or of this point
+    stuck: Array  # whether the residual has long stopped falling
+
+
+class Rule(eqx.Module):
+    @abc.abstractmethod
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict: ...
+
+    def _certify(self, x: Array, status: Array, task: Task) -> Array:
+        """The final status, given the point that the solve returns."""
+        return status
+
+
+def _tolerance(value: Any, name: str) -> Any:
+    """A tolerance as an array, so that a new value needs no new compilation."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not value >= 0:
+        raise ValueError(f"{name} must be at least 0, not {value}.")
+    return np.asarray(value, float)
+
+
+class Residual(Rule):
+    """Stop when `norm(fn(x) - x) <= atol + rtol * norm(x)`.
+
+    Under `minimize` the residual is the projected gradient.
+
+    Attributes:
+        atol: The absolute tolerance.
+        rtol: The relative tolerance.
+        norm: `math.inf` (or `"max"`), 2 or another order from 1, or a function of one flat vector
+            that holds the entries of all leaves. `Solution.residual` is in this norm.
+    """
+
+    atol: Any
+    rtol: Any
+    norm: float | Callable[[Array], Array]
+
+    def __init__(
+        self,
+        atol: ArrayLike = 0.0,
+        rtol: ArrayLike = 0.0,
+        norm: float | str | Callable[[Array], Array] = math.inf,
+    ) -> None:
+        order = math.inf if norm == "max" else norm
+        if isinstance(order, str) or not (callable(order) or order >= 1):
+            raise ValueError(
+                f"Residual: norm must be 'max', at least 1 or a function, not {norm!r}."
+            )
+        self.atol, self.rtol = _tolerance(atol, "tol: atol"), _tolerance(rtol, "tol: rtol")
+        self.norm = order
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        def measure(v: Array) -> Array:
+            if callable(self.norm):
+                is_complex = any(task.space.is_complex)
+                return self.norm(ravel_pytree(task.space.unflatten(v))[0] if is_complex else v)
+            if self.norm == 2:
+                return two_norm(v)
+            v = task.space.modulus(v)
+            return largest(v) if self.norm == math.inf else jnp.linalg.norm(v, self.norm)
+
+        residual = point.size if self.norm == math.inf else measure(point.residual)
+        met = residual <= self.atol + self.rtol * measure(point.x)
+        return Verdict(met, jnp.asarray(residual, point.size.dtype))
+
+
+class RelativeChange(Rule):
+    """Doornik's equation (10), between `x` and `fn(x)`.
+
+    Stop when `|Δf| / (1 + |f|) <= eps` for the objective, if there is one, and
+    `|Δp| / (1 + |p|) <= sqrt(eps)` for every parameter.
+
+    Attributes:
+        eps: The tolerance.
+        identified: `identified(x)` gives the parameters `p` to compare, where `x` itself is not
+            identified: αβ′ in place of α and β. By default they are `x`.
+    """
+
+    eps: Any
+    identified: Callable[..., PyTree] | None
+
+    def __init__(
+        self, eps: ArrayLike = 1e-12, identified: Callable[..., PyTree] | None = None
+    ) -> None:
+        self.eps, self.identified = _tolerance(eps, "tol: eps"), identified
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        x, image = point.x, task.clip(point.x + point.residual)
+        if self.identified is None:
+            change = largest(task.space.modulus(point.residual) / (1 + task.space.modulus(x)))
+        else:
+            change = self._identified_change(x, image, task)
+        near = change <= jnp.sqrt(self.eps)
+        if not task.has_objective:
+            return Verdict(near, point.size)
+
+        def level() -> Array:
+            before, after = task.objective(x), task.objective(image)
+            return jnp.abs(after - before) / (1 + jnp.abs(before)) <= self.eps
+
+        return Verdict(cond(near, level, lambda: near), point.size, 2 * near)
+
+    def _identified_change(self, x: Array, image: Array, task: Task) -> Array:
+        def compare(before: PyTree, after: PyTree, *args: Any) -> Array:
+            assert self.identified is not None
+            p, q = (
+                ravel_pytree(call_hook(self.identified, (y,), args))[0] for y in (before, after)
+            )
+            return max_abs(jnp.abs(q - p) / (1 + jnp.abs(p)))
+
+        return task.apply(compare, x, image, like=jnp.zeros((), x.dtype))
+
+
+class DefaultRule(Rule):
+    """A tolerance for each entry that suits its dtype and, for a map, its scale."""
+
+    # A residual that has stopped falling is rounding noise, and may be this much larger.
+    SLACK = 32
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        space = task.space
+        units = [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
+        double, single = (1e-8, 1e-5) if task.minimizing else (1e-10, 1e-6)
+        allowed = space.spread([double if eps < 1e-10 else max(single, eps) for eps in units])
+        if not task.minimizing:
+            rounding = 2 * space.spread(units) * space.modulus(point.x)
+            allowed = allowed * jnp.minimum(progress.scale, 1) + rounding
+        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in units])
+        allowed = allowed * jnp.where(progress.stuck, slack, 1).astype(space.dtype)
+        excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
+        return Verdict(largest(excess) == 0, point.size)
+
+
+class Endless(Rule):
+    """For a loop that its caller ends."""
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        return Verdict(jnp.bool_(False), point.size)
+
+
+class Certified(Rule):
+    """A rule, and a model's own test of whether its end point shows that no estimate exists."""
+
+    rule: Rule
+    lacks_estimate: Callable[..., Array]
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        return self.rule._judge(point, task, progress)
+
+    def _certify(self, x: Array, status: Array, task: Task) -> Array:
+        converged = (status == Status.CONVERGED).astype(x.dtype)
+        lacking = task.apply(self.lacks_estimate, x, converged, like=converged)
+        return jnp.where(lacking > 0, jnp.int32(Status.NO_ESTIMATE), status)
+
+
+def as_rule(tol: Any) -> Rule:
+    """The rule that the `tol` argument stands for."""
+    if tol is None:
+        return DefaultRule()
+    return tol if isinstance(tol, Rule) else Residual(_tolerance(tol, "tol"))

@@ -1,0 +1,1 @@
+"""JAX machinery that knows nothing of solving."""

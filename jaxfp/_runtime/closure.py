@@ -1,0 +1,64 @@
+"""Functions as PyTrees whose leaves are the values that they close over."""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import PyTree
+
+from .control import vary
+
+
+class Closure(eqx.Module):
+    """A function traced once. Custom derivative and batching rules can reach its `consts`."""
+
+    consts: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+    output: Any = eqx.field(static=True)
+    shapes: tuple[Any, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], *example: PyTree) -> "Closure":
+        # The lambda keeps JAX from reusing a trace whose closed-over values are out of date.
+        closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*example)
+        shapes, output = jax.tree.flatten(result)
+        return cls(list(closed.consts), closed.jaxpr, output, tuple(shapes))
+
+    @property
+    def result(self) -> PyTree:
+        """The shapes and dtypes of what the function returns."""
+        return self.output.unflatten(self.shapes)
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars, strict=True)
+        leaves = [vary(leaf, variable.aval.manual_axis_type.varying) for leaf, variable in pairs]
+        flat = jax.core.eval_jaxpr(self.jaxpr, self.consts, *leaves)
+        return self.output.unflatten(flat)
+
+
+def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
+    """Call a function given to a solver or a stopping rule, with `args` if it takes them."""
+    try:
+        inspect.signature(hook).bind(*points, *args)
+    except (TypeError, ValueError):
+        return hook(*points)
+    return hook(*points, *args)
+
+
+@contextlib.contextmanager
+def default_promotion() -> Iterator[None]:
+    """The library's own arithmetic mixes flags with counts, whatever rules the user has set."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of `jaxpr`, and of every jaxpr inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)

@@ -1,0 +1,85 @@
+"""Compiling a small loop as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation separately, which costs far more than the arithmetic
+of a small map. It can compile a loop whole, several times faster to build and to run, but by
+itself it does so only below a size that most solves exceed. `fuse` asks for it by an attribute.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import PyTree
+
+from .closure import equations
+
+# Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
+MAX_ENTRIES = 1024
+# XLA hands a product of two matrices to a library once any dimension is this long.
+LIBRARY_MATMUL = 8
+# The attribute is a detail of XLA, so it is used only with the releases that it is tested on.
+UNTESTED_RELEASE = (0, 13)
+
+# What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
+_CONTROL = (
+    "closed_call cond custom_jvp_call custom_vjp_call jit platform_index pvary remat2 scan while"
+)
+_LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
+_INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
+_REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum tile unstack"""
+_ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
+    div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
+_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
+_INLINE = frozenset(f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE}".split())
+
+
+def _entries(variables: list[Any]) -> int:
+    return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
+
+
+def largest_intermediate(jaxpr: Any) -> int:
+    """The size of the largest array that `jaxpr` computes, views of its data aside."""
+    views = _LAYOUT.split()
+    return max(
+        (_entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in views), default=0
+    )
+
+
+def can_fuse(*jaxprs: Any) -> bool:
+    """Whether a loop made of these can be one kernel."""
+    # With several devices the partitioner might put a collective inside the kernel.
+    partitioned = (
+        jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
+    )
+    if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
+        return False
+    return all(_is_inline(equation) for jaxpr in jaxprs for equation in equations(jaxpr))
+
+
+def _is_inline(equation: Any) -> bool:
+    variables = [*equation.invars, *equation.outvars]
+    if equation.primitive.name not in _INLINE or _entries(variables) > MAX_ENTRIES:
+        return False
+    if any(variable.aval.dtype.name not in _DTYPES for variable in variables):
+        return False
+    if equation.primitive.name != "dot_general":
+        return True
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    left, right = (variable.aval for variable in equation.invars)
+    inner, copies = (math.prod(left.shape[axis] for axis in axes) for axes in (contracted, batch))
+    rows, columns = (side.size // max(inner * copies, 1) for side in (left, right))
+    return max(rows, inner, columns) < LIBRARY_MATMUL or (copies == 1 and 1 in (rows, columns))
+
+
+def fuse(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
+    """`fn(operand)` as one kernel. For CPU only."""
+    # XLA aborts on a kernel with an unused argument. So each is hidden from constant folding on
+    # the way in, and returned on the way out.
+    hide = jax.lax.optimization_barrier
+    result, _ = jax.jit(lambda operand: (fn(operand), hide(operand)))(hide(operand))
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

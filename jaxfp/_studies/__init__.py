@@ -1,0 +1,1 @@
+"""Many solves: Monte Carlo, many starts, and comparisons of solvers."""

@@ -1,0 +1,87 @@
+"""What `multistart` and `compare` share: a function or a problem, from many starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from .._api.options import whole_number
+from .._arrays.tree import as_inexact
+from .._solution import Solution
+from ..problems._base import Problem, seeded
+from ..problems._solve import solve
+
+
+def solving(
+    target: Any, args: tuple[Any, ...], using: Callable[..., Solution], options: dict[str, Any]
+) -> Callable[[PyTree], Solution]:
+    """The solve, as a function of its start."""
+    if not isinstance(target, Problem):
+        return lambda x0: using(target, x0, args, **options)
+    if args:
+        raise TypeError("args is for functions: a problem holds its own data.")
+    return lambda x0: solve(target, x0, **options)
+
+
+def stacked_starts(target: Any, starts: Any, key: Array | None) -> PyTree:
+    """`starts` with a leading axis on each leaf. For a problem, a number means random ones."""
+    if isinstance(starts, int | np.integer) and isinstance(target, Problem):
+        keys = jax.random.split(seeded(key), whole_number(starts, "starts", 1))
+        return jax.vmap(lambda key: target.init(key))(keys)
+    if isinstance(starts, list) and starts:
+        is_list = lambda node: isinstance(node, list) and np.isscalar(jax.tree.leaves(node)[0])  # noqa: E731
+        starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts, is_leaf=is_list)
+    starts = as_inexact(starts, "starts")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    if len(lengths) > 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "starts must be a list of starts, or one PyTree with the same leading axis on every "
+            "leaf. A number of random starts works only for a problem."
+        )
+    return starts
+
+
+def over_starts(run: Callable[[PyTree], Solution], compiled: bool) -> Callable[[PyTree], Solution]:
+    """`run` for stacked starts: in one `vmap`, or with `jit=False` one at a time."""
+    if compiled:
+        return jax.vmap(run)
+
+    def in_turn(starts: PyTree) -> Solution:
+        count = len(jax.tree.leaves(starts)[0])
+        solutions = [run(element(starts, index)) for index in range(count)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
+
+    return in_turn
+
+
+def element(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def signatures(
+    solutions: Solution, identified: Callable[..., PyTree] | None, by_objective: bool
+) -> np.ndarray:
+    """For each of a batch of solutions, a row of the numbers by which answers are told apart."""
+    if identified is not None:
+        values = jax.vmap(identified)(solutions.x)
+    else:
+        values = (
+            solutions.objective if by_objective and solutions.objective is not None else solutions.x
+        )
+    return np.hstack(
+        [np.reshape(leaf, (len(leaf), -1)) for leaf in map(np.asarray, jax.tree.leaves(values))]
+    )
+
+
+def agree(
+    rows: np.ndarray, reference: np.ndarray, tol: float | None, by_objective: bool
+) -> np.ndarray:
+    """Whether each row is the same answer as `reference`. An objective is flat at its minimum."""
+    if tol is None:
+        double = np.finfo(rows.dtype).eps < 1e-10
+        tol = (1e-8 if double else 1e-5) if by_objective else (1e-4 if double else 1e-2)
+    scale = np.maximum(np.abs(reference).max(-1, keepdims=True), 1)
+    return (np.abs(rows - reference) <= tol * scale).all(-1)

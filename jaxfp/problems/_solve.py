@@ -1,0 +1,96 @@
+"""`solve`: a model from `jaxfp.problems`, through `fixed_point` or `minimize`."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._api.entry import fixed_point, minimize
+from .._api.options import instantiated
+from .._loop.stopping import Certified, as_rule
+from .._runtime.closure import default_promotion
+from .._runtime.staging import run_compiled
+from .._solution import Solution, announce
+from ..solvers._auto import Auto
+from ..solvers._base import AbstractMinimizer, AbstractSolver
+from ..solvers._support.metric import Preconditioned, Rescaled
+from ._base import Problem
+
+
+@default_promotion()
+def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
+    """Fit a model, by default from its own start with its own solver, bounds and stopping rule.
+
+    The options are those of `fixed_point`. A fixed-point solver accelerates the problem's
+    `update`. A minimiser, or any solver if there is no `update`, works on its `objective`.
+
+    Example:
+        >>> import jaxfp
+        >>> problem = jaxfp.problems.PoissonMixture.london_times()
+        >>> round(float(jaxfp.solve(problem).objective), 1)
+        1989.9
+    """
+    if not isinstance(instantiated(problem, "problem"), Problem):
+        raise TypeError(
+            f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}. "
+            "For a function, use jaxfp.fixed_point or jaxfp.minimize."
+        )
+    if not problem._has("update") and not problem._has("objective"):
+        raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
+    if options.get("tol") is not None:
+        options["tol"] = as_rule(instantiated(options["tol"], "tol"))
+    # One compiled call covers the problem's start and settings too. A user's own bounds are left
+    # outside it, where they can be checked.
+    if "bounds" in options or not options.get("jit", True):
+        return _fit(x0, (problem, options))
+    throw = options.pop("throw", False)
+    return announce(run_compiled(_fit, x0, (problem, options)), throw)
+
+
+def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
+    problem, options = settings
+    x0 = problem.init() if x0 is None else problem._as_point(x0)
+    solver, tol = options.pop("solver", None), options.pop("tol", None)
+    solver = problem.solver if solver is None else instantiated(solver, "solver")
+    tol = as_rule(problem.tol if tol is None else tol)
+    options["tol"] = Certified(tol, _lacks_estimate) if problem._has("_lacks_estimate") else tol
+
+    accelerates = isinstance(solver, AbstractSolver | None) and not isinstance(
+        solver, AbstractMinimizer
+    )
+    options.setdefault("bounds", problem.bounds)
+    if accelerates and problem._has("update"):
+        solver = Auto() if solver is None else solver
+        if problem._scale is not None and options.get("objective", True) is not None:
+            solver = Rescaled(solver, problem._scale)
+        if not problem._has("_divide") or options["bounds"] is not None:
+            options.setdefault("objective", _objective if problem._has("objective") else None)
+            return fixed_point(_update, x0, (problem,), solver=solver, **options)
+        solver = Preconditioned(solver, problem._divide)
+    if not problem._has("objective"):
+        raise ValueError(f"solver: {type(problem).__name__} has no objective to minimise.")
+    options.setdefault("gradient", _gradient if problem._has("gradient") else None)
+    objective = (
+        _terms if getattr(solver, "total", None) == "sum" and problem._has("terms") else _objective
+    )
+    return minimize(objective, x0, (problem,), solver=solver, **options)
+
+
+def _update(x: PyTree, problem: Problem) -> PyTree:
+    return problem.update(x)
+
+
+def _objective(x: PyTree, problem: Problem) -> jax.Array:
+    return problem.objective(x)
+
+
+def _gradient(x: PyTree, problem: Problem) -> PyTree:
+    return problem.gradient(x)
+
+
+def _terms(x: PyTree, problem: Problem) -> jax.Array:
+    return problem.terms(x)
+
+
+def _lacks_estimate(x: PyTree, converged: jax.Array, problem: Problem) -> jax.Array:
+    return problem._lacks_estimate(x, converged > 0)

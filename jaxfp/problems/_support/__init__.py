@@ -1,0 +1,1 @@
+"""What models share: reading data, labels, and sparse and tensor kernels."""

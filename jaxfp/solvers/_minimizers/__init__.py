@@ -1,0 +1,1 @@
+"""Solvers for `minimize` and `least_squares`."""

@@ -1,0 +1,115 @@
+"""The memory that multisecant methods share: recent differences, and their inner products."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._arrays.small import solve_gram
+from ..._arrays.vector import UNROLLED, max_abs
+
+
+def inner_products(rows: Array, v: Array) -> Array:
+    """`rows @ v`."""
+    if 0 < v.size <= UNROLLED:
+        return sum((rows[:, i] * v[i] for i in range(1, v.size)), rows[:, 0] * v[0])
+    return jnp.matmul(rows, v, precision="highest")
+
+
+def combination(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`."""
+    if len(rows) <= UNROLLED:
+        return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
+    return jnp.matmul(weights, rows, precision="highest")
+
+
+def bordered(matrix: Array, row: Array, column: Array) -> Array:
+    """`matrix` with a new first row and column, and without its last."""
+    return jnp.concatenate([row[None], jnp.concatenate([column[1:, None], matrix[:-1, :-1]], 1)])
+
+
+def check_memory(solver: object, name: str) -> None:
+    size = getattr(solver, name)
+    if not isinstance(size, int) or size < 1:
+        raise ValueError(
+            f"{type(solver).__name__}: {name} must be a positive integer, not {size!r}."
+        )
+
+
+class Secants(NamedTuple):
+    """Pairs (Δr, Δy) in a ring, each scaled so that its Δr has a largest entry of 1.
+
+    A step costs O(memory × n): only the newest pair's inner products are computed.
+    """
+
+    changes: Array  # Δr, by rows
+    moves: Array  # Δy, by rows
+    gram: Array  # the inner products of the Δr, newest first
+    newest: Array  # its row in the ring
+    used: Array
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "Secants":
+        """More pairs than unknowns would be dependent, so the memory is no larger than that."""
+        memory = max(1, min(memory, x.size))
+        rows, gram = jnp.zeros((memory, x.size), x.dtype), jnp.zeros((memory, memory), x.dtype)
+        return cls(rows, rows, gram, jnp.int32(0), jnp.int32(0))
+
+    @property
+    def memory(self) -> int:
+        return len(self.gram)
+
+    def push(self, change: Array, move: Array) -> "Secants":
+        """Remember a pair in place of the oldest."""
+        size = max_abs(change)
+        scale = jnp.where(size > 0, 1 / size, 0)
+        change, move = (
+            jnp.nan_to_num(change * scale),
+            jnp.nan_to_num(move * scale, posinf=0, neginf=0),
+        )
+        newest = jnp.where(self.newest == 0, self.memory, self.newest) - 1
+        changes = jax.lax.dynamic_update_index_in_dim(self.changes, change, newest, 0)
+        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, newest, 0)
+        products = _rotate(inner_products(changes, change), newest)
+        gram = bordered(self.gram, products, products)
+        return Secants(changes, moves, gram, newest, jnp.minimum(self.used + 1, self.memory))
+
+    def keep(self, count: ArrayLike) -> "Secants":
+        """Forget all but the newest `count` pairs."""
+        return self._replace(used=jnp.minimum(self.used, count))
+
+    @property
+    def used_gram(self) -> Array:
+        """`gram`, with zeros for the pairs not in use."""
+        used = jnp.arange(self.memory) < self.used
+        return jnp.where(used & used[:, None], self.gram, 0)
+
+    def products(self, r: Array) -> Array:
+        """⟨Δrᵢ, r⟩, newest first."""
+        return _rotate(inner_products(self.changes, r), self.newest)
+
+    def fit(self, r: Array, max_condition: ArrayLike) -> Array:
+        """The γ of min ‖r − Σ γᵢ Δrᵢ‖, without the pairs that newer ones nearly span."""
+        return solve_gram(self.used_gram, self.products(r), self._threshold(max_condition))[0]
+
+    def model(self, max_condition: ArrayLike) -> Callable[[Array], Array]:
+        """r ↦ −Σ γᵢ Δyᵢ with γ as in `fit`, factorised once for several residuals."""
+        identity = jnp.eye(self.memory, dtype=self.gram.dtype)
+        inverse, _ = solve_gram(self.used_gram, identity, self._threshold(max_condition))
+        return lambda r: -self.combine(inner_products(inverse, self.products(r)), self.moves)
+
+    def combine(self, gamma: Array, rows: Array) -> Array:
+        """Σ γᵢ rowsᵢ, for `changes` or `moves`."""
+        return combination(_rotate(gamma, self.memory - self.newest), rows)
+
+    def _threshold(self, max_condition: Any) -> Array:
+        return jnp.maximum(max_condition**-2, 64 * jnp.finfo(self.gram.dtype).eps)
+
+
+def _rotate(v: Array, first: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(
+        jnp.concatenate([v, v]), first, len(v), allow_negative_indices=False
+    )
