@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import solvers
+from . import _names, solvers
 from ._analysis.covariance import covariance
 from ._analysis.rate import convergence_rate
 from ._api.entry import fixed_point, least_squares, minimize
@@ -121,6 +121,9 @@ __all__ = [
     "solve",
     "solvers",
 ]
+
+_names.publish(__name__, map(globals().get, __all__))
+_names.keep_old_modules()
 
 if not TYPE_CHECKING:
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from ._api.options import as_args, whole_number
 from ._arrays.small import matmul, solve
 from ._arrays.tree import Space, as_inexact
 from ._arrays.vector import max_abs
+from ._checks import as_args, whole_number
 from ._report import Report
 from ._runtime.control import fori_loop
 

@@ -9,17 +9,18 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from ._api.options import instantiated, whole_number
 from ._arrays.bounds import Box
 from ._arrays.tree import Space
-from ._arrays.vector import dot, max_abs, select
+from ._arrays.vector import dot, max_abs
+from ._checks import instantiated, whole_number
+from ._loop.goals import FixedPoint, Goal, Minimum
 from ._loop.loop import Carry, Loop
 from ._loop.stopping import Endless
 from ._loop.task import Output, Task
-from ._runtime.control import cond
+from ._runtime.control import cond, select
 from .solvers._acx import ACX
 from .solvers._auto import Auto
-from .solvers._base import AbstractMinimizer, AbstractSolver
+from .solvers._base import AbstractSolver, accelerates
 from .solvers._minimizers.descent import Descent
 
 __all__ = ["accelerate", "acx"]
@@ -54,7 +55,7 @@ def acx(orders: tuple[int, ...] = (3, 3, 2)) -> optax.GradientTransformationExtr
             return optax.EmptyState()
         space = Space.of(params)
         x = space.flatten(params)
-        return _loop(solver, space, x, minimizing=True).start(Output(x, None, None))
+        return _loop(solver, space, x, Minimum()).start(Output(x, None, None))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
@@ -63,7 +64,7 @@ def acx(orders: tuple[int, ...] = (3, 3, 2)) -> optax.GradientTransformationExtr
             return updates, state
         space = Space.of(updates)
         x = state.x if params is None else space.flatten(_like(updates, params))
-        state = _loop(solver, space, x, minimizing=True).resume(
+        state = _loop(solver, space, x, Minimum()).resume(
             state, Output(space.flatten(updates), None, None)
         )
         return space.unflatten(state.x - x), state
@@ -96,11 +97,7 @@ def accelerate(
         period: How many inner steps make one map: by default 1, or 20 with floating state.
     """
     solver = Auto() if solver is None else instantiated(solver, "solver")
-    if (
-        isinstance(solver, AbstractMinimizer)
-        or not isinstance(solver, AbstractSolver)
-        or solver.needs_objective
-    ):
+    if not accelerates(solver) or solver.needs_objective:
         raise ValueError(
             f"solver must be a fixed-point solver that needs no objective, not {solver!r}."
         )
@@ -114,7 +111,7 @@ def accelerate(
             return _AccelerateState(inner_state, None, jnp.int32(0), None)
         space = Space.of(params)
         x = space.flatten(params)
-        carry = _loop(solver, space, x, minimizing=False).start(Output(x, None, None))
+        carry = _loop(solver, space, x, FixedPoint()).start(Output(x, None, None))
         stateful = any(
             jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
             for leaf in jax.tree.leaves(inner_state)
@@ -149,7 +146,7 @@ def accelerate(
 
         origin = jnp.where(state.phase == 0, x, state.carry.x)
         loop, output = (
-            _loop(solver, space, origin, minimizing=False),
+            _loop(solver, space, origin, FixedPoint()),
             Output(jnp.where(rejected, jnp.nan, image), None, None),
         )
         carry = cond(
@@ -166,11 +163,11 @@ def accelerate(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _loop(solver: AbstractSolver, space: Space, x: Array, minimizing: bool) -> Loop:
+def _loop(solver: AbstractSolver, space: Space, x: Array, goal: Goal) -> Loop:
     """A loop that the caller drives, and that has no function to call."""
     nothing: Any = types.SimpleNamespace(has_objective=False)
-    task = Task(nothing, Box(None, None, 1.0), space, minimizing)
-    return Loop(task, solver, Endless(), x, 2**31 - 1, 0, False)
+    task = Task(nothing, Box(None, None, 1.0), space)
+    return Loop(task, goal, solver, Endless(), x, 2**31 - 1)
 
 
 def _like(updates: PyTree, params: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """The code in the README, the manual, the docstrings and the examples runs."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -44,8 +45,13 @@ def test_page(page):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name, float32):
-    results = doctest.testmod(importlib.import_module(name))
-    assert results.attempted and not results.failed
+    # Public classes name their public module, which hides them from doctest's own search.
+    module, runner = importlib.import_module(name), doctest.DocTestRunner()
+    for node in ast.walk(ast.parse(Path(module.__file__).read_text())):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text = ast.get_docstring(node) or ""
+            runner.run(doctest.DocTestParser().get_doctest(text, vars(module), name, None, 0))
+    assert runner.tries and not runner.failures
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._api.options import as_args
 from .._arrays.small import matmul
 from .._arrays.tree import Space, as_inexact
+from .._checks import as_args
 from .._loop.functions import UserFunctions
 from .._report import Report
 from .._runtime.staging import run_compiled

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from .._api.options import as_args
 from .._arrays.tree import Space, as_inexact
 from .._arrays.vector import two_norm
+from .._checks import as_args
 from .._derivatives.linear import Operator, probe
 from .._loop.functions import UserFunctions
 from .._runtime.control import while_loop

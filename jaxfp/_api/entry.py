@@ -8,19 +8,21 @@ from jaxtyping import PyTree
 
 from .._arrays.bounds import Bounds, as_bounds
 from .._arrays.tree import Space, as_inexact
+from .._checks import as_args, check_callable, instantiated
 from .._derivatives.adjoint import Adjoint
 from .._loop.functions import UserFunctions
+from .._loop.goals import FixedPoint, Minimum
 from .._loop.stopping import Rule
 from .._solution import Solution, announce
 from ..solvers._acx import ACX
 from ..solvers._auto import Auto
-from ..solvers._base import AbstractMinimizer, AbstractSolver
+from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
 from ..solvers._minimizers.descent import Descent
 from ..solvers._minimizers.foreign import adapt
-from ..solvers._minimizers.newton import LeastSquares, LevenbergMarquardt
+from ..solvers._minimizers.newton import LevenbergMarquardt
 from .compiled import solve_compiled
 from .host import host_space, solve_on_host
-from .options import Options, as_args, instantiated
+from .options import Options, Request
 
 
 def fixed_point(
@@ -69,18 +71,19 @@ def fixed_point(
         >>> round(float(jaxfp.fixed_point(jnp.cos, 1.0).x), 5)
         0.73909
     """
-    _check_callable(fn=fn, **({} if objective is None else {"objective": objective}))
+    check_callable(fn=fn, **({} if objective is None else {"objective": objective}))
     solver = Auto() if solver is None else instantiated(solver, "solver")
-    if isinstance(solver, AbstractMinimizer) or not isinstance(solver, AbstractSolver):
+    if not accelerates(solver):
         raise TypeError(
             f"solver must be a fixed-point solver such as jaxfp.ACX(), not "
             f"{type(solver).__name__}. Minimisers go to jaxfp.minimize."
         )
     if solver.needs_objective and objective is None:
         raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
-    x0, space = _start(x0, jit)
+    x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
     options = Options(
+        FixedPoint(),
         solver,
         tol,
         adjoint,
@@ -89,7 +92,7 @@ def fixed_point(
         keep_iterates=keep_iterates,
         progress=progress,
     )
-    return announce(_drive(user, x0, as_bounds(bounds, space), options, jit), throw)
+    return announce(_drive(Request(user, x0, as_bounds(bounds, space), options), jit), throw)
 
 
 def minimize(
@@ -128,15 +131,15 @@ def minimize(
         >>> round(float(jaxfp.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 2)).x), 4)
         2.0
     """
-    _check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
-    x0, space = _start(x0, jit)
-    box = as_bounds(bounds, space)
+    check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
+    x0, space = _checked(x0, jit)
+    bounds = as_bounds(bounds, space)
     solver = ACX((3, 3, 2)) if solver is None else instantiated(solver, "solver")
     if not isinstance(solver, AbstractSolver):
         solver = adapt(solver, space)
     elif not isinstance(solver, AbstractMinimizer):
         solver = Descent(solver)
-    if jax.tree.leaves(box) and not solver.honours_bounds:
+    if jax.tree.leaves(bounds) and not solver.honours_bounds:
         raise ValueError(
             f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
             "fixed-point solver, which projects each gradient step."
@@ -145,6 +148,7 @@ def minimize(
         None, objective, gradient, as_args(args), bool(has_aux), space, solver.total
     )
     options = Options(
+        Minimum(),
         solver,
         tol,
         adjoint,
@@ -153,7 +157,7 @@ def minimize(
         keep_iterates=keep_iterates,
         progress=progress,
     )
-    return announce(_drive(user, x0, box, options, jit), throw)
+    return announce(_drive(Request(user, x0, bounds, options), jit), throw)
 
 
 def least_squares(
@@ -161,7 +165,7 @@ def least_squares(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    solver: LeastSquares | None = None,
+    solver: AbstractMinimizer | None = None,
     **options: Any,
 ) -> Solution:
     """Minimise half the sum of the squares of `residuals(x, *args)`, an array or a PyTree.
@@ -177,36 +181,29 @@ def least_squares(
         2.0
     """
     solver = LevenbergMarquardt() if solver is None else instantiated(solver, "solver")
-    if not isinstance(solver, LeastSquares):
+    if getattr(solver, "total", None) != "squares":
         raise TypeError(f"solver must be LevenbergMarquardt() or GaussNewton(), not {solver!r}.")
     return minimize(residuals, x0, args, solver=solver, **options)
 
 
-def _check_callable(**functions: Any) -> None:
-    for name, function in functions.items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+def _checked(x0: PyTree, jit: bool) -> tuple[PyTree, Space]:
+    """`x0` with arrays for leaves, and its layout."""
+    arrays = as_inexact(x0)
+    return arrays, Space.of(arrays) if jit else host_space(x0, arrays)
 
 
-def _start(x0: PyTree, jit: bool) -> tuple[PyTree, Space]:
-    start = as_inexact(x0)
-    return start, Space.of(start) if jit else host_space(x0, start)
-
-
-def _drive(
-    user: UserFunctions, x0: PyTree, bounds: Bounds, options: Options, jit: bool
-) -> Solution:
+def _drive(request: Request, jit: bool) -> Solution:
     if not jit:
-        return solve_on_host(user, x0, bounds, options)
+        return solve_on_host(request)
     try:
-        return solve_compiled(user, x0, bounds, options)
+        return solve_compiled(request)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note(
             "jaxfp: if the function uses NumPy, SciPy or Python branches, pass jit=False."
         )
         raise
     except TypeError as error:
-        if isinstance(x0, list):
+        if isinstance(request.x0, list):
             error.add_note(
                 "jaxfp: x0 is a list, and arrives as one. For a vector, use jnp.array(x0)."
             )

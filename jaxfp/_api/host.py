@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._arrays.bounds import Bounds, Box
+from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._loop.functions import UserFunctions
 from .._loop.loop import RUNNING, Carry, Loop
@@ -26,7 +26,7 @@ from .._runtime.progress import Meter
 from .._runtime.staging import Static
 from .._solution import Solution
 from .differences import finite_differences
-from .options import Options
+from .options import Request
 
 _RUNS: dict[int, "_Run"] = {}
 _TOKENS = itertools.count()
@@ -123,9 +123,9 @@ def _compiled(
     return method(static.combine(arrays), *inputs)
 
 
-def host_space(given: PyTree, start: PyTree) -> Space:
-    """The layout of `start`. NumPy's float64 stays so, even where JAX defaults to float32."""
-    space, leaves = Space.of(start), jax.tree.leaves(given)
+def host_space(given: PyTree, x0: PyTree) -> Space:
+    """The layout of `x0`. NumPy's float64 stays so, even where JAX defaults to float32."""
+    space, leaves = Space.of(x0), jax.tree.leaves(given)
     dtypes = tuple(
         leaf.dtype
         if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fc"
@@ -135,21 +135,22 @@ def host_space(given: PyTree, start: PyTree) -> Space:
     return dataclasses.replace(space, dtypes=dtypes)
 
 
-def solve_on_host(user: UserFunctions, x0: PyTree, bounds: Bounds, options: Options) -> Solution:
+def solve_on_host(request: Request) -> Solution:
     """Solve in a Python loop."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x0, user.args, bounds))):
+    user, options = request.user, request.options
+    inputs = jax.tree.leaves((request.x0, user.args, request.bounds))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in inputs):
         raise TypeError("jit=False needs concrete arrays: it cannot run under jit, vmap or grad.")
     space, token = user.space, next(_TOKENS)
     precision = functools.partial(
         jax.enable_x64, space.dtype == np.float64 or jnp.result_type(float) == np.float64
     )
     with precision():
-        box = Box.of(bounds, space)
-        start = box.clip(space.flatten(x0))
+        x0, box = request.flatten()
         functions = HostFunctions(jnp.int32(token), user.objective is not None)
-        loop = options.loop(Task(functions, box, space, minimizing=user.fn is None), start)
+        loop = options.loop(Task(functions, box, space), x0)
     static, arrays = Static.split(loop, lambda _, leaf: eqx.is_array(leaf))
-    as_given = functools.partial(jax.tree.map, _in_kind, x0)
+    as_given = functools.partial(jax.tree.map, _in_kind, request.x0)
     run = _RUNS[token] = _Run(_receiving(as_given, user), box)
 
     def compiled(method: Callable[..., Any], *inputs: PyTree) -> PyTree:
@@ -161,7 +162,7 @@ def solve_on_host(user: UserFunctions, x0: PyTree, bounds: Bounds, options: Opti
 
     meter = Meter(None, " maps") if options.progress else None
     try:
-        solution = _iterate(run, compiled, np.asarray(start), meter)
+        solution = _iterate(run, compiled, np.asarray(x0), meter)
     finally:
         del _RUNS[token]
         if meter is not None:

@@ -1,48 +1,24 @@
-"""The options that `fixed_point` and `minimize` share, checked."""
+"""A call of an entry point, checked, as the drivers receive it."""
 
-import operator
 from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import PyTree
 
+from .._arrays.bounds import Bounds, Box
+from .._checks import instantiated, whole_number
 from .._derivatives.adjoint import Adjoint, Implicit
+from .._loop.functions import UserFunctions
+from .._loop.goals import Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
 from ..solvers._base import AbstractSolver
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    """`value` as an int. A float such as 1e5 passes if it is whole."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    try:
-        number = operator.index(None if value is True else value)  # type: ignore[arg-type]
-    except TypeError:
-        raise TypeError(f"{name} must be a concrete integer, not {value!r}.") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}.")
-    return number
-
-
-def as_args(args: Any) -> tuple[Any, ...]:
-    """Check the `args` argument."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple, not {type(args).__name__}. For one, write args=(value,)."
-        )
-    return tuple(args)
-
-
-def instantiated(value: Any, name: str) -> Any:
-    """Refuse a class where an instance is meant."""
-    if isinstance(value, type):
-        raise TypeError(f"{name} must be an instance: write {value.__name__}(), with the brackets.")
-    return value
-
-
 class Options(eqx.Module):
+    goal: Goal
     solver: AbstractSolver
     rule: Rule
     adjoint: Adjoint
@@ -53,6 +29,7 @@ class Options(eqx.Module):
 
     def __init__(
         self,
+        goal: Goal,
         solver: AbstractSolver,
         tol: Any,
         adjoint: Adjoint | None,
@@ -62,7 +39,8 @@ class Options(eqx.Module):
         keep_iterates: bool,
         progress: bool,
     ) -> None:
-        self.solver, self.rule = solver, as_rule(instantiated(tol, "tol"))
+        self.goal, self.solver, default = goal, solver, goal.default_rule()
+        self.rule = (as_rule(tol) or default)._completed(default)
         self.adjoint = Implicit() if adjoint is None else instantiated(adjoint, "adjoint")
         if not isinstance(self.adjoint, Adjoint):
             raise TypeError(
@@ -76,5 +54,24 @@ class Options(eqx.Module):
 
     def loop(self, task: Task, x0: Array) -> Loop:
         return Loop(
-            task, self.solver, self.rule, x0, self.max_maps, self.history, self.keep_iterates
+            task,
+            self.goal,
+            self.solver,
+            self.rule,
+            x0,
+            self.max_maps,
+            self.history,
+            self.keep_iterates,
         )
+
+
+class Request(eqx.Module):
+    user: UserFunctions
+    x0: PyTree
+    bounds: Bounds
+    options: Options
+
+    def flatten(self) -> tuple[Array, Box]:
+        """`x0` and the bounds as flat vectors, the form that they keep from here on."""
+        box = Box.of(self.bounds, self.user.space)
+        return box.clip(self.user.space.flatten(self.x0)), box

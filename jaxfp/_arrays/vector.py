@@ -1,16 +1,12 @@
-"""Reductions and selections on the flat vectors that solvers work with."""
+"""Reductions of the flat vectors that solvers work with."""
 
 import functools
 import operator
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
-
-T = TypeVar("T")
 
 # Up to this length a reduction is written out, so that it fuses with its neighbours.
 UNROLLED = 8
@@ -67,8 +63,3 @@ def two_norm(v: Array) -> Array:
     size = max_abs(v)
     unit = v / jnp.where((size > 0) & jnp.isfinite(size), size, 1)
     return size * jnp.sqrt(dot(unit, unit))
-
-
-def select(condition: ArrayLike, yes: T, no: T) -> T:
-    """`jnp.where` over two PyTrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +15,13 @@ from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
 from .._arrays.small import matmul
+from .._loop.goals import Goal
 from .._runtime.batching import batch_max
 from .._runtime.closure import Closure, default_promotion
 from .._solution import Solution
-from ..solvers._plain import Plain
 from . import linear
 from .masking import borrow, nan_tangent
 from .unroll import repeat, steps_to_settle
-
-if TYPE_CHECKING:
-    from .._api.options import Options
 
 # Above this many unknowns, forming the Jacobian costs more than a Krylov solve.
 DENSE_LIMIT = 64
@@ -36,15 +33,12 @@ class System(eqx.Module):
     evaluate: Closure
     objective: Closure | None
     box: Box
-    start: Array
-    minimizing: bool = eqx.field(static=True)
+    x0: Array
+    goal: Goal
 
     def residual(self, x: Array, length: Array | float = 1.0) -> Array:
         """clip(fn(x)) − x; under `minimize`, the projected gradient step of this length."""
-        vector = self.evaluate(x).vector
-        if self.minimizing:
-            return self.box.around(x).clip(-length * vector)
-        return length * (self.box.clip(vector) - x)
+        return self.goal.residual(x, self.evaluate(x).vector, self.box, length)
 
     def outputs(self, x: Array) -> tuple[PyTree, Array | None]:
         """The auxiliary output and the objective."""
@@ -114,7 +108,7 @@ class Implicit(Adjoint):
             transposable = True
         else:
             _, jacobian = jax.linearize(system.residual, x)
-            method = linear.by_iteration(rescale=system.minimizing)
+            method = linear.by_iteration(system.goal)
             if transposable := linear.is_transposable(jacobian, x):
                 first = linear.krylov if isinstance(choice, str) else linear.from_lineax(choice)
                 method = linear.with_fallback(first, method)
@@ -157,12 +151,12 @@ class Unrolled(Adjoint):
         x, length = jax.lax.stop_gradient(run.x), _step_length(system, run)
         limit, fixed = self.max_steps or run.max_maps, jax.lax.stop_gradient(system)
         count = steps_to_settle(lambda y: y + fixed.residual(y, length), x, limit)
-        replay = run.relaxation == 1 and not system.minimizing
+        replay = run.relaxation == 1
         if replay:
             count = jnp.maximum(count, run.n_maps - 1)
 
         def unroll(system: System) -> Array:
-            start = system.start if replay else x + (system.start - fixed.start)
+            start = system.x0 if replay else x + (system.x0 - fixed.x0)
             steps = jnp.where(count <= limit, count, 0)
             return repeat(lambda y: y + system.residual(y, length), start, steps, limit)
 
@@ -171,12 +165,13 @@ class Unrolled(Adjoint):
 
 def _step_length(system: System, run: Run) -> Array | float:
     """The length of a plain step. For a gradient step it is one over the largest curvature."""
-    if not system.minimizing:
-        return run.relaxation or 1.0
-    system, x = jax.lax.stop_gradient((system, run.x))
-    _, hessian = jax.linearize(lambda y: system.evaluate(y).vector, x)
-    curvature = linear.operator_norm(hessian, x)
-    return jnp.where(curvature > 0, 1 / curvature, 1)
+
+    def curvature() -> Array:
+        fixed, x = jax.lax.stop_gradient((system, run.x))
+        _, hessian = jax.linearize(lambda y: fixed.evaluate(y).vector, x)
+        return linear.operator_norm(hessian, x)
+
+    return run.relaxation or system.goal.step_length(curvature)
 
 
 def _push(fn: Callable[..., PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
@@ -193,14 +188,13 @@ def _push(fn: Callable[..., PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
     return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([tangents[i] for i in moving],))[1]
 
 
-def attach_derivatives(solution: Solution, system: System, options: "Options") -> Solution:
+def attach_derivatives(
+    solution: Solution, system: System, adjoint: Adjoint, max_maps: int, relaxation: float | None
+) -> Solution:
     """Make `x`, `aux` and `objective` differentiable functions of the system."""
-    adjoint, solver = options.adjoint, options.solver
-    plain = isinstance(solver, Plain) and isinstance(solver.relaxation, int | float)
-    relaxation = solver.relaxation if plain else None  # type: ignore[attr-defined]
     if not isinstance(adjoint, Unrolled):
         # Even a zero cotangent would turn to NaN in a start that has no finite derivative.
-        system = dataclasses.replace(system, start=jax.lax.stop_gradient(system.start))
+        system = dataclasses.replace(system, x0=jax.lax.stop_gradient(system.x0))
 
     @jax.custom_jvp
     def found(system: System, values: PyTree, ok: Array, n_maps: Array) -> PyTree:
@@ -216,7 +210,7 @@ def attach_derivatives(solution: Solution, system: System, options: "Options") -
         x = jnp.where(ok, values[0], jax.lax.stop_gradient(values[0]))
         healthy, x, n_maps = borrow(ok, (system, x, n_maps))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
-        dx, valid = adjoint._tangent(healthy, own, Run(x, n_maps, options.max_maps, relaxation))
+        dx, valid = adjoint._tangent(healthy, own, Run(x, n_maps, max_maps, relaxation))
         rest = _push(lambda pair: pair[0].outputs(pair[1]), (healthy, x), (own, dx))
 
         def finish(tangent: Array) -> Array:

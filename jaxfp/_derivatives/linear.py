@@ -12,13 +12,14 @@ from jax import Array
 from .._arrays.bounds import Box
 from .._arrays.small import matmul
 from .._arrays.tree import Space
-from .._arrays.vector import dot, max_abs, select, two_norm
+from .._arrays.vector import dot, max_abs, two_norm
 from .._loop.functions import TracedFunctions, UserFunctions
+from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Residual
 from .._loop.task import Task
 from .._runtime.batching import Iteration, batch_max, iterate
-from .._runtime.control import cond, fori_loop, vary, varying_axes
+from .._runtime.control import cond, fori_loop, select, vary, varying_axes
 from ..solvers._auto import Auto
 
 Operator = Callable[[Array], Array]
@@ -174,22 +175,20 @@ def from_lineax(solver: Any) -> Method:
     return method
 
 
-def by_iteration(rescale: bool) -> Method:
+def by_iteration(goal: Goal) -> Method:
     """By accelerating x ← x + b − Ax, which contracts if the user's map does.
 
-    `rescale` first divides A by its norm, as a Hessian needs.
+    A Hessian is first divided by its norm.
     """
 
     def iteration(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
-        step = 1 / operator_norm(matvec, b) if rescale else 1
+        step = goal.step_length(lambda: operator_norm(matvec, b))
         user = UserFunctions(lambda y: y + b - matvec(step * y), None, None, (), False, Space.of(b))
         functions = TracedFunctions.of(user, b)
-        task = Task(functions, Box(None, None, 1.0), user.space, minimizing=False)
+        task = Task(functions, Box(None, None, 1.0), user.space)
         rule = Residual(accuracy.aim * two_norm(b), norm=2)
-        return (
-            step
-            * Loop(task, Auto(), rule, b, accuracy.max_steps, 0, False).run(functions.evaluate).x
-        )
+        loop = Loop(task, FixedPoint(), Auto(), rule, b, accuracy.max_steps)
+        return step * loop.run(functions.evaluate).x
 
     return iteration
 

@@ -6,45 +6,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._arrays.vector import max_abs, select
+from .._arrays.vector import largest_of_each
 from .._runtime.batching import Iteration, iterate
 from .._runtime.closure import Closure, default_promotion
-from .._runtime.control import cond, update_if
+from .._runtime.control import cond, select, update_if
 from .._solution import History, Solution, Status
 from ..solvers._base import AbstractSolver, Evaluation
-from .record import Record, Sample, blank_history, remember
-from .recovery import (
-    ACCELERATED,
-    LAST_RESORT,
-    NOISE,
-    PLAIN_FROM_START,
-    Level,
-    Recovery,
-    is_plateau,
-)
+from .goals import Goal
+from .record import Record, Sample, Seen, blank_history, remember
+from .recovery import LAST_RESORT, NOISE, PLAIN_FROM_START, Level, Recovery, Watch
 from .stopping import Progress, Rule
 from .task import Output, Task
 
 RUNNING = -1
 
 
-class Origin(NamedTuple):
-    """The size of the start, and the objective there if it comes with the gradient."""
-
-    magnitude: Array
-    value: Array | None
-
-
 class Carry(NamedTuple):
     x: Array
     state: PyTree
     recovery: Recovery
-    level: Level
-    idle: Array  # maps since the best point was found
-    origin: Origin
+    watch: Watch
     record: Record
+
+
+class Outcome(NamedTuple):
+    """What one evaluation means for the run."""
+
+    ok: Array
+    improved: Array
+    status: Array
+    best: Sample
 
 
 class Move(NamedTuple):
@@ -53,19 +47,20 @@ class Move(NamedTuple):
     recovery: Recovery
     n_objectives: Array
     ends_step: Array
-    stalled: Array
+    stuck: Array  # whether the solver can find no better point
 
 
 class Loop(eqx.Module):
     """A solve, cut at the call of the map so that compiled and host drivers can share it."""
 
     task: Task
+    goal: Goal
     solver: AbstractSolver
     rule: Rule
     x0: Array
     max_maps: int = eqx.field(static=True)
-    history: int = eqx.field(static=True)
-    keep_iterates: bool = eqx.field(static=True)
+    history: int = eqx.field(default=0, static=True)
+    keep_iterates: bool = eqx.field(default=False, static=True)
 
     def run(self, evaluate: Closure, progress: bool = False) -> Solution:
         """The compiled loop, on the scheduler under `vmap`."""
@@ -93,65 +88,18 @@ class Loop(eqx.Module):
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
         state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
         state = _cast_like(state, state)
-        return Carry(
-            x, state, Recovery.start(x), Level(inf, inf, inf), zero, Origin(inf, value), record
-        )
+        watch = Watch(Level(inf, inf, inf), zero, inf, value)
+        return Carry(x, state, Recovery.start(x), watch, record)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
         """Take in the output at `carry.x`, and choose the next point."""
-        task, record = self.task, carry.record
-        running, first = record.status == RUNNING, record.n_maps == 0
-        n_maps = record.n_maps + running
-        patience = 16 + (n_maps >> 3)
-
-        point, magnitude = task.examine(carry.x, output)
-        origin = select(first, Origin(magnitude, output.value), carry.origin)
-        progress = Progress(jnp.maximum(magnitude, origin.magnitude), carry.idle > patience)
-        verdict = self.rule._judge(point, task, progress)
-        sample = Sample(point.x, verdict.residual, output.aux, output.value)
-
-        ok = jnp.isfinite(point.size) & jnp.isfinite(magnitude)
-        if not task.minimizing:
-            ok &= ~carry.level.is_outrun(magnitude, task.space.eps)
-            ok &= ~(carry.recovery.extrapolated & carry.level.is_blown_up(point.size))
-        elif origin.value is not None:
-            ok &= ~(verdict.met & is_plateau(sample.value, record.best.value, origin.value))
-        converged, improved = ok & verdict.met, ok & sample.beats(record.best)
-        best = select(running & (improved | converged | first), sample, record.best)
-
-        hopeless = ~ok & (first | carry.recovery.is_hopeless(task.minimizing))
-        status = jnp.where(n_maps >= self.max_maps, Status.MAX_MAPS, RUNNING)
-        status = jnp.where(hopeless, Status.NONFINITE, status)
-        status = jnp.where(converged, Status.CONVERGED, status)
-        status = jnp.where(running, status, record.status).astype(jnp.int32)
-        no = jnp.bool_(False)
-        move = Move(carry.x, carry.state, carry.recovery, jnp.int32(0), no, no)
-        move = update_if(
-            ok & (status == RUNNING),
-            lambda m: self._proceed(m, point._replace(x=m.x), improved),
-            move,
-        )
-        move = update_if(~ok & (status == RUNNING), lambda m: self._retreat(m, best.x), move)
-
-        stalled = (status == RUNNING) & ok & ~improved & (carry.idle > 2 * patience)
-        reach = point.size
-        if task.minimizing:
-            reach = cond(stalled, lambda: max_abs(move.x - point.x), lambda: reach)
-        stalled &= reach <= NOISE * task.space.eps * magnitude
-        n_objectives = jnp.where(running, verdict.n_objectives, 0) + move.n_objectives
-        record = Record(
-            status=jnp.where(stalled, jnp.int32(Status.STALLED), status),
-            n_maps=n_maps,
-            n_objectives=record.n_objectives + n_objectives.astype(jnp.int32),
-            n_steps=record.n_steps + move.ends_step,
-            best=best,
-            last=record.last and select(running & (ok | first), sample, record.last),
-            history=remember(record.history, sample, running, task),
-        )
-        idle = jnp.where(move.stalled, 2**30, jnp.where(improved, 0, carry.idle + 1))
-        level = carry.level.follow(point.size, magnitude, ok)
-        return Carry(move.x, move.state, move.recovery, level, idle, origin, record)
+        seen, watch, n_objectives = self._examine(carry, output)
+        outcome = self._judge(carry, seen, watch)
+        move = self._move(carry, seen, outcome)
+        outcome = self._notice_stall(carry, seen, outcome, move)
+        record = self._record(carry.record, seen, outcome, move, n_objectives)
+        return Carry(move.x, move.state, move.recovery, _follow(watch, seen, outcome, move), record)
 
     @default_promotion()
     def resume(self, carry: Carry, output: Output) -> Carry:
@@ -198,39 +146,106 @@ class Loop(eqx.Module):
             history=history,
         )
 
-    def _proceed(self, carry: Move, point: Evaluation, improved: Array) -> Move:
-        """Ask the solver, and hold its proposal to the box and to the damping after failures."""
-        task, image = self.task, point.image
-        proposal = self.solver.step(carry.state, point, task)
-        x, stalled = jnp.asarray(proposal.x, image.dtype), jnp.asarray(proposal.stalled, bool)
-        jumps = jnp.asarray(proposal.extrapolated, bool)
-        recovery = carry.recovery.succeed(point, jumps, improved, task.minimizing)
-        damped = jnp.where(recovery.damping == 1, x, image + recovery.damping * (x - image))
+    def _examine(self, carry: Carry, output: Output) -> tuple[Seen, Watch, ArrayLike]:
+        """Measure the point, and ask the stopping rule. A size is infinite if anything is NaN."""
+        x, watch, task = carry.x, carry.watch, self.task
+        image, residual, gradient = self.goal.read(x, output, task.box)
+        size, magnitude = largest_of_each(task.space.modulus(residual), jnp.abs(x))
+        if output.value is not None:
+            size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
+        point = Evaluation(x, image, residual, size, gradient, output.value)
+        first = watch._replace(first_magnitude=magnitude, first_value=output.value)
+        watch = select(carry.record.n_maps == 0, first, watch)
+        scale = jnp.maximum(magnitude, watch.first_magnitude)
+        verdict = self.rule._judge(point, task, Progress(scale, watch.idle > _patience(carry)))
+        sample = Sample(x, verdict.residual, output.aux, output.value)
+        seen = Seen(point, magnitude, sample, carry.record.best, verdict.met)
+        return seen, watch, verdict.n_objectives
 
-        if task.minimizing:
-            x = jnp.where(jumps, damped, x)
-            x = task.space.snap(task.clip(jnp.where(jnp.isnan(x), image, x)))
-        else:
-            plain = jnp.where(jumps | (recovery.path == LAST_RESORT), image, x)
-            x = jnp.where(recovery.extrapolated, task.limit(image, damped), task.clip(plain))
-            if proposal.stalled is not False:
-                abandoned = stalled & (recovery.path == ACCELERATED)
-                x, recovery = select(abandoned, (self.x0, recovery.abandon()), (x, recovery))
+    def _judge(self, carry: Carry, seen: Seen, watch: Watch) -> Outcome:
+        """Whether the point is sound, whether it is the best so far, and whether the run ends."""
+        record = carry.record
+        running, first = record.status == RUNNING, record.n_maps == 0
+        ok = jnp.isfinite(seen.point.size) & jnp.isfinite(seen.magnitude)
+        ok &= ~self.goal.has_failed(seen, watch, carry.recovery, self.task)
+        converged, improved = ok & seen.met, ok & seen.sample.beats(record.best)
+        best = select(running & (improved | converged | first), seen.sample, record.best)
+
+        hopeless = ~ok & (first | self.goal.is_hopeless(carry.recovery))
+        status = jnp.where(record.n_maps + 1 >= self.max_maps, Status.MAX_MAPS, RUNNING)
+        status = jnp.where(hopeless, Status.NONFINITE, status)
+        status = jnp.where(converged, Status.CONVERGED, status)
+        status = jnp.where(running, status, record.status).astype(jnp.int32)
+        return Outcome(ok, improved, status, best)
+
+    def _move(self, carry: Carry, seen: Seen, outcome: Outcome) -> Move:
+        """Onward from a sound point, or back from a failed one."""
+        running, no = outcome.status == RUNNING, jnp.bool_(False)
+        move = Move(carry.x, carry.state, carry.recovery, jnp.int32(0), no, no)
+        move = update_if(
+            running & outcome.ok,
+            lambda m: self._proceed(m, seen.point._replace(x=m.x), outcome.improved),
+            move,
+        )
+        return update_if(running & ~outcome.ok, lambda m: self._retreat(m, outcome.best.x), move)
+
+    def _proceed(self, move: Move, point: Evaluation, improved: Array) -> Move:
+        proposal = self.solver.step(move.state, point, self.task)
+        proposal = proposal._replace(
+            x=jnp.asarray(proposal.x, point.x.dtype),
+            extrapolated=jnp.asarray(proposal.extrapolated, bool),
+        )
+        recovery = move.recovery._replace(damping=jnp.where(improved, 1, move.recovery.damping))
+        x, recovery, stuck = self.goal.follow(proposal, point, recovery, self.task, self.x0)
         return Move(
             x,
-            _cast_like(proposal.state, carry.state),
+            _cast_like(proposal.state, move.state),
             recovery,
             jnp.asarray(proposal.n_objectives, jnp.int32),
             jnp.asarray(proposal.ends_step, bool),
-            stalled & task.minimizing,
+            stuck,
         )
 
-    def _retreat(self, carry: Move, best: Array) -> Move:
-        """Go back to a safer point after a failure."""
-        x, recovery = carry.recovery.fail(best, self.x0, self.task.minimizing)
-        state = _cast_like(self.solver.restart(carry.state, x, self.task), carry.state)
-        no = jnp.bool_(False)
-        return Move(x, state, recovery, jnp.int32(0), no, no)
+    def _retreat(self, move: Move, best: Array) -> Move:
+        x, recovery = self.goal.retreat(move.recovery, best, self.x0)
+        state = _cast_like(self.solver.restart(move.state, x, self.task), move.state)
+        return move._replace(x=x, state=state, recovery=recovery)
+
+    def _notice_stall(self, carry: Carry, seen: Seen, outcome: Outcome, move: Move) -> Outcome:
+        """End a run that has long stopped improving, and whose steps are down to rounding."""
+        idle = (outcome.status == RUNNING) & outcome.ok & ~outcome.improved
+        idle &= carry.watch.idle > 2 * _patience(carry)
+        reach = self.goal.reach(seen.point, move.x, idle)
+        stalled = idle & (reach <= NOISE * self.task.space.eps * seen.magnitude)
+        return outcome._replace(
+            status=jnp.where(stalled, jnp.int32(Status.STALLED), outcome.status)
+        )
+
+    def _record(
+        self, record: Record, seen: Seen, outcome: Outcome, move: Move, n_objectives: ArrayLike
+    ) -> Record:
+        running, first = record.status == RUNNING, record.n_maps == 0
+        n_objectives = jnp.where(running, n_objectives, 0) + move.n_objectives
+        return Record(
+            status=outcome.status,
+            n_maps=record.n_maps + running,
+            n_objectives=record.n_objectives + n_objectives.astype(jnp.int32),
+            n_steps=record.n_steps + move.ends_step,
+            best=outcome.best,
+            last=record.last and select(running & (outcome.ok | first), seen.sample, record.last),
+            history=remember(record.history, seen.sample, running, self.task),
+        )
+
+
+def _patience(carry: Carry) -> Array:
+    """How many maps without a better point are no cause for concern."""
+    return 16 + ((carry.record.n_maps + 1) >> 3)
+
+
+def _follow(watch: Watch, seen: Seen, outcome: Outcome, move: Move) -> Watch:
+    idle = jnp.where(move.stuck, 2**30, jnp.where(outcome.improved, 0, watch.idle + 1))
+    level = watch.level.follow(seen.point.size, seen.magnitude, outcome.ok)
+    return watch._replace(level=level, idle=idle)
 
 
 def _cast_like(tree: PyTree, like: PyTree) -> PyTree:

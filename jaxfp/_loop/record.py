@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._runtime.control import cond
 from .._solution import History
+from ..solvers._base import Evaluation
 from .task import Task
 
 
@@ -27,6 +28,16 @@ class Sample(NamedTuple):
         return jnp.where(
             jnp.abs(self.value - other.value) <= noise, closer, self.value < other.value
         )
+
+
+class Seen(NamedTuple):
+    """The point just evaluated, as the stages of a step see it."""
+
+    point: Evaluation
+    magnitude: Array  # its largest entry
+    sample: Sample
+    best: Sample  # before it
+    met: Array  # whether the stopping rule holds there
 
 
 class Record(NamedTuple):

@@ -6,17 +6,13 @@ the extrapolations that follow, until the residual improves. The last resort is 
 from the start: a map that plain iteration solves is not lost to a NaN.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from .._arrays.vector import select
-from ..solvers._base import Evaluation
-
-# Below this damping a map is iterated plainly; a minimiser, with no safe step, gives up.
-LEAST_DAMPING = 2.0**-8
-LEAST_DESCENT_DAMPING = 2.0**-60
+from .._runtime.control import select
 
 # A step of fewer rounding units of x than this may be noise.
 NOISE = 256
@@ -36,29 +32,19 @@ class Recovery(NamedTuple):
     def start(cls, x: Array) -> "Recovery":
         return cls(x, jnp.bool_(False), jnp.ones((), x.dtype), jnp.int32(PLAIN_FROM_START))
 
-    def is_hopeless(self, minimizing: bool) -> Array:
-        """Whether a failure at the current point ends the solve."""
-        if minimizing:
-            return self.damping < LEAST_DESCENT_DAMPING
-        return (self.path == PLAIN_FROM_START) | (self.path == LAST_RESORT)
-
-    def succeed(
-        self, point: Evaluation, extrapolated: Array, improved: Array, minimizing: bool
-    ) -> "Recovery":
-        """The state after a finite evaluation and the solver's answer to it."""
-        damping = jnp.where(improved, 1, self.damping)
-        if not minimizing:
-            extrapolated &= (damping >= LEAST_DAMPING) & (self.path != LAST_RESORT)
+    def leave(self, image: Array, extrapolated: ArrayLike) -> "Recovery":
+        """The state on leaving a good point, whose plain step leads to `image`."""
         path = jnp.where(extrapolated, ACCELERATED, self.path)
-        return Recovery(point.image, extrapolated, damping, path)
+        return Recovery(image, jnp.asarray(extrapolated), self.damping, path)
 
-    def fail(self, best: Array, start: Array, minimizing: bool) -> tuple[Array, "Recovery"]:
-        """After a failure: the point to resume at, and the state."""
-        exhausted = (self.path == PLAIN_FROM_BEST) & (not minimizing)
-        resume = jnp.where(self.extrapolated, self.fallback, jnp.where(exhausted, start, best))
-        path = jnp.where(exhausted, LAST_RESORT, PLAIN_FROM_BEST)
-        path = jnp.where(self.extrapolated, self.path, path)
-        return resume, Recovery(self.fallback, jnp.bool_(False), self.damping / 2, path)
+    def damp(self, x: Array) -> Array:
+        """An extrapolation, shortened by the failures since the last improvement."""
+        return jnp.where(self.damping == 1, x, self.fallback + self.damping * (x - self.fallback))
+
+    def fail(self, refuge: Array, path: ArrayLike) -> tuple[Array, "Recovery"]:
+        """The point to resume at, and the state. A failed plain step takes `refuge` and `path`."""
+        x, path = select(self.extrapolated, (self.fallback, self.path), (refuge, path))
+        return x, Recovery(self.fallback, jnp.bool_(False), self.damping / 2, jnp.asarray(path))
 
     def abandon(self) -> "Recovery":
         """The state for plain iteration from the start."""
@@ -86,8 +72,10 @@ class Level(NamedTuple):
         return Level(*level, jnp.where(ok, magnitude + size, self.extent))
 
 
-def is_plateau(value: Any, lowest: Any, first: Array) -> Array:
-    """Whether a stationary point lies clearly above one already seen, and so is no minimum."""
-    return value - lowest > 1e-3 * (first - lowest) + jnp.finfo(first.dtype).eps ** 0.5 * jnp.abs(
-        lowest
-    )
+class Watch(NamedTuple):
+    """How the run is going."""
+
+    level: Level
+    idle: Array  # maps since the best point was found
+    first_magnitude: Array
+    first_value: Array | None  # the objective at the start, if it comes with the gradient

@@ -14,7 +14,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from .._arrays.tree import Space
 from .._arrays.vector import largest, max_abs, two_norm
+from .._checks import instantiated
 from .._runtime.closure import call_hook
 from .._runtime.control import cond
 from .._solution import Status
@@ -42,6 +44,10 @@ class Rule(eqx.Module):
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
         """The final status, given the point that the solve returns."""
         return status
+
+    def _completed(self, default: "Rule") -> "Rule":
+        """This rule, with `default` for any part that it leaves open."""
+        return self
 
 
 def _tolerance(value: Any, name: str) -> Any:
@@ -147,24 +153,41 @@ class RelativeChange(Rule):
         return task.apply(compare, x, image, like=jnp.zeros((), x.dtype))
 
 
-class DefaultRule(Rule):
-    """A tolerance for each entry that suits its dtype and, for a map, its scale."""
+class _EntryByEntry(Rule):
+    """A tolerance for each entry that suits its dtype."""
 
     # A residual that has stopped falling is rounding noise, and may be this much larger.
     SLACK = 32
 
+    @abc.abstractmethod
+    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float: ...
+
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
         space = task.space
-        units = [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
-        double, single = (1e-8, 1e-5) if task.minimizing else (1e-10, 1e-6)
-        allowed = space.spread([double if eps < 1e-10 else max(single, eps) for eps in units])
-        if not task.minimizing:
-            rounding = 2 * space.spread(units) * space.modulus(point.x)
-            allowed = allowed * jnp.minimum(progress.scale, 1) + rounding
-        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in units])
-        allowed = allowed * jnp.where(progress.stuck, slack, 1).astype(space.dtype)
+        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in _units(space)])
+        slack = jnp.where(progress.stuck, slack, 1).astype(space.dtype)
+        allowed = self._allowed(point, space, progress) * slack
         excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
         return Verdict(largest(excess) == 0, point.size)
+
+
+class MapRule(_EntryByEntry):
+    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array:
+        rounding = 2 * space.spread(_units(space)) * space.modulus(point.x)
+        return _by_dtype(space, 1e-10, 1e-6) * jnp.minimum(progress.scale, 1) + rounding
+
+
+class GradientRule(_EntryByEntry):
+    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float:
+        return _by_dtype(space, 1e-8, 1e-5)
+
+
+def _units(space: Space) -> list[float]:
+    return [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
+
+
+def _by_dtype(space: Space, double: float, single: float) -> Array | float:
+    return space.spread([double if eps < 1e-10 else max(single, eps) for eps in _units(space)])
 
 
 class Endless(Rule):
@@ -177,10 +200,11 @@ class Endless(Rule):
 class Certified(Rule):
     """A rule, and a model's own test of whether its end point shows that no estimate exists."""
 
-    rule: Rule
+    rule: Rule | None  # `None` until the entry point puts in its default
     lacks_estimate: Callable[..., Array]
 
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        assert self.rule is not None
         return self.rule._judge(point, task, progress)
 
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
@@ -188,9 +212,12 @@ class Certified(Rule):
         lacking = task.apply(self.lacks_estimate, x, converged, like=converged)
         return jnp.where(lacking > 0, jnp.int32(Status.NO_ESTIMATE), status)
 
+    def _completed(self, default: Rule) -> Rule:
+        return Certified(self.rule or default, self.lacks_estimate)
 
-def as_rule(tol: Any) -> Rule:
-    """The rule that the `tol` argument stands for."""
-    if tol is None:
-        return DefaultRule()
-    return tol if isinstance(tol, Rule) else Residual(_tolerance(tol, "tol"))
+
+def as_rule(tol: Any) -> Rule | None:
+    """The rule that the `tol` argument stands for; `None` leaves the choice to the goal."""
+    if tol is None or isinstance(instantiated(tol, "tol"), Rule):
+        return tol
+    return Residual(_tolerance(tol, "tol"))

@@ -10,8 +10,6 @@ from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import largest_of_each
-from ..solvers._base import Evaluation
 
 
 class Output(NamedTuple):
@@ -48,25 +46,10 @@ class Task(eqx.Module):
     functions: Functions
     box: Box
     space: Space = eqx.field(static=True)
-    minimizing: bool = eqx.field(static=True)
 
     # `lax.cond` hashes its branches, and a user's solver may pass it `context.objective`.
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # type: ignore[assignment]
-
-    def examine(self, x: Array, output: Output) -> tuple[Evaluation, Array]:
-        """Interpret the output at `x`, and measure `x`. A size is infinite if anything is NaN."""
-        if self.minimizing:
-            # Clipping the step, not the point, keeps a small gradient from rounding away.
-            image, gradient = x, output.vector
-            residual = self.box.around(x).clip(-output.vector)
-        else:
-            image, gradient = self.box.clip(output.vector), None
-            residual = image - x
-        size, magnitude = largest_of_each(self.space.modulus(residual), jnp.abs(x))
-        if output.value is not None:
-            size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
-        return Evaluation(x, image, residual, size, gradient, output.value), magnitude
 
     @property
     def has_objective(self) -> bool:

@@ -17,10 +17,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
-from .._arrays.vector import select
 from . import kernel
 from .closure import Closure, default_promotion
-from .control import cond, vary, varying_axes, while_loop
+from .control import cond, select, vary, varying_axes, while_loop
 from .progress import Meter
 
 MAX_LANES, MIN_LANES = 64, 4

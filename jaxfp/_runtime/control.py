@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -54,7 +55,7 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
 
 
 def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
-    axes = _axes_of((jax.numpy.int32(0), carry), step)
+    axes = _axes_of((jnp.int32(0), carry), step)
     return jax.lax.fori_loop(
         0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll
     )
@@ -63,5 +64,10 @@ def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = 
 def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`. Unlike `cond`, it lets XLA work in place."""
     return while_loop(
-        lambda c: c[0], lambda c: (jax.numpy.bool_(False), update(c[1])), (condition, value)
+        lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, value)
     )[1]
+
+
+def select(condition: ArrayLike, yes: T, no: T) -> T:
+    """`jnp.where` over two PyTrees of the same structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

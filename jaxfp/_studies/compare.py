@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._api.entry import fixed_point
+from .._names import publish
 from .._report import table
 from .._solution import ConvergenceWarning, Solution
 from ..problems._base import Problem
@@ -144,3 +145,6 @@ def _timed(run: Callable[[PyTree], Solution], start: PyTree) -> tuple[Solution, 
         began = time.perf_counter()
         solution = jax.block_until_ready(run(start))
         return solution, time.perf_counter() - began
+
+
+publish("jaxfp", [Comparison])

@@ -12,8 +12,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._api.options import whole_number
 from .._arrays.tree import leaf_names
+from .._checks import whole_number
 from .._runtime.progress import Meter
 from .checkpoint import Checkpoint
 from .runner import Runner, Span

@@ -13,8 +13,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._api.entry import fixed_point
-from .._api.options import as_args, whole_number
 from .._arrays.tree import leaf_names
+from .._checks import as_args, whole_number
+from .._names import publish
 from .._report import table
 from .._solution import ConvergenceWarning, Solution
 from ..problems._base import Problem
@@ -168,3 +169,6 @@ def grid_search(
     if not len(finite):
         raise ValueError("objective is not finite at any point of the grid.")
     return jax.vmap(point)(finite[np.argsort(values[finite], kind="stable")[:keep]])
+
+
+publish("jaxfp", [Multistart])

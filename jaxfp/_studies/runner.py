@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._api.options import whole_number
+from .._checks import whole_number
 from .._runtime.closure import equations
 
 CPU_BATCH, ACCELERATOR_BATCH = 1024, 16_384

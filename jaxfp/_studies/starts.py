@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._api.options import whole_number
 from .._arrays.tree import as_inexact
+from .._checks import whole_number
 from .._solution import Solution
 from ..problems._base import Problem, seeded
 from ..problems._solve import solve

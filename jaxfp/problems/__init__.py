@@ -1,5 +1,6 @@
 """Models that hold their data, for `jaxfp.solve`."""
 
+from .._names import publish
 from ._asymmetric_least_squares import AsymmetricLeastSquares
 from ._base import Problem
 from ._bradley_terry import BradleyTerry
@@ -39,3 +40,5 @@ __all__ = [
     "Rosenbrock",
     "Tomography",
 ]
+
+publish(__name__, map(globals().get, __all__))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._arrays.tree import leaf_names
-from .._loop.stopping import Residual
+from .._loop.stopping import Certified, Residual, Rule, as_rule
 from .._report import Report
 from .._solution import Solution
 
@@ -93,18 +93,22 @@ class Problem(eqx.Module):
                 raise ValueError(f"{name} must have shape {wanted.shape}, not {leaf.shape}.")
         return x
 
-    @property
-    def _scale(self) -> Array | None:
-        """For a vector `x`, factors that put its entries in comparable units."""
-        return None
+    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
+        """The solver to run for the one asked for: a model may rescale or precondition it."""
+        return solver
 
-    def _divide(self, gradient: Array) -> Array:
-        """Defined if `update(x)` is `x - _divide(gradient(x))`; `tol` is then on the gradient."""
-        raise NotImplementedError
+    def _rule(self, tol: Rule | None) -> Rule | None:
+        """The user's rule or else the model's, with the model's test that an estimate exists."""
+        rule = tol or as_rule(self.tol)
+        return Certified(rule, _lacks_estimate) if self._has("_lacks_estimate") else rule
 
     def _lacks_estimate(self, x: PyTree, converged: Array) -> Array:
         """Whether the end point shows that the model has no estimate on these data."""
         raise NotImplementedError
+
+
+def _lacks_estimate(x: PyTree, converged: Array, problem: Problem) -> Array:
+    return problem._lacks_estimate(x, converged > 0)
 
 
 def _as_array(leaf: Any) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.options import whole_number
+from .._checks import whole_number
 from .._loop.stopping import Residual
 from .._report import Report
 from .._runtime.control import while_loop

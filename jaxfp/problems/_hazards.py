@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._analysis.covariance import standard_errors
-from .._api.options import whole_number
 from .._arrays.small import matmul, solve_gram
 from .._arrays.vector import max_abs
+from .._checks import whole_number
 from .._report import Report
 from .._solution import Solution
 from ._base import Parameters, Problem, compiled

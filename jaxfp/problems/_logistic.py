@@ -14,6 +14,8 @@ from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
+from ..solvers._base import accelerates
+from ..solvers._support.metric import Preconditioned
 from ._base import by_precision, compiled
 from ._regression import Regression, runs_off, weighted_gram
 from ._support.data import (
@@ -124,6 +126,12 @@ class Logistic(Regression):
     @property
     def _unit(self) -> Array:
         return 1 / jnp.sqrt(jnp.asarray(len(self.norms), self.x.dtype))
+
+    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
+        """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
+        solver = super()._adapt(solver, options)
+        unbounded = accelerates(solver) and options["bounds"] is None
+        return Preconditioned(solver, self._divide) if unbounded else solver
 
     def _divide(self, gradient: Array) -> Array:
         return matmul(self.inverse, gradient)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._api.options import whole_number
 from .._arrays.small import matmul, solve_gram
+from .._checks import whole_number
 from .._loop.stopping import RelativeChange
 from .._report import Report
 from .._solution import Solution

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.options import whole_number
 from .._arrays.small import matmul
+from .._checks import whole_number
 from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.options import whole_number
 from .._arrays.small import matmul, solve_gram
-from .._arrays.vector import select
+from .._checks import whole_number
 from .._loop.stopping import Residual
 from .._report import Report
 from .._runtime.batching import batch_max
-from .._runtime.control import cond, fori_loop
+from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
 from ._base import Problem, by_precision, compiled, relative, seeded
 from ._support.contractions import Partial, residual_sum_of_squares

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from .._analysis.covariance import standard_errors
-from .._api.options import whole_number
+from .._checks import whole_number
 from .._report import Report
 from .._solution import Solution
 from ._base import Parameters, Problem, compiled

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._api.options import whole_number
 from .._arrays.small import matmul
 from .._arrays.vector import dot, two_norm
+from .._checks import whole_number
 from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution

@@ -10,6 +10,9 @@ from jax import Array
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs
 from .._loop.stopping import Residual
+from ..solvers._auto import Auto
+from ..solvers._base import accelerates
+from ..solvers._support.metric import Rescaled
 from ._base import Problem, by_precision
 from ._support.data import column_names, read_design, require_full_rank
 
@@ -42,10 +45,12 @@ class Regression(Problem):
         """The scale of the linear predictor."""
         return jnp.abs(self.y).mean()
 
-    @property
-    def _scale(self) -> Array:
-        # Powers of 2 rescale without rounding.
-        return jnp.ldexp(jnp.ones_like(self.norms), jnp.frexp(self.norms)[1])
+    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
+        """Each coefficient in the units of its column. Powers of 2 rescale without rounding."""
+        if not accelerates(solver) or options.get("objective", True) is None:
+            return solver
+        scale = jnp.ldexp(jnp.ones_like(self.norms), jnp.frexp(self.norms)[1])
+        return Rescaled(solver or Auto(), scale)
 
     def _size(self, coef: Array) -> Array:
         return max_abs(coef * self.norms)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._api.options import whole_number
 from .._arrays.bounds import Bounds
+from .._checks import whole_number
 from ._base import Problem
 from ._support.data import read
 

@@ -6,14 +6,12 @@ import jax
 from jaxtyping import PyTree
 
 from .._api.entry import fixed_point, minimize
-from .._api.options import instantiated
-from .._loop.stopping import Certified, as_rule
+from .._checks import instantiated
+from .._loop.stopping import as_rule
 from .._runtime.closure import default_promotion
 from .._runtime.staging import run_compiled
 from .._solution import Solution, announce
-from ..solvers._auto import Auto
-from ..solvers._base import AbstractMinimizer, AbstractSolver
-from ..solvers._support.metric import Preconditioned, Rescaled
+from ..solvers._base import accelerates
 from ._base import Problem
 
 
@@ -37,8 +35,7 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
         )
     if not problem._has("update") and not problem._has("objective"):
         raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
-    if options.get("tol") is not None:
-        options["tol"] = as_rule(instantiated(options["tol"], "tol"))
+    options["tol"] = as_rule(options.get("tol"))
     # One compiled call covers the problem's start and settings too. A user's own bounds are left
     # outside it, where they can be checked.
     if "bounds" in options or not options.get("jit", True):
@@ -50,30 +47,25 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
 def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
     problem, options = settings
     x0 = problem.init() if x0 is None else problem._as_point(x0)
-    solver, tol = options.pop("solver", None), options.pop("tol", None)
+    solver, tol = options.pop("solver", None), options.pop("tol")
     solver = problem.solver if solver is None else instantiated(solver, "solver")
-    tol = as_rule(problem.tol if tol is None else tol)
-    options["tol"] = Certified(tol, _lacks_estimate) if problem._has("_lacks_estimate") else tol
+    options = {"bounds": problem.bounds, "tol": problem._rule(tol)} | options
+    solver = problem._adapt(solver, options)
+    route = _iterate if problem._has("update") and accelerates(solver) else _minimize
+    return route(problem, x0, solver, options)
 
-    accelerates = isinstance(solver, AbstractSolver | None) and not isinstance(
-        solver, AbstractMinimizer
-    )
-    options.setdefault("bounds", problem.bounds)
-    if accelerates and problem._has("update"):
-        solver = Auto() if solver is None else solver
-        if problem._scale is not None and options.get("objective", True) is not None:
-            solver = Rescaled(solver, problem._scale)
-        if not problem._has("_divide") or options["bounds"] is not None:
-            options.setdefault("objective", _objective if problem._has("objective") else None)
-            return fixed_point(_update, x0, (problem,), solver=solver, **options)
-        solver = Preconditioned(solver, problem._divide)
+
+def _iterate(problem: Problem, x0: PyTree, solver: Any, options: dict[str, Any]) -> Solution:
+    options.setdefault("objective", _objective if problem._has("objective") else None)
+    return fixed_point(_update, x0, (problem,), solver=solver, **options)
+
+
+def _minimize(problem: Problem, x0: PyTree, solver: Any, options: dict[str, Any]) -> Solution:
     if not problem._has("objective"):
         raise ValueError(f"solver: {type(problem).__name__} has no objective to minimise.")
     options.setdefault("gradient", _gradient if problem._has("gradient") else None)
-    objective = (
-        _terms if getattr(solver, "total", None) == "sum" and problem._has("terms") else _objective
-    )
-    return minimize(objective, x0, (problem,), solver=solver, **options)
+    by_terms = getattr(solver, "total", None) == "sum" and problem._has("terms")
+    return minimize(_terms if by_terms else _objective, x0, (problem,), solver=solver, **options)
 
 
 def _update(x: PyTree, problem: Problem) -> PyTree:
@@ -90,7 +82,3 @@ def _gradient(x: PyTree, problem: Problem) -> PyTree:
 
 def _terms(x: PyTree, problem: Problem) -> jax.Array:
     return problem.terms(x)
-
-
-def _lacks_estimate(x: PyTree, converged: jax.Array, problem: Problem) -> jax.Array:
-    return problem._lacks_estimate(x, converged > 0)

@@ -1,13 +1,13 @@
 """Alternating cyclic extrapolation: Lepage-Saucier (2021), Algorithm 1."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import projection, select
-from .._runtime.control import cond
+from .._arrays.vector import projection
+from .._runtime.control import cond, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 
@@ -40,6 +40,8 @@ class ACX(AbstractSolver):
         min_step: A floor on the step length σ. 1 suits EM and MM maps, whose plain steps always
             make progress; a map that overshoots needs the default.
     """
+
+    gives_step_length: ClassVar[bool] = True
 
     orders: tuple[int, ...] = eqx.field(default=(3, 2), static=True)
     stabilize: bool = eqx.field(default=False, static=True)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.small import solve_gram
-from .._arrays.vector import dot, select
-from .._runtime.control import cond, fori_loop
+from .._arrays.vector import dot
+from .._runtime.control import cond, fori_loop, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.safeguards import forward, no_worse
 from ._support.secants import Secants, check_memory

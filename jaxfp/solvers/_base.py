@@ -40,8 +40,9 @@ class Proposal(NamedTuple):
             point is shortened, or rejected when the map fails there.
         n_objectives: How often this step called the objective or its gradient.
         ends_step: Whether this ends one of the solver's iterations; these add up to `n_steps`.
-        step_length: ACX's σ, infinite if the differences vanished. `minimize` adapts its gradient
-            step to it; for other solvers it measures the curvature itself.
+        step_length: ACX's σ, infinite if the differences vanished. If the solver
+            `gives_step_length`, `minimize` adapts its gradient step to it, and otherwise measures
+            the curvature itself.
         stalled: True if the solver can find no better point. `minimize` then ends as `STALLED`,
             and `fixed_point` falls back on plain iteration from the start.
     """
@@ -99,9 +100,12 @@ class AbstractSolver(eqx.Module):
 
     Attributes:
         needs_objective: Set it to true, and a call without an objective is refused.
+        gives_step_length: Set it to true if every `Proposal` has a `step_length`, and the solver
+            uses `point.size` only as a rough scale.
     """
 
     needs_objective: ClassVar[bool] = False
+    gives_step_length: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:
@@ -114,6 +118,11 @@ class AbstractSolver(eqx.Module):
     def restart(self, state: Any, x: Array, context: Context) -> PyTree:
         """The state after the map failed. The loop resumes at `x`, an earlier and safer point."""
         return self.init(x, context)
+
+    @property
+    def _relaxation(self) -> float | None:
+        """The length of its steps if they are all plain, so that `Unrolled` can replay them."""
+        return None
 
 
 class AbstractMinimizer(AbstractSolver):
@@ -131,3 +140,8 @@ class AbstractMinimizer(AbstractSolver):
     def _name(self) -> str:
         """How messages refer to it."""
         return type(self).__name__
+
+
+def accelerates(solver: Any) -> bool:
+    """Whether `solver` works on a map. `None`, the default, does."""
+    return isinstance(solver, AbstractSolver | None) and not isinstance(solver, AbstractMinimizer)

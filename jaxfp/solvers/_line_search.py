@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import max_abs, select
-from .._runtime.control import cond, while_loop
+from .._arrays.vector import max_abs
+from .._runtime.control import cond, select, while_loop
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.brent import Trial, brent
 

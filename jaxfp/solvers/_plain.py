@@ -18,10 +18,14 @@ class Plain(AbstractSolver):
         if isinstance(self.relaxation, int | float) and not self.relaxation > 0:
             raise ValueError(f"Plain: relaxation must be positive, not {self.relaxation}.")
 
+    @property
+    def _relaxation(self) -> float | None:
+        return self.relaxation if isinstance(self.relaxation, int | float) else None
+
     def init(self, x: Array, context: Context) -> None:
         return None
 
     def step(self, state: None, point: Evaluation, context: Context) -> Proposal:
-        if isinstance(self.relaxation, int | float) and self.relaxation == 1:
+        if self._relaxation == 1:
             return Proposal(point.image, None, extrapolated=False)
         return Proposal(point.x + self.relaxation * point.residual, None)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._api.options import whole_number
 from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
+from ..._checks import whole_number
 from ..._loop.stopping import RelativeChange
 from ..._report import Report
 from ..._solution import Solution

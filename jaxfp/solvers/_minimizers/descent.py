@@ -8,7 +8,6 @@ from jaxtyping import PyTree
 
 from ..._arrays.vector import dot, max_abs, two_norm
 from ..._runtime.control import cond, update_if, while_loop
-from .._acx import ACX
 from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
 
 ARMIJO, GRADIENT_GROWTH, THETA, SIGMA_RANGE = 0.25, 2.0, 1.5, (1.0, 2.0)
@@ -23,7 +22,7 @@ class DescentState(NamedTuple):
     stage: Array
     x: Array  # the previous point
     gradient: Array  # and the gradient there
-    tally: Array  # ACX: how often the differences vanished; others: steps since the last review
+    tally: Array  # how often σ's differences vanished; without σ, steps since the last review
     shortest: Array  # the smallest secant step, in units of α, since the last review
 
 
@@ -51,7 +50,7 @@ class Descent(AbstractMinimizer):
             lambda: (state.alpha, state.stage, jnp.int32(0)),
             lambda: self._first_alpha(state, point, context),
         )
-        if not isinstance(self.inner, ACX):
+        if not self.inner.gives_step_length:
             alpha, state = _review(alpha, state, point)
         inner = update_if(
             alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner
@@ -61,13 +60,13 @@ class Descent(AbstractMinimizer):
         residual = jnp.where(
             image == point.x - alpha * point.gradient, -alpha * point.gradient, image - point.x
         )
-        # ACX uses the size only as a scale, so it is spared the measurement.
-        size = alpha * point.size if isinstance(self.inner, ACX) else max_abs(residual)
+        # Such a solver uses the size only as a scale, so it is spared the measurement.
+        size = alpha * point.size if self.inner.gives_step_length else max_abs(residual)
         mapped = point._replace(image=image, residual=residual, size=size)
         proposal = self.inner.step(inner, mapped, context)
 
         count = state.tally
-        if isinstance(self.inner, ACX):
+        if self.inner.gives_step_length:
             alpha, count = _follow_sigma(alpha, count, proposal)
         return proposal._replace(
             x=jnp.where(proposal.extrapolated, context.limit(image, proposal.x), proposal.x),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.small import matmul
-from ..._arrays.vector import dot, select, two_norm
-from ..._runtime.control import fori_loop, while_loop
+from ..._arrays.vector import dot, two_norm
+from ..._runtime.control import fori_loop, select, while_loop
 from .._base import Context, Evaluation
 from .._support.safeguards import noise
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.vector import select
-from ..._runtime.control import while_loop
+from ..._runtime.control import select, while_loop
 
 GOLDEN = (3 - 5**0.5) / 2
 MAX_TRIALS = 30

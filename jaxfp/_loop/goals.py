@@ -1,0 +1,152 @@
+"""What differs between iterating a map and minimising. An entry point chooses one of the two."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays.bounds import Box
+from .._arrays.vector import max_abs
+from .._runtime.control import cond, select
+from ..solvers._base import Evaluation, Proposal
+from .record import Seen
+from .recovery import ACCELERATED, LAST_RESORT, PLAIN_FROM_BEST, PLAIN_FROM_START, Recovery, Watch
+from .stopping import GradientRule, MapRule, Rule
+from .task import Output, Task
+
+# Below this damping a map is iterated plainly; a minimiser, with no safe step, gives up.
+LEAST_DAMPING = 2.0**-8
+LEAST_DESCENT_DAMPING = 2.0**-60
+
+
+class Goal(eqx.Module):
+    """The kind of problem, as far as the loop and the derivatives need to know it."""
+
+    @abc.abstractmethod
+    def default_rule(self) -> Rule:
+        """The rule that `tol=None` stands for."""
+
+    @abc.abstractmethod
+    def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
+        """A plain step of this length from `x`, where the counted function returned `vector`."""
+
+    @abc.abstractmethod
+    def step_length(self, curvature: Callable[[], Array]) -> Any:
+        """The length at which plain steps contract, given the norm of the residual's Jacobian."""
+
+    @abc.abstractmethod
+    def read(self, x: Array, output: Output, box: Box) -> tuple[Array, Array, Array | None]:
+        """The image, the residual and the gradient of an `Evaluation`."""
+
+    @abc.abstractmethod
+    def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
+        """Whether a point counts as a failure although it is finite."""
+
+    @abc.abstractmethod
+    def is_hopeless(self, recovery: Recovery) -> Array:
+        """Whether a failure at the current point ends the solve."""
+
+    @abc.abstractmethod
+    def follow(
+        self, proposal: Proposal, point: Evaluation, recovery: Recovery, task: Task, x0: Array
+    ) -> tuple[Array, Recovery, Array]:
+        """Hold a proposal to the box and the damping. Also tells whether the solver is stuck."""
+
+    @abc.abstractmethod
+    def retreat(self, recovery: Recovery, best: Array, x0: Array) -> tuple[Array, Recovery]:
+        """Where to resume after a failure."""
+
+    @abc.abstractmethod
+    def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
+        """The size of the step by which a run that no longer improves is judged to have stalled."""
+
+
+class FixedPoint(Goal):
+    """x = clip(fn(x)). A plain step is always at hand, and is the last resort."""
+
+    def default_rule(self) -> Rule:
+        return MapRule()
+
+    def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
+        return length * (box.clip(vector) - x)
+
+    def step_length(self, curvature: Callable[[], Array]) -> float:
+        return 1.0
+
+    def read(self, x: Array, output: Output, box: Box) -> tuple[Array, Array, None]:
+        image = box.clip(output.vector)
+        return image, image - x, None
+
+    def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
+        blown_up = recovery.extrapolated & watch.level.is_blown_up(seen.point.size)
+        return blown_up | watch.level.is_outrun(seen.magnitude, task.space.eps)
+
+    def is_hopeless(self, recovery: Recovery) -> Array:
+        return (recovery.path == PLAIN_FROM_START) | (recovery.path == LAST_RESORT)
+
+    def follow(
+        self, proposal: Proposal, point: Evaluation, recovery: Recovery, task: Task, x0: Array
+    ) -> tuple[Array, Recovery, Array]:
+        image, last_resort = point.image, recovery.path == LAST_RESORT
+        jumps = proposal.extrapolated & (recovery.damping >= LEAST_DAMPING) & ~last_resort
+        recovery = recovery.leave(image, jumps)
+        plain = jnp.where(proposal.extrapolated | last_resort, image, proposal.x)
+        x = jnp.where(jumps, task.limit(image, recovery.damp(proposal.x)), task.clip(plain))
+        if proposal.stalled is not False:
+            abandoned = proposal.stalled & (recovery.path == ACCELERATED)
+            x, recovery = select(abandoned, (x0, recovery.abandon()), (x, recovery))
+        return x, recovery, jnp.bool_(False)
+
+    def retreat(self, recovery: Recovery, best: Array, x0: Array) -> tuple[Array, Recovery]:
+        exhausted = recovery.path == PLAIN_FROM_BEST
+        path = jnp.where(exhausted, LAST_RESORT, PLAIN_FROM_BEST)
+        return recovery.fail(jnp.where(exhausted, x0, best), path)
+
+    def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
+        return point.size
+
+
+class Minimum(Goal):
+    """A vanishing projected gradient. No step is safe, so failures only shorten the next ones."""
+
+    def default_rule(self) -> Rule:
+        return GradientRule()
+
+    def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
+        # Clipping the step, not the point, keeps a small gradient from rounding away.
+        return box.around(x).clip(-length * vector)
+
+    def step_length(self, curvature: Callable[[], Array]) -> Array:
+        largest = curvature()
+        return jnp.where(largest > 0, 1 / largest, 1)
+
+    def read(self, x: Array, output: Output, box: Box) -> tuple[Array, Array, Array]:
+        return x, self.residual(x, output.vector, box), output.vector
+
+    def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
+        """A stationary point that lies clearly above one already seen is a plateau."""
+        value, lowest, first = seen.point.value, seen.best.value, watch.first_value
+        if value is None or lowest is None or first is None:
+            return jnp.bool_(False)
+        rounding = jnp.finfo(first.dtype).eps ** 0.5 * jnp.abs(lowest)
+        return seen.met & (value - lowest > 1e-3 * (first - lowest) + rounding)
+
+    def is_hopeless(self, recovery: Recovery) -> Array:
+        return recovery.damping < LEAST_DESCENT_DAMPING
+
+    def follow(
+        self, proposal: Proposal, point: Evaluation, recovery: Recovery, task: Task, x0: Array
+    ) -> tuple[Array, Recovery, Array]:
+        recovery = recovery.leave(point.x, proposal.extrapolated)
+        x = jnp.where(proposal.extrapolated, recovery.damp(proposal.x), proposal.x)
+        x = task.space.snap(task.clip(jnp.where(jnp.isnan(x), point.x, x)))
+        return x, recovery, jnp.asarray(proposal.stalled, bool)
+
+    def retreat(self, recovery: Recovery, best: Array, x0: Array) -> tuple[Array, Recovery]:
+        return recovery.fail(best, PLAIN_FROM_BEST)
+
+    def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
+        return cond(needed, lambda: max_abs(x - point.x), lambda: point.size)
