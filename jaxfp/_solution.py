@@ -84,6 +84,8 @@ class Solution(eqx.Module):
         n_objectives: Separate evaluations of the objective.
         n_steps: The solver's own iterations, each of one or more maps.
         history: A `History`, with `history=n`.
+        error: An estimate of `max(abs(x - x*))`, where `x*` is the point that the iteration is
+            approaching; `inf` if nothing is known.
     """
 
     x: PyTree
@@ -96,6 +98,13 @@ class Solution(eqx.Module):
     n_objectives: Array
     n_steps: Array
     history: History | None
+    error: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before `error` existed knows nothing of it."""
+        if "error" not in state:
+            state = state | {"error": np.full_like(state["residual"], np.inf)}
+        self.__dict__.update(state)
 
     @property
     def message(self) -> str:

@@ -23,7 +23,8 @@ def test_pickled_solutions(stored):
     sol = jax.jit(lambda sol: sol)(stored["solution"])
     assert_allclose(sol.x["level"], 2)
     assert sol.converged and sol.history.length == 2 and "CONVERGED" in repr(sol)
-    assert_allclose(jax.tree.map(lambda leaf: leaf[1], stored["batch"]).x, 4)
+    second = jax.tree.map(lambda leaf: leaf[1], stored["batch"])
+    assert_allclose([second.x, second.error], [4, np.inf])
     assert_allclose(np.sort(stored["fit"].x.rates), [1.2560951, 2.6634044], rtol=1e-6)
     assert "rates" in repr(stored["report"])
 

@@ -144,6 +144,7 @@ class Loop(eqx.Module):
             n_objectives=n_objectives,
             n_steps=record.n_steps,
             history=history,
+            error=jnp.full_like(sample.residual, jnp.inf),
         )
 
     def _examine(self, carry: Carry, output: Output) -> tuple[Seen, Watch, ArrayLike]:
