@@ -13,8 +13,9 @@ from ._arrays.bounds import Box
 from ._arrays.tree import Space
 from ._arrays.vector import dot, max_abs
 from ._checks import instantiated, whole_number
-from ._loop.goals import FixedPoint, Goal, Minimum
+from ._loop.goals import FixedPoint, Goal
 from ._loop.loop import Carry, Loop
+from ._loop.minimum import Minimum
 from ._loop.stopping import Endless
 from ._loop.task import Output, Task
 from ._runtime.control import cond, select

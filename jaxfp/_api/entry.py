@@ -11,7 +11,8 @@ from .._arrays.tree import Space, as_inexact
 from .._checks import as_args, check_callable, instantiated
 from .._derivatives.adjoint import Adjoint
 from .._loop.functions import UserFunctions
-from .._loop.goals import FixedPoint, Minimum
+from .._loop.goals import FixedPoint
+from .._loop.minimum import Minimum
 from .._loop.stopping import Rule
 from .._solution import Solution, announce
 from ..solvers._acx import ACX

@@ -7,19 +7,18 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.vector import max_abs
-from .._runtime.control import cond, select
+from .._runtime.control import select
 from ..solvers._base import Evaluation, Proposal
 from .record import Seen
 from .recovery import ACCELERATED, LAST_RESORT, PLAIN_FROM_BEST, PLAIN_FROM_START, Recovery, Watch
-from .stopping import GradientRule, MapRule, Rule
+from .stopping import MapRule, Progress, Rule
 from .task import Output, Task
 
-# Below this damping a map is iterated plainly; a minimiser, with no safe step, gives up.
+# Below this damping a map is iterated plainly.
 LEAST_DAMPING = 2.0**-8
-LEAST_DESCENT_DAMPING = 2.0**-60
 
 
 class Goal(eqx.Module):
@@ -28,6 +27,14 @@ class Goal(eqx.Module):
     @abc.abstractmethod
     def default_rule(self) -> Rule:
         """The rule that `tol=None` stands for."""
+
+    def gauge(self, x: Array, task: Task) -> PyTree:
+        """What `measure` remembers, before the first map."""
+        return None
+
+    def measure(self, point: Evaluation, task: Task, progress: Progress) -> tuple[PyTree, Array]:
+        """`progress.gauge` after this point, and the point's error. Failed points are forgotten."""
+        return None, jnp.full_like(point.size, jnp.inf)
 
     @abc.abstractmethod
     def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
@@ -107,46 +114,3 @@ class FixedPoint(Goal):
 
     def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
         return point.size
-
-
-class Minimum(Goal):
-    """A vanishing projected gradient. No step is safe, so failures only shorten the next ones."""
-
-    def default_rule(self) -> Rule:
-        return GradientRule()
-
-    def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
-        # Clipping the step, not the point, keeps a small gradient from rounding away.
-        return box.around(x).clip(-length * vector)
-
-    def step_length(self, curvature: Callable[[], Array]) -> Array:
-        largest = curvature()
-        return jnp.where(largest > 0, 1 / largest, 1)
-
-    def read(self, x: Array, output: Output, box: Box) -> tuple[Array, Array, Array]:
-        return x, self.residual(x, output.vector, box), output.vector
-
-    def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
-        """A stationary point that lies clearly above one already seen is a plateau."""
-        value, lowest, first = seen.point.value, seen.best.value, watch.first_value
-        if value is None or lowest is None or first is None:
-            return jnp.bool_(False)
-        rounding = jnp.finfo(first.dtype).eps ** 0.5 * jnp.abs(lowest)
-        return seen.met & (value - lowest > 1e-3 * (first - lowest) + rounding)
-
-    def is_hopeless(self, recovery: Recovery) -> Array:
-        return recovery.damping < LEAST_DESCENT_DAMPING
-
-    def follow(
-        self, proposal: Proposal, point: Evaluation, recovery: Recovery, task: Task, x0: Array
-    ) -> tuple[Array, Recovery, Array]:
-        recovery = recovery.leave(point.x, proposal.extrapolated)
-        x = jnp.where(proposal.extrapolated, recovery.damp(proposal.x), proposal.x)
-        x = task.space.snap(task.clip(jnp.where(jnp.isnan(x), point.x, x)))
-        return x, recovery, jnp.asarray(proposal.stalled, bool)
-
-    def retreat(self, recovery: Recovery, best: Array, x0: Array) -> tuple[Array, Recovery]:
-        return recovery.fail(best, PLAIN_FROM_BEST)
-
-    def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
-        return cond(needed, lambda: max_abs(x - point.x), lambda: point.size)

@@ -29,6 +29,7 @@ class Carry(NamedTuple):
     state: PyTree
     recovery: Recovery
     watch: Watch
+    gauge: PyTree
     record: Record
 
 
@@ -82,14 +83,14 @@ class Loop(eqx.Module):
         """The carry before the first map, whose output has the shapes of `output`."""
         x, zero, inf = self.x0, jnp.int32(0), jnp.full((), jnp.inf, self.x0.dtype)
         value = None if output.value is None else inf
-        sample = Sample(x, inf, jax.tree.map(jnp.zeros_like, output.aux), value)
+        sample = Sample(x, inf, inf, jax.tree.map(jnp.zeros_like, output.aux), value)
         last = sample if self.task.has_objective and value is None else None
         history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
         state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
         state = _cast_like(state, state)
         watch = Watch(Level(inf, inf, inf), zero, inf, value)
-        return Carry(x, state, Recovery.start(x), watch, record)
+        return Carry(x, state, Recovery.start(x), watch, self.goal.gauge(x, self.task), record)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
@@ -99,7 +100,11 @@ class Loop(eqx.Module):
         move = self._move(carry, seen, outcome)
         outcome = self._notice_stall(carry, seen, outcome, move)
         record = self._record(carry.record, seen, outcome, move, n_objectives)
-        return Carry(move.x, move.state, move.recovery, _follow(watch, seen, outcome, move), record)
+        watch, gauge = (
+            _follow(watch, seen, outcome, move),
+            select(outcome.ok, seen.gauge, carry.gauge),
+        )
+        return Carry(move.x, move.state, move.recovery, watch, gauge, record)
 
     @default_promotion()
     def resume(self, carry: Carry, output: Output) -> Carry:
@@ -144,7 +149,7 @@ class Loop(eqx.Module):
             n_objectives=n_objectives,
             n_steps=record.n_steps,
             history=history,
-            error=jnp.full_like(sample.residual, jnp.inf),
+            error=sample.error,
         )
 
     def _examine(self, carry: Carry, output: Output) -> tuple[Seen, Watch, ArrayLike]:
@@ -158,9 +163,16 @@ class Loop(eqx.Module):
         first = watch._replace(first_magnitude=magnitude, first_value=output.value)
         watch = select(carry.record.n_maps == 0, first, watch)
         scale = jnp.maximum(magnitude, watch.first_magnitude)
-        verdict = self.rule._judge(point, task, Progress(scale, watch.idle > _patience(carry)))
-        sample = Sample(x, verdict.residual, output.aux, output.value)
-        seen = Seen(point, magnitude, sample, carry.record.best, verdict.met)
+        n_maps, stuck = carry.record.n_maps, watch.idle > _patience(carry)
+        last = n_maps + 1 >= self.max_maps
+        progress = Progress(
+            scale, stuck, watch.idle, n_maps, last, self.solver, carry.state, carry.gauge
+        )
+        gauge, error = self.goal.measure(point, task, progress)
+        verdict = self.rule._judge(point, task, progress._replace(gauge=gauge))
+        sample = Sample(x, verdict.residual, error, output.aux, output.value)
+        stalled = jnp.asarray(verdict.stalled, bool)
+        seen = Seen(point, magnitude, sample, carry.record.best, verdict.met, stalled, gauge)
         return seen, watch, verdict.n_objectives
 
     def _judge(self, carry: Carry, seen: Seen, watch: Watch) -> Outcome:
@@ -174,6 +186,7 @@ class Loop(eqx.Module):
 
         hopeless = ~ok & (first | self.goal.is_hopeless(carry.recovery))
         status = jnp.where(record.n_maps + 1 >= self.max_maps, Status.MAX_MAPS, RUNNING)
+        status = jnp.where(ok & seen.stalled, Status.STALLED, status)
         status = jnp.where(hopeless, Status.NONFINITE, status)
         status = jnp.where(converged, Status.CONVERGED, status)
         status = jnp.where(running, status, record.status).astype(jnp.int32)

@@ -16,6 +16,7 @@ from .task import Task
 class Sample(NamedTuple):
     x: Array
     residual: Array
+    error: Array
     aux: PyTree
     value: Array | None  # the objective, where it comes with the gradient
 
@@ -38,6 +39,8 @@ class Seen(NamedTuple):
     sample: Sample
     best: Sample  # before it
     met: Array  # whether the stopping rule holds there
+    stalled: Array  # whether the rule has given up
+    gauge: PyTree
 
 
 class Record(NamedTuple):

@@ -20,7 +20,7 @@ from .._checks import instantiated
 from .._runtime.closure import call_hook
 from .._runtime.control import cond
 from .._solution import Status
-from ..solvers._base import Evaluation
+from ..solvers._base import AbstractSolver, Evaluation
 from .task import Task
 
 
@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
     met: Array
     residual: Array
     n_objectives: ArrayLike = 0
+    stalled: ArrayLike = False  # whether more maps cannot meet the rule
 
 
 class Progress(NamedTuple):
@@ -35,6 +36,12 @@ class Progress(NamedTuple):
 
     scale: Array  # the largest entry of the start or of this point
     stuck: Array  # whether the residual has long stopped falling
+    idle: Array  # maps since the best point was found
+    n_maps: Array  # before this one
+    last: Array  # whether the budget ends with this map
+    solver: AbstractSolver
+    state: PyTree  # the solver's, as it proposed this point
+    gauge: PyTree  # the goal's
 
 
 class Rule(eqx.Module):
@@ -175,11 +182,6 @@ class MapRule(_EntryByEntry):
     def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array:
         rounding = 2 * space.spread(_units(space)) * space.modulus(point.x)
         return _by_dtype(space, 1e-10, 1e-6) * jnp.minimum(progress.scale, 1) + rounding
-
-
-class GradientRule(_EntryByEntry):
-    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float:
-        return _by_dtype(space, 1e-8, 1e-5)
 
 
 def _units(space: Space) -> list[float]:
