@@ -49,6 +49,7 @@ def fixed_point(
     Args:
         fn: A pure function that returns a PyTree like `x0`.
         x0: The start: any PyTree of real or complex arrays or numbers. Integers become floats.
+            Leaves of other kinds, such as the functions in an Equinox model, pass through.
         args: Further arguments of `fn` and `objective`. New values need no new compilation.
         solver: A solver object. The default is `Auto()`.
         objective: `objective(x, *args)`, a scalar that `fn` lowers, such as a negative
@@ -187,10 +188,11 @@ def least_squares(
     return minimize(residuals, x0, args, solver=solver, **options)
 
 
-def _checked(x0: PyTree, jit: bool) -> tuple[PyTree, Space]:
-    """`x0` with arrays for leaves, and its layout."""
+def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:
+    """The numbers in `x0` as arrays, and its layout."""
     arrays = as_inexact(x0)
-    return arrays, Space.of(arrays) if jit else host_space(x0, arrays)
+    space = Space.of(arrays) if jit else host_space(x0, arrays)
+    return space.numbers(arrays), space
 
 
 def _drive(request: Request, jit: bool) -> Solution:
@@ -204,7 +206,7 @@ def _drive(request: Request, jit: bool) -> Solution:
         )
         raise
     except TypeError as error:
-        if isinstance(request.x0, list):
+        if isinstance(request.user.space.assemble(request.x0), list):
             error.add_note(
                 "jaxfp: x0 is a list, and arrives as one. For a vector, use jnp.array(x0)."
             )

@@ -23,7 +23,7 @@ from .._loop.functions import UserFunctions
 from .._loop.loop import RUNNING, Carry, Loop
 from .._loop.task import Output, Task
 from .._runtime.progress import Meter
-from .._runtime.staging import Static
+from .._runtime.staging import Staged, stage_computation
 from .._solution import Solution
 from .differences import finite_differences
 from .options import Request
@@ -80,6 +80,9 @@ class HostFunctions(eqx.Module):
     def hessian(self, x: Array) -> Array:
         return self._call(_Run.hessian, 2 * x.shape, x)
 
+    def has_hessian(self, x: Array) -> bool:
+        return False
+
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         def call(run: _Run, x: np.ndarray) -> Any:
             rows = finite_differences(
@@ -116,23 +119,21 @@ class HostFunctions(eqx.Module):
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(
-    method: Callable[..., Any], static: Any, arrays: list[Any], *inputs: PyTree
-) -> PyTree:
-    return method(static.combine(arrays), *inputs)
+def _apply(_: None, settings: tuple[Callable[..., Any], Loop], *inputs: PyTree) -> PyTree:
+    method, loop = settings
+    return method(loop, *inputs)
 
 
 def host_space(given: PyTree, x0: PyTree) -> Space:
     """The layout of `x0`. NumPy's float64 stays so, even where JAX defaults to float32."""
-    space, leaves = Space.of(x0), jax.tree.leaves(given)
+    space = Space.of(x0)
     dtypes = tuple(
         leaf.dtype
         if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fc"
         else dtype
-        for leaf, dtype in zip(leaves, space.dtypes, strict=True)
+        for leaf, dtype in zip(space.numbers(given), space.dtypes, strict=True)
     )
-    return dataclasses.replace(space, dtypes=dtypes)
+    return dataclasses.replace(space, dtypes=dtypes, shardings=(None,) * len(dtypes))
 
 
 def solve_on_host(request: Request) -> Solution:
@@ -149,13 +150,15 @@ def solve_on_host(request: Request) -> Solution:
         x0, box = request.flatten()
         functions = HostFunctions(jnp.int32(token), user.objective is not None)
         loop = options.loop(Task(functions, box, space), x0)
-    static, arrays = Static.split(loop, lambda _, leaf: eqx.is_array(leaf))
-    as_given = functools.partial(jax.tree.map, _in_kind, request.x0)
+    as_given = functools.partial(jax.tree.map, _in_kind, space.assemble(request.x0))
+    stages: dict[Callable[..., Any], Staged] = {}
     run = _RUNS[token] = _Run(_receiving(as_given, user), box)
 
     def compiled(method: Callable[..., Any], *inputs: PyTree) -> PyTree:
         with precision():
-            result = jax.block_until_ready(_compiled(method, static, arrays, *inputs))
+            if method not in stages:
+                stages[method] = stage_computation(_apply, None, (method, loop), *inputs)
+            result = jax.block_until_ready(stages[method].run(*inputs))
         if run.error is not None:
             raise run.error
         return result
@@ -196,9 +199,15 @@ def _iterate(
                 raise
             output = output._replace(vector=np.full_like(x, np.nan))
 
-    solution = jax.tree.map(np.asarray, compiled(Loop.conclude, carry.record))
+    solution = compiled(Loop.conclude, carry.record)
+    solution = jax.tree.map(lambda v: np.asarray(v) if _is_result(v) else v, solution)
     counted = np.asarray(run.n_objectives, np.int32)
     return dataclasses.replace(solution, aux=auxes[int(solution.aux)], n_objectives=counted)
+
+
+def _is_result(leaf: Any) -> bool:
+    """False for a leaf of the start that passed through to the history."""
+    return isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _in_kind(given: Any, leaf: np.ndarray) -> Any:

@@ -1,10 +1,9 @@
 """A call of an entry point, checked, as the drivers receive it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
-from jaxtyping import PyTree
 
 from .._arrays.bounds import Bounds, Box
 from .._checks import instantiated, whole_number
@@ -65,13 +64,14 @@ class Options(eqx.Module):
         )
 
 
-class Request(eqx.Module):
+class Request(NamedTuple):
     user: UserFunctions
-    x0: PyTree
+    x0: list[Any]  # its numbers; `user.space` has the rest
     bounds: Bounds
     options: Options
 
     def flatten(self) -> tuple[Array, Box]:
         """`x0` and the bounds as flat vectors, the form that they keep from here on."""
-        box = Box.of(self.bounds, self.user.space)
-        return box.clip(self.user.space.flatten(self.x0)), box
+        space = self.user.space
+        box = Box.of(self.bounds, space)
+        return box.clip(space.flatten(space.assemble(self.x0))), box

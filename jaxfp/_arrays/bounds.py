@@ -50,7 +50,7 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
 
 
 def _side(side: PyTree, which: str, space: Space) -> list[Any]:
-    given: list[Any] = [None] * len(space.shapes)
+    given: list[Any] = [None] * len(space.others)
 
     def assign(slot: Any, bound: Any) -> None:
         # Where x0 has an array, the bound may be a list of numbers.
@@ -68,7 +68,7 @@ def _side(side: PyTree, which: str, space: Space) -> list[Any]:
             assign(slots[key], bounds[key])
 
     assign(space.treedef.unflatten(range(len(given))), side)
-    return [_leaf(bound, which, index, space) for index, bound in enumerate(given)]
+    return [_leaf(given[place], which, index, space) for index, place in enumerate(space.places)]
 
 
 def _children(node: Any) -> dict[str, Any]:
@@ -125,13 +125,7 @@ class Box(eqx.Module):
                 return None
             if len(side) == 1 and side[0].ndim == 0:
                 return jnp.asarray(side[0], space.dtype)
-            parts = [
-                jnp.full(size, absent, space.dtype)
-                if bound is None
-                else jnp.broadcast_to(bound, shape).astype(space.dtype).reshape(-1)
-                for bound, shape, size in zip(side, space.shapes, space.sizes, strict=True)
-            ]
-            return jnp.concatenate(parts)
+            return space.fill([absent if bound is None else bound for bound in side])
 
         return cls(flatten(bounds.lower, -np.inf), flatten(bounds.upper, np.inf), bounds.omega)
 

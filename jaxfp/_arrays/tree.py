@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,44 +11,95 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._runtime.sharding import explicit_sharding, ravel, unravel
+
 
 def leaf_names(name: str, tree: PyTree) -> list[str]:
     """How messages refer to each leaf, as in `x0['rates']`."""
     return [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def are_numbers(leaves: list[Any]) -> list[bool]:
+    """Which leaves are unknowns. Beside those, a Python flag is a setting and not a number."""
+    numbers = [_is_number(leaf) for leaf in leaves]
+    return numbers if any(numbers) else [isinstance(leaf, bool) for leaf in leaves]
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, int | float | complex):
+        return not isinstance(leaf, bool)
+    if not hasattr(leaf, "shape") and not hasattr(leaf, "__array__") and type(leaf) is not range:
+        return False
+    is_typed = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
+    dtype = leaf.dtype if is_typed else np.asarray(leaf).dtype
+    return jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_
+
+
 def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
-    """Turn every leaf into a real or complex array."""
+    """Turn every number into a real or complex array. Other leaves stay as they are."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        if jnp.issubdtype(array.dtype, jnp.inexact):
-            # A weak type would make the next call, with an array, compile again.
-            return array.astype(array.dtype) if getattr(array, "weak_type", False) else array
-        if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(jnp.result_type(float))
-        raise TypeError(
-            f"{name}{jax.tree_util.keystr(path)} must be a real or complex number or array, "
-            f"not {type(leaf).__name__} of dtype {array.dtype}."
-        )
+        # A weak type would make the next call, with an array, compile again.
+        return array.astype(array.dtype) if getattr(array, "weak_type", False) else array
 
-    if not jax.tree.leaves(tree):
+    leaves, treedef = jax.tree.flatten(tree)
+    if not leaves:
         raise ValueError(f"{name} has no leaves: give an array, a number or a PyTree of them.")
-    return jax.tree.map_with_path(convert, tree)
+    if not any(numbers := are_numbers(leaves)):
+        raise TypeError(
+            f"{name} must be a real or complex number or array, or a PyTree that holds one, but "
+            f"{leaf_names(name, tree)[0]} is of type {type(leaves[0]).__name__}."
+        )
+    pairs = zip(leaves, numbers, strict=True)
+    return treedef.unflatten(convert(leaf) if is_number else leaf for leaf, is_number in pairs)
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """The layout of a PyTree in a vector. A complex leaf takes its real, then imaginary parts."""
+    """The layout of a PyTree in a vector. A complex leaf takes its real, then imaginary parts.
+
+    Leaves that are not numbers pass through: they have no place in the vector, nor in any list
+    here that has an item for each leaf.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    shardings: tuple[Any, ...]  # over the explicit axes of a mesh, or `None`
+    places: tuple[int, ...]  # of the numbers, among all the leaves
+    others: tuple[Any, ...] = dataclasses.field(compare=False)  # `None` in those places
 
     @classmethod
     def of(cls, tree: PyTree) -> "Space":
         leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
+        flags = are_numbers(leaves)
+        places = tuple(index for index, flag in enumerate(flags) if flag)
+        numbers = [leaves[index] for index in places]
+        return cls(
+            treedef,
+            tuple(map(np.shape, numbers)),
+            tuple(map(jnp.result_type, numbers)),
+            tuple(map(explicit_sharding, numbers)),
+            places,
+            tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def numbers(self, tree: PyTree) -> list[Any]:
+        """The leaves of `tree` that have a place in the vector."""
+        leaves = self.treedef.flatten_up_to(tree)
+        return [leaves[index] for index in self.places]
+
+    def assemble(self, numbers: Iterable[Any]) -> PyTree:
+        """The PyTree with these in place of its numbers."""
+        rest = iter(numbers)
+        return self.treedef.unflatten(next(rest) if leaf is None else leaf for leaf in self.others)
 
     @property
     def dtype(self) -> np.dtype:
@@ -65,7 +117,8 @@ class Space:
 
     @property
     def names(self) -> list[str]:
-        return leaf_names("x0", self.treedef.unflatten(range(len(self.shapes))))
+        names = leaf_names("x0", self.treedef.unflatten(range(len(self.others))))
+        return [names[index] for index in self.places]
 
     @property
     def eps(self) -> float:
@@ -76,27 +129,49 @@ class Space:
     def flatten(self, tree: PyTree, xp: Any = jnp) -> Array:
         """The vector for `tree`; `xp=numpy` keeps the work on the host."""
         parts = []
-        for leaf, dtype in zip(self.treedef.flatten_up_to(tree), self.dtypes, strict=True):
-            flat = xp.asarray(leaf).astype(dtype).reshape(-1)
+        for leaf, dtype in zip(self.numbers(tree), self.dtypes, strict=True):
+            flat = ravel(xp.asarray(leaf).astype(dtype))
             parts += [flat.real, flat.imag] if dtype.kind == "c" else [flat]
         return xp.concatenate([part.astype(self.dtype) for part in parts])
 
     def unflatten(self, vector: Array) -> PyTree:
         """The PyTree for `vector`, with each leaf's shape and dtype. Leading axes are kept."""
         leaves = []
-        for part, shape, dtype in zip(self._split(vector), self.shapes, self.dtypes, strict=True):
+        layout = zip(self.split(vector), self.shapes, self.dtypes, self.shardings, strict=True)
+        for part, shape, dtype, sharding in layout:
             if dtype.kind == "c":
                 half = part.shape[-1] // 2
                 part = part[..., :half] + 1j * part[..., half:]
-            leaves.append(part.astype(dtype).reshape(vector.shape[:-1] + shape))
-        return self.treedef.unflatten(leaves)
+            leaves.append(unravel(part.astype(dtype), shape, sharding))
+        return self.assemble(leaves)
+
+    def split(self, vector: Array) -> list[Array]:
+        """The entries of each leaf, as vectors. Leading axes are kept."""
+        sizes = self.sizes
+        ends = np.cumsum(sizes).tolist()
+        return [vector[..., end - size : end] for size, end in zip(sizes, ends, strict=True)]
+
+    def join(self, parts: list[Array]) -> Array:
+        """The inverse of `split`."""
+        return jnp.concatenate(parts)
+
+    def fill(self, values: list[Any]) -> Array:
+        """The vector with one value a leaf: a number or, for a real leaf, an array to broadcast."""
+        return self.join(
+            [
+                ravel(jnp.broadcast_to(value, shape).astype(self.dtype))
+                if np.ndim(value)
+                else jnp.full(size, value, self.dtype)
+                for value, shape, size in zip(values, self.shapes, self.sizes, strict=True)
+            ]
+        )
 
     def snap(self, vector: Array) -> Array:
         """Round to what the leaves can hold, so that a residual belongs to the returned point."""
         if all(jnp.finfo(dtype).eps == np.finfo(self.dtype).eps for dtype in self.dtypes):
             return vector
         formats = [jnp.finfo(dtype) for dtype in self.dtypes]
-        parts = zip(self._split(vector), formats, strict=True)
+        parts = zip(self.split(vector), formats, strict=True)
         return jnp.concatenate([jax.lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
 
     def modulus(self, vector: Array) -> Array:
@@ -104,7 +179,7 @@ class Space:
         if not any(self.is_complex):
             return jnp.abs(vector)
         parts = []
-        for part, is_complex in zip(self._split(vector), self.is_complex, strict=True):
+        for part, is_complex in zip(self.split(vector), self.is_complex, strict=True):
             if is_complex:
                 real, imag = jnp.split(part, 2)
                 parts += [jnp.hypot(real, imag), jnp.zeros_like(imag)]
@@ -114,21 +189,17 @@ class Space:
 
     def spread(self, per_leaf: list[float]) -> Array | float:
         """One number a leaf as one an entry; a plain number if they are all equal."""
-        if len(set(per_leaf)) == 1:
-            return per_leaf[0]
-        pairs = zip(self.sizes, per_leaf, strict=True)
-        return jnp.concatenate([jnp.full(size, value, self.dtype) for size, value in pairs])
+        return per_leaf[0] if len(set(per_leaf)) == 1 else self.fill(per_leaf)
 
     def check(self, tree: PyTree, source: str) -> None:
         """Raise unless `tree`, which `source` returned, fits this layout."""
-        leaves, treedef = jax.tree.flatten(tree)
-        if treedef != self.treedef:
+        if not self._fits(tree):
             raise ValueError(
                 f"{source} must return the structure of x0, {self.treedef}, but returned "
-                f"{treedef}. If it returns a pair (x, aux), pass has_aux=True. A list is a "
-                "PyTree of separate leaves: for one vector, use jnp.array(x0)."
+                f"{jax.tree.structure(tree)}. If it returns a pair (x, aux), pass has_aux=True. "
+                "A list is a PyTree of separate leaves: for one vector, use jnp.array(x0)."
             )
-        for index, (leaf, shape) in enumerate(zip(leaves, self.shapes, strict=True)):
+        for index, (leaf, shape) in enumerate(zip(self.numbers(tree), self.shapes, strict=True)):
             if np.shape(leaf) != shape:
                 raise ValueError(
                     f"{source} returned shape {np.shape(leaf)} for {self.names[index]}, "
@@ -140,7 +211,9 @@ class Space:
                     "Start from a complex value, such as 0j."
                 )
 
-    def _split(self, vector: Array) -> list[Array]:
-        sizes = self.sizes
-        ends = np.cumsum(sizes).tolist()
-        return [vector[..., end - size : end] for size, end in zip(sizes, ends, strict=True)]
+    def _fits(self, tree: PyTree) -> bool:
+        """A leaf that passes through may come back as `None`, as it does in a gradient."""
+        try:
+            return jax.tree_util.all_leaves(self.numbers(tree))
+        except (TypeError, ValueError):
+            return False

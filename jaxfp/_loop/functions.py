@@ -1,5 +1,7 @@
 """The user's functions: checked, flattened and traced once."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +14,9 @@ from jaxtyping import PyTree
 
 from .._arrays.small import matmul
 from .._arrays.tree import Space
+from .._runtime import modes
 from .._runtime.closure import Closure, call_hook
+from .._runtime.sharding import ravel
 from .task import Output
 
 
@@ -36,10 +40,12 @@ class UserFunctions(eqx.Module):
 
     def value(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
         """The objective, and under `minimize` its auxiliary output."""
-        value, aux = self._objective(x)
+        value, aux = self.raw_objective(x)
         if self.total is not None:
-            terms = _as_vector(value, xp)
-            value = (terms * terms).sum() / 2 if self.total == "squares" else terms.sum()
+            # Leaf by leaf, so that sharded terms stay where they are.
+            parts = _real_parts(value, xp)
+            totals = [(p * p).sum() / 2 if self.total == "squares" else p.sum() for p in parts]
+            value = functools.reduce(operator.add, totals)
         if isinstance(value, tuple | list | dict) or value is None:
             raise TypeError(f"objective must return a real scalar, not a {type(value).__name__}.")
         if np.shape(value) != () or np.iscomplexobj(value):
@@ -58,7 +64,7 @@ class UserFunctions(eqx.Module):
         """The terms of the objective as one vector, from `hook` or from the objective itself."""
         if hook is not None:
             return _as_vector(self.hook(hook, x), xp)
-        terms, _ = self._objective(x)
+        terms, _ = self.raw_objective(x)
         if self.total == "sum" and np.shape(terms) == ():
             raise ValueError(
                 "BHHH and Marquardt need one term for each observation: return them from the "
@@ -71,9 +77,11 @@ class UserFunctions(eqx.Module):
         assert self.gradient is not None
         gradient = self.gradient(self.space.unflatten(x), *self.args)
         self.space.check(gradient, "gradient")
-        return self.space.flatten(jax.tree.map(xp.conj, gradient), xp)
+        conjugates = map(xp.conj, self.space.numbers(gradient))
+        return self.space.flatten(self.space.assemble(conjugates), xp)
 
-    def _objective(self, x: Array) -> tuple[Any, PyTree]:
+    def raw_objective(self, x: Array) -> tuple[Any, PyTree]:
+        """What the objective returns, not yet totalled, and its auxiliary output."""
         assert self.objective is not None
         result = self.objective(self.space.unflatten(x), *self.args)
         return self._split(result, "objective") if self.fn is None else (result, None)
@@ -86,15 +94,40 @@ class UserFunctions(eqx.Module):
         return result[0], result[1]
 
 
+def _real_parts(tree: PyTree, xp: Any) -> list[Array]:
+    arrays = [xp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    if not arrays:
+        raise ValueError(f"objective must return an array or a PyTree of them, not {tree!r}.")
+    return [p for a in arrays for p in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
+
+
 def _as_vector(tree: PyTree, xp: Any) -> Array:
-    parts = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
-    return xp.concatenate(
-        [
-            p
-            for part in parts
-            for p in ((part.real, part.imag) if np.iscomplexobj(part) else (part,))
-        ]
-    )
+    return xp.concatenate([ravel(part) for part in _real_parts(tree, xp)])
+
+
+class NeedsArguments(Exception):
+    """A hook was called on `StagedFunctions` that came without `args`."""
+
+
+class StagedFunctions(UserFunctions):
+    """The functions already traced, on flat vectors. `args` is for hooks, and may be `None`."""
+
+    def image(self, x: Any, xp: Any = jnp) -> Output:
+        assert self.fn is not None
+        return self.fn(x)
+
+    def raw_objective(self, x: Array) -> tuple[Any, PyTree]:
+        assert self.objective is not None
+        return self.objective(x)
+
+    def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
+        assert self.gradient is not None
+        return self.gradient(x)
+
+    def hook(self, hook: Callable[..., Any], *points: Any) -> Any:
+        if self.args is None:
+            raise NeedsArguments
+        return super().hook(hook, *points)
 
 
 class TracedFunctions(eqx.Module):
@@ -114,7 +147,7 @@ class TracedFunctions(eqx.Module):
             assert value is not None
             if gradient is not None:
                 return Output(gradient(x), None, value(x)[1] if user.has_aux else None)
-            (level, aux), slope = jax.value_and_grad(value, has_aux=True)(x)
+            (level, aux), slope = modes.value_and_gradient(value, x, "objective")
             return Output(slope, level.astype(x.dtype), aux)
 
         evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
@@ -129,13 +162,24 @@ class TracedFunctions(eqx.Module):
         return self.value(x)[0]
 
     def gradient(self, x: Array) -> Array:
-        return jax.grad(self.objective)(x) if self.own_gradient is None else self.own_gradient(x)
+        if self.own_gradient is not None:
+            return self.own_gradient(x)
+        assert self.value is not None
+        return modes.value_and_gradient(self.value, x, "objective")[1]
 
     def hessian(self, x: Array) -> Array:
-        return jax.jacfwd(self.gradient)(x)
+        return modes.jacobian(self.gradient, x, "the objective's gradient")
+
+    def has_hessian(self, x: Array) -> bool:
+        """Whether JAX can take second derivatives, in some mode, at points like `x`."""
+        return modes.is_differentiable(self.gradient, x)
+
+    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
+        """One row for each term of `terms`, or else of the objective."""
+        return modes.jacobian(lambda y: self.user.terms(terms, y), x, "the objective's terms")
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
-        jacobian = jax.jacfwd(lambda y: self.user.terms(terms, y))(x)
+        jacobian = self.jacobian(terms, x)
         return matmul(jacobian.T, jacobian).astype(x.dtype)
 
     def apply(

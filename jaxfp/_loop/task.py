@@ -32,6 +32,9 @@ class Functions(Protocol):
 
     def hessian(self, x: Array) -> Array: ...
 
+    def has_hessian(self, x: Array) -> bool:
+        """Whether `hessian` is exact: not by differences, and not beyond what JAX can take."""
+
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array: ...
 
     def apply(
@@ -64,6 +67,9 @@ class Task(eqx.Module):
 
     def hessian(self, x: Array) -> Array:
         return self.functions.hessian(x)
+
+    def has_hessian(self, x: Array) -> bool:
+        return self.functions.has_hessian(x)
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         return self.functions.outer_product(terms, x)

@@ -26,7 +26,7 @@ class Closure(eqx.Module):
         # The lambda keeps JAX from reusing a trace whose closed-over values are out of date.
         closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*example)
         shapes, output = jax.tree.flatten(result)
-        return cls(list(closed.consts), closed.jaxpr, output, tuple(shapes))
+        return cls(list(closed.consts), opened(closed), output, tuple(shapes))
 
     @property
     def result(self) -> PyTree:
@@ -34,10 +34,16 @@ class Closure(eqx.Module):
         return self.output.unflatten(self.shapes)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars, strict=True)
+        pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars[len(self.consts) :], strict=True)
         leaves = [vary(leaf, variable.aval.manual_axis_type.varying) for leaf, variable in pairs]
-        flat = jax.core.eval_jaxpr(self.jaxpr, self.consts, *leaves)
+        flat = jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, *leaves)
         return self.output.unflatten(flat)
+
+
+def opened(closed: Any) -> Any:
+    """The jaxpr with its constants as leading inputs, and no hold on their values."""
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
