@@ -1,13 +1,14 @@
 """What users stored with a released jaxfp opens. Never write the stored files again."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfp
 
@@ -43,3 +44,34 @@ def test_public_classes_name_their_public_module():
     for module in (jaxfp, jaxfp.problems):
         values = [getattr(module, name) for name in module.__all__]
         assert {v.__module__ for v in values if isinstance(v, type)} == {module.__name__}
+
+
+def decay(key, inflow=1e-6, slowest=0.999):
+    """The stored experiment. In float32 its solves stopped as much as 90% from their answers."""
+    rate = jax.random.uniform(key, minval=0.9, maxval=slowest)
+    return {"rate": rate, "fit": jaxfp.fixed_point(lambda x: rate * x + inflow, jnp.ones(2))}
+
+
+@pytest.fixture(params=["float32", "float64"])
+def folder(request, tmp_path):
+    with jax.enable_x64(request.param == "float64"):
+        yield shutil.copytree(STORED / f"solutions_{request.param}", tmp_path / "run")
+
+
+def test_a_checkpoint_of_whole_solutions_opens_and_extends(folder):
+    extended, reopened = (
+        jaxfp.monte_carlo(decay, jax.random.key(7), 16, checkpoint=folder) for _ in range(2)
+    )
+    fresh = jaxfp.monte_carlo(decay, jax.random.key(7), 16, batch_size=8)
+    jax.tree.map(assert_array_equal, reopened, extended)
+    jax.tree.map(lambda a, b: assert_array_equal(a[8:], b[8:]), extended, fresh)
+    *fields, error, rate = (leaf[:8] for leaf in jax.tree.leaves(extended))
+    with np.load(folder / "batch-0000000000-0000000008.npz") as batch:
+        jax.tree.map(assert_array_equal, [*fields, rate], list(batch.values()))
+    assert np.isposinf(error).all()
+
+
+@pytest.mark.parametrize("change", [{"inflow": 1.5e-6}, {"slowest": 0.995}], ids=["x", "draw"])
+def test_it_refuses_another_experiment(folder, change):
+    with pytest.raises(ValueError, match="differ when recomputed"):
+        jaxfp.monte_carlo(lambda key: decay(key, **change), jax.random.key(7), 8, checkpoint=folder)

@@ -1,5 +1,6 @@
 """A progress bar that compiled code can drive."""
 
+import threading
 from typing import Any
 
 import jax
@@ -12,25 +13,30 @@ class Meter:
     def __init__(self, total: int | None, unit: str, initial: int = 0) -> None:
         self._total, self._unit, self._initial = total, unit, initial
         self._bar: Any = None
+        # Several threads may run the same compiled code, and one may close the bar under another.
+        self._lock = threading.RLock()
 
     def show(self, count: Any, finished: Any, residual: Any = None) -> None:
         """Set the count, on the host."""
-        if self._bar is None:
-            from tqdm.auto import tqdm
+        count, residual = int(count), None if residual is None else float(residual)
+        with self._lock:
+            if self._bar is None:
+                from tqdm.auto import tqdm
 
-            self._bar = tqdm(
-                total=self._total, unit=self._unit, initial=self._initial, desc="jaxfp"
-            )
-        if residual is not None:
-            self._bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
-        self._bar.update(int(count) - self._bar.n)
-        if finished:
-            self.close()
+                self._bar = tqdm(
+                    total=self._total, unit=self._unit, initial=self._initial, desc="jaxfp"
+                )
+            if residual is not None:
+                self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            self._bar.update(count - self._bar.n)
+            if finished:
+                self.close()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar = None
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+            self._bar = None
 
     def report(self, count: Array, finished: Array, residual: Array | None = None) -> None:
         """Set the count, from traced code."""

@@ -50,6 +50,41 @@ def test_a_replication_depends_on_the_key_and_its_index_alone(capsys):
     np.testing.assert_allclose(results["sol"].x[~failed], 1 / (1 - results["t"][~failed]))
 
 
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_rbg_keys_give_the_same_draws_in_any_batch(impl):
+    key = jax.random.key(7, impl=impl)
+    expected = [jax.random.uniform(jax.random.fold_in(key, i)) for i in range(6)]
+    for size in (2, 6):
+        results = jaxfp.monte_carlo(jax.random.uniform, key, 6, batch_size=size)
+        np.testing.assert_array_equal(results, expected)
+
+
+def test_a_progress_bar_inside_a_replication(capsys):
+    def replicate(key):
+        t = jax.random.uniform(key, maxval=0.9)
+        return t, jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), progress=True).x
+
+    t, x = jaxfp.monte_carlo(replicate, KEY, 600, batch_size=4)
+    np.testing.assert_allclose(x, 1 / (1 - t), rtol=1e-6)
+    assert "jaxfp" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_threads_follow_an_enable_x64_context(x64):
+    def replicate(key):
+        u = jax.random.uniform(key)
+        return u, jax.pure_callback(np.negative, u, u, vmap_method="expand_dims")
+
+    jax.config.update("jax_enable_x64", not x64)
+    try:
+        with jax.enable_x64(x64):
+            u, negated = jaxfp.monte_carlo(replicate, KEY, 64, batch_size=4)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert u.dtype == (np.float64 if x64 else np.float32)
+    np.testing.assert_array_equal(negated, -u)
+
+
 def test_linear_algebra_in_parallel_batches_does_not_hang():
     python(
         "import jax, jax.numpy as jnp, jaxfp\n"
@@ -114,9 +149,9 @@ def test_a_version_1_checkpoint_opens(tmp_path):
     results = jaxfp.monte_carlo(replicate, KEY, 20, checkpoint=folder)
     assert stored.items() <= contents(folder).items() and len(contents(folder)) == len(stored) + 1
     with np.load(folder / "batch-0000000000-0000000008.npz") as first:
-        assert_same(
-            [leaf[:8] for leaf in jax.tree.leaves(results)], [first[name] for name in first.files]
-        )
+        *old, error, t = [leaf[:8] for leaf in jax.tree.leaves(results)]
+        assert_same([*old, t], [first[name] for name in first.files])
+    assert np.isposinf(error).all()
 
 
 SLOW = """
@@ -144,7 +179,7 @@ def test_a_killed_run_resumes(tmp_path):
 
 
 SHARDED = """
-import sys, jax, numpy as np
+import os, sys, jax, numpy as np, pytest
 address, rank, folder = sys.argv[1:] or [None] * 3
 if address:
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
@@ -159,10 +194,32 @@ expected = [jax.random.uniform(jax.random.fold_in(key, i), maxval=0.9) for i in 
 np.testing.assert_array_equal(t, expected)
 np.testing.assert_allclose(x, 1 / (1 - t), rtol=1e-4)
 """
+SET_MESH = """
+mesh = jax.make_mesh((4,), ("i",))
+with jax.set_mesh(mesh):
+    data = jax.device_put(np.arange(8.0), jax.P("i"))
+    for options in ({}, {"mesh": mesh}):
+        u = jaxfp.monte_carlo(
+            lambda key: jax.random.uniform(key) + data.mean(), jax.random.key(7), 37, **options
+        )
+        np.testing.assert_allclose(u, t / 0.9 + 3.5, rtol=1e-6)
+    np.testing.assert_allclose(jaxfp.monte_carlo(replicate, key, 37), [t, x], rtol=1e-5)
+    spread = lambda key: jax.sharding.reshard(replicate(key)[0] * np.ones(8), jax.P("i")).mean()
+    np.testing.assert_allclose(jaxfp.monte_carlo(spread, key, 37), t, rtol=1e-6)
+"""
+APART = """
+own = os.path.join(folder, f".host{rank}")
+with pytest.raises(ValueError, match="a folder that all hosts share"):
+    jaxfp.monte_carlo(jax.random.uniform, key, 8, checkpoint=own)
+with pytest.raises(ValueError, match="another key"):
+    jaxfp.monte_carlo(replicate, jax.random.key(8), 8, checkpoint=folder)
+with pytest.raises(ValueError, match="Every host must"):
+    jaxfp.monte_carlo(jax.random.uniform, key, 8 + int(rank))
+"""
 
 
 def test_a_mesh():
-    python(SHARDED, JAX_NUM_CPU_DEVICES="4")
+    python(SHARDED + SET_MESH, JAX_NUM_CPU_DEVICES="4")
 
 
 def test_two_processes_on_loopback(tmp_path):
@@ -170,7 +227,8 @@ def test_two_processes_on_loopback(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     env = {"JAX_NUM_CPU_DEVICES": "2"}
-    processes = [python(SHARDED, address, rank, tmp_path, wait=False, **env) for rank in (0, 1)]
+    code = SHARDED + APART
+    processes = [python(code, address, rank, tmp_path, wait=False, **env) for rank in (0, 1)]
     try:
         for process in processes:
             _, errors = process.communicate(timeout=120)
