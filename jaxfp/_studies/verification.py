@@ -84,12 +84,14 @@ def differing(
         else:
             far &= _agrees_to_rounding(pair, change)
     near &= far
+    if change == Change.NOTHING:
+        return int(np.sum(~far))
+    # A solve that stopped far from its answer would agree with anything, so it has no vote.
+    doubt = np.broadcast_to(_relative(errors), (count, 1))[:, 0]
+    votes = doubt <= max(np.median(doubt), FAR / 10)
     # A few replications may tip to another optimum. And a stopping rule's errors vary widely
     # from one to the next, while another experiment moves them all.
-    explained = (
-        far.all() if change == Change.NOTHING else far.mean() >= 0.5 and near.mean() >= 1 / 3
-    )
-    return 0 if explained else int(np.sum(~near))
+    return 0 if far[votes].mean() >= 0.5 and near[votes].mean() >= 1 / 3 else int(np.sum(~near))
 
 
 def _evidence(pairs: list[Pair], change: Change) -> list[Pair]:
@@ -132,6 +134,10 @@ def _errors(pairs: list[Pair]) -> dict[str | None, Error]:
     return errors
 
 
+def _relative(errors: dict[str | None, Error]) -> float | np.ndarray:
+    return sum(error.distance / error.size for error in errors.values() if error.size)
+
+
 def _accuracy(pair: Pair, errors: dict[str | None, Error]) -> tuple[float, float | np.ndarray]:
     """The relative and absolute error that the solves may have left in a leaf."""
     eps = max(pair.leaf.solve_eps, float(jnp.finfo(pair.leaf.dtype).eps))
@@ -140,8 +146,7 @@ def _accuracy(pair: Pair, errors: dict[str | None, Error]) -> tuple[float, float
         return 1e-5 if double else max(1e-3, 4 * eps), errors[pair.leaf.solution].distance
     rtol, residual = (1e-4, 1e-3 * RESIDUAL) if double else (max(2e-3, 4 * eps), RESIDUAL)
     # What is computed from an answer is about as far off, for its size.
-    inherited = sum(error.distance / error.size for error in errors.values() if error.size)
-    return rtol, min(AMPLIFICATION * residual, FAR * pair.size) + inherited * pair.size
+    return rtol, min(AMPLIFICATION * residual, FAR * pair.size) + _relative(errors) * pair.size
 
 
 def _agrees_to_rounding(pair: Pair, change: Change) -> np.ndarray:
