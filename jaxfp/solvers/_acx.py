@@ -32,7 +32,9 @@ class ACXState(NamedTuple):
 class ACX(AbstractSolver):
     """Alternating cyclic extrapolation (Lepage-Saucier 2021).
 
-    It needs no objective, no linear algebra and two vectors of memory.
+    It needs no objective, no linear algebra and two vectors of memory. The loop holds it to the
+    bounds and recovers from failures, as for any solver. So ω is measured from the last image, and
+    not from xₖ as in §4.2, and a failure shortens the whole jump, and not σ as in §4.1.
 
     Attributes:
         orders: The cycle of extrapolation orders, each 2 or 3.

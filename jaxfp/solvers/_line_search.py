@@ -134,7 +134,10 @@ class L1Step(_LineSearch):
 
 
 class LQStep(_LineSearch):
-    """Doornik's Algorithm 6: a quadratic through λ = 0, 1, 2. It takes the options of `L1Step`."""
+    """Doornik's Algorithm 6: a quadratic through λ = 0, 1, 2. It takes the options of `L1Step`.
+
+    Unlike his, it never takes λ = 0, which near the optimum would undo each update by rounding.
+    """
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
         low, high = INTERVAL
@@ -150,7 +153,6 @@ class LQStep(_LineSearch):
             jnp.clip((-3 * f0 + 4 * f1 - f2) / (2 * q), low, high / 2 + 1),
         ).astype(f1.dtype)
 
-        # λ = 0 is no choice: near the optimum rounding would pick it, and undo each update.
         best = select(two.value < start.value, two, start)
         distant = jnp.abs(predicted - best.at) > 0.3
         trial = Trial(predicted, cond(distant, line.f, lambda _: best.value, predicted))

@@ -24,8 +24,9 @@ class _Secant(AbstractSolver):
 class Lemarechal(_Secant):
     """Lemaréchal's (1971) vector form of Aitken's Δ², also due to Irons and Tuck.
 
-    After two maps it moves to F(x) + σ·ΔF(x), where σ = |⟨Δ²x, Δx⟩| / ‖Δ²x‖². The absolute value
-    keeps the step from turning back towards a repelling fixed point.
+    After two maps it moves to F(x) + σ·ΔF(x), where σ = |⟨Δ²x, Δx⟩| / ‖Δ²x‖². Equation (3) of
+    Lepage-Saucier (2021) steps from x instead, and so wastes the second map. It has no absolute
+    value, which here keeps the step from turning back towards a repelling fixed point.
     """
 
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
@@ -42,7 +43,8 @@ class Lemarechal(_Secant):
 class BarzilaiBorwein(_Secant):
     """The Barzilai–Borwein (1988) step: one map, then x + σ·(F(x) − x).
 
-    With s the last move and y the change of residual along it, σ = |⟨s, y⟩| / ‖y‖².
+    With s the last move and y the change of residual along it, σ = |⟨s, y⟩| / ‖y‖². The absolute
+    value is not in their paper; it serves as in `Lemarechal`.
     """
 
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.vector import dot, max_abs
-from .._runtime.control import cond
+from .._runtime.control import cond, while_loop
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.safeguards import no_worse
 
 FIRST_MAP, SECOND_MAP, PROPOSAL = range(3)
 CAP_FACTOR = 4
 RELATIVE_ALLOWANCE = 0.1
+# A shorter step is no different from two plain maps.
+LEAST_STEP = 1.01
 
 
 class SQUAREMState(NamedTuple):
@@ -28,24 +31,32 @@ class SQUAREM(AbstractSolver):
     """SQUAREM (Varadhan and Roland 2008).
 
     With r = F(x) − x and v = F(F(x)) − 2F(x) + x it proposes x + 2sr + s²v, and maps that once.
-    It falls back to F(F(x)) if the objective rose too much or, without one, if the residual did.
+    As in the authors' R package, s has a cap that adapts, and the method falls back to F(F(x)) if
+    the objective rose too much or, without one, if the residual did.
 
     Attributes:
         rule: The step length s: 1 is −⟨r,v⟩/⟨v,v⟩, 2 is −⟨r,r⟩/⟨r,v⟩, and 3 is ‖r‖/‖v‖.
         allowance: How far a proposal may raise the objective; 0 makes the method monotone.
             The default is a tenth of the fall since the first cycle, which is free of scale.
+        backtrack: Use the paper's global scheme, which is Doornik's LgSqS3. It has no cap and no
+            allowance, and moves s halfway to 1 until the objective is no worse than at x.
     """
 
     rule: int = eqx.field(default=3, static=True)
     allowance: float | None = None
+    backtrack: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
         if self.rule not in (1, 2, 3):
             raise ValueError(f"SQUAREM: rule must be 1, 2 or 3, not {self.rule!r}.")
         if isinstance(self.allowance, int | float) and not self.allowance >= 0:
             raise ValueError(f"SQUAREM: allowance must be at least 0, not {self.allowance}.")
+        if self.backtrack and self.allowance is not None:
+            raise ValueError("SQUAREM: allowance must be left out with backtrack=True.")
 
     def init(self, x: Array, context: Context) -> SQUAREMState:
+        if self.backtrack and not context.has_objective:
+            raise ValueError("SQUAREM(backtrack=True) needs an objective: pass objective=.")
         one, inf = jnp.ones((), x.dtype), jnp.full((), jnp.inf, x.dtype)
         return SQUAREMState(jnp.int32(FIRST_MAP), x, one, jnp.bool_(False), inf, inf)
 
@@ -54,6 +65,8 @@ class SQUAREM(AbstractSolver):
         return self.init(x, context)._replace(cap=cap, first_merit=state.first_merit)
 
     def step(self, state: SQUAREMState, point: Evaluation, context: Context) -> Proposal:
+        if self.backtrack:
+            return self._global_step(state, point, context)
         proposing = state.phase == SECOND_MAP
         x, length = cond(
             proposing,
@@ -62,7 +75,7 @@ class SQUAREM(AbstractSolver):
         )
         s = jnp.clip(length, 1, state.cap)
         at_cap = jnp.where(proposing, s == state.cap, state.at_cap)
-        extrapolated = proposing & (s > 1.01)
+        extrapolated = proposing & (s > LEAST_STEP)
         # A step of 1 lands on F(F(x)), which needs neither another map nor judging.
         ends = (state.phase == PROPOSAL) | (proposing & ~extrapolated)
 
@@ -79,9 +92,32 @@ class SQUAREM(AbstractSolver):
         )
         return Proposal(x, state, extrapolated, n_objectives, ends)
 
+    def _global_step(self, state: SQUAREMState, point: Evaluation, context: Context) -> Proposal:
+        def at(s: Array) -> Array:
+            return context.limit(point.image, _squared(state.anchor, point, s))
+
+        def search() -> tuple[Array, Array, Array]:
+            level = context.objective(state.anchor)
+            s, calls = while_loop(
+                lambda c: (c[0] > 1) & ~no_worse(context.objective(at(c[0])), level),
+                lambda c: (jnp.where(c[0] > LEAST_STEP, (c[0] + 1) / 2, 1), c[1] + 1),
+                (self._length(state.anchor, point), jnp.int32(2)),
+            )
+            return jnp.where(s > 1, at(s), point.image), s > 1, calls
+
+        x, extrapolated, calls = cond(
+            state.phase == SECOND_MAP, search, lambda: (point.image, jnp.bool_(False), jnp.int32(0))
+        )
+        ends = state.phase == PROPOSAL
+        state = state._replace(phase=jnp.where(ends, FIRST_MAP, state.phase + 1), anchor=point.x)
+        return Proposal(x, state, extrapolated, calls, ends)
+
     def _extrapolate(self, state: SQUAREMState, point: Evaluation) -> tuple[Array, Array]:
-        r = point.x - state.anchor
-        v = point.residual - r
+        length = self._length(state.anchor, point)
+        return _squared(state.anchor, point, jnp.clip(length, 1, state.cap)), length
+
+    def _length(self, x: Array, point: Evaluation) -> Array:
+        r, v = _differences(x, point)
         a, b = r / point.size, v / point.size
         if self.rule == 1:
             length = -dot(a, b) / dot(b, b)
@@ -89,9 +125,7 @@ class SQUAREM(AbstractSolver):
             length = -dot(a, a) / dot(a, b)
         else:
             length = jnp.sqrt(dot(a, a) / dot(b, b))
-        length = jnp.where(jnp.isfinite(length), length, 1)
-        s = jnp.clip(length, 1, state.cap)
-        return state.anchor + 2 * s * r + s * s * v, length
+        return jnp.where(jnp.isfinite(length), length, 1)
 
     def _judge(
         self, state: SQUAREMState, point: Evaluation, context: Context, ends: Array
@@ -108,3 +142,14 @@ class SQUAREM(AbstractSolver):
             allowance = RELATIVE_ALLOWANCE * jnp.fmax(state.first_merit - state.merit, 0)
         rejected = judging & (jnp.isinf(value) | (value > state.merit + allowance))
         return rejected, jnp.where(rejected, state.merit, value), ends.astype(jnp.int32)
+
+
+def _differences(x: Array, point: Evaluation) -> tuple[Array, Array]:
+    """r and v, given the map at F(x)."""
+    r = point.x - x
+    return r, point.residual - r
+
+
+def _squared(x: Array, point: Evaluation, s: Array) -> Array:
+    r, v = _differences(x, point)
+    return x + 2 * s * r + s * s * v

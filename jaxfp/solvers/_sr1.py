@@ -30,12 +30,13 @@ class SR1(AbstractSolver):
     """Lange's symmetric rank-one acceleration of an MM or EM map.
 
     M estimates what the map's step leaves out of Newton's, and the proposal is F(x) − M∇f(x). The
-    term in M is halved while the objective is above that of F(x); if that fails, M is reset.
-    The objective must be differentiable.
+    term in M is halved while the objective is above that of F(x), as in equation (18); after four
+    halvings it is left out. The objective must be differentiable.
 
     Attributes:
-        memory: Hold M as this many rank-one terms, and reset it when they are used up. By default
-            M is a full matrix up to 200 unknowns, and 30 terms beyond.
+        memory: Hold M as this many rank-one terms, and reset it when they are used up or its term
+            is left out. By default M is a full matrix, never reset, up to 200 unknowns, and 30
+            terms beyond.
     """
 
     needs_objective: ClassVar[bool] = True
@@ -66,11 +67,7 @@ class SR1(AbstractSolver):
         state = _add(state, jnp.where(sound, v, 0), jnp.where(sound, length / curvature, 0))
 
         x, moved, calls = backtrack(point.image, -_times(state, gradient), state.terms > 0, context)
-        if state.weights is None:
-            state = state._replace(
-                vectors=jnp.where(moved, state.vectors, 0), terms=state.terms * moved
-            )
-        else:
+        if state.weights is not None:
             kept = moved & (state.terms < len(state.weights))
             state = state._replace(
                 weights=jnp.where(kept, state.weights, 0), terms=state.terms * kept

@@ -55,7 +55,7 @@ def test_langes_table_1(data):
     plain, quasi_newton = (
         jaxfp.solve(problem, solver=solver, tol=LANGE) for solver in (Plain(), SR1())
     )
-    assert plain.n_maps == 1234 and quasi_newton.n_maps <= 45
+    assert plain.n_maps == 1234 and quasi_newton.n_maps == 30
     np.testing.assert_allclose([plain.objective, quasi_newton.objective], 133.3066647, atol=1e-7)
 
 

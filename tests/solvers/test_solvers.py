@@ -59,6 +59,24 @@ def test_squarem_on_the_poisson_mixture():
     assert mean == pytest.approx(95, rel=0.15) and share >= 0.999
 
 
+def test_global_squarem_follows_the_paper_step_by_step():
+    x0 = x = np.array([0.2, 3.0, 4.0])
+    em, objective, points, halvings = jax.jit(poisson_em), jax.jit(poisson_objective), [], 0
+    for _ in range(8):
+        r, v = em(x) - x, em(em(x)) - 2 * em(x) + x
+        s = max(np.linalg.norm(r) / np.linalg.norm(v), 1)
+        while not objective(x + 2 * s * r + s * s * v) <= objective(x):
+            s, halvings = (s + 1) / 2, halvings + 1
+        x = em(x + 2 * s * r + s * s * v)
+        points.append(x)
+    options = {"solver": SQUAREM(backtrack=True), "history": 25, "keep_iterates": True}
+    sol = jaxfp.fixed_point(poisson_em, x0, objective=poisson_objective, **options)
+    assert sol.converged and halvings > 0
+    np.testing.assert_allclose(sol.history.x[3::3], points, rtol=1e-6)
+    with pytest.raises(ValueError, match="needs an objective"):
+        jaxfp.fixed_point(poisson_em, x0, **options)
+
+
 def test_the_default_on_the_poisson_mixture():
     mean, share = poisson(None, objective=poisson_objective, bounds=POISSON_BOUNDS)
     assert mean <= 52 and share >= 0.999
@@ -181,6 +199,7 @@ def test_a_solver_of_ones_own():
         lambda: ACX((4,)),
         lambda: ACX(min_step=-1),
         lambda: SQUAREM(0),
+        lambda: SQUAREM(allowance=1.0, backtrack=True),
         lambda: Plain(0),
         lambda: Anderson(0),
         lambda: L1Step(origin="other"),
