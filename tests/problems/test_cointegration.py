@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +58,41 @@ def test_doorniks_six_restrictions(danish, case):
         report.loglik == pytest.approx(CHECKED[case][0], abs=1e-4) and report.df == CHECKED[case][1]
     )
     assert report.unrestricted_loglik == pytest.approx(2219.254451, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("switching", "case", "printed"),
+    [("alpha_beta", "Aa", 123), ("alpha_beta", "Dc", 122), ("beta", "Bb", 268), ("beta", "Cb", 18)],
+)
+def test_plain_switching_takes_the_printed_counts(danish, switching, case, printed):
+    problem = danish(case, switching=switching)
+    start, tol = (
+        jax.jit(CointegratedVAR.unrestricted_start)(problem),
+        RelativeChange(1e-12, problem.identified),
+    )
+    assert jaxfp.solve(problem, start, solver=Plain(), tol=tol).n_maps == printed
+
+
+def test_the_default_crosses_ridges_and_finds_the_highest_maximum(danish):
+    model = danish("Dc")
+
+    def fits(key):
+        problem = model.simulate(key, short_run=False)
+        starts = jax.vmap(problem.init)(jax.random.split(key, 8))
+        starts = jax.tree.map(lambda a, b: jnp.vstack([a, b]), problem.init(), starts)
+        sols = jax.vmap(lambda x0: jaxfp.solve(problem, x0, max_maps=500))(starts)
+        return sols.converged, -119 / 2 * sols.objective
+
+    converged, loglik = jax.jit(jax.vmap(fits))(jax.random.split(jax.random.key(0), 25))
+    assert converged.mean() >= 0.98
+    assert np.mean(loglik[:, 0] < loglik.max(1) - 0.01) <= 0.04
+
+
+def test_restrictions_are_matched_to_the_series_by_label(y):
+    frame = pd.DataFrame(y, columns=["m", "y", "bond", "deposit"])
+    h = pd.Series({"trend": 0, "deposit": -1, "bond": 1, "m": 0, "y": 0})
+    columns = CointegratedVAR(frame, 1, beta=[h]).restrictions[1].columns
+    np.testing.assert_allclose(columns[:, 0] / columns[2, 0], [0, 0, 1, -1, 0])
 
 
 @pytest.mark.parametrize("switching", ["alpha_beta", "beta"])

@@ -17,9 +17,11 @@ from ..._solution import Solution
 from ...solvers._line_search import L1Step
 from .._base import Parameters, Problem, by_precision, compiled
 from .._support.data import choice, column_names, read, same_rows
+from .._support.matching import matched
 from ._restrictions import Restrictions, degrees_of_freedom
+from ._ridge import RidgeCrossing, cross_ridge
 from ._sample import DETERMINISTIC, Sample, Series
-from ._starts import best_start, rotated_start, unrestricted_fit
+from ._starts import best_start, projected_start, random_start, unrestricted_fit
 from ._switching import Switching
 
 
@@ -30,6 +32,7 @@ class CointegratedVAR(Problem):
     objective is log|Ω|, and convergence is judged on αβ′. The report has `alpha`, `beta`, `omega`,
     `gamma`, `phi` (the unrestricted terms' coefficients), `loglik`, the unrestricted fit's
     `eigenvalues` and `unrestricted_loglik`, and the likelihood-ratio test: `lr`, `df`, `p_value`.
+    Unlike Doornik's, each update gives the columns of β unit length, which holds their scales.
 
     Args:
         y: The series in levels, one row a period.
@@ -67,6 +70,7 @@ class CointegratedVAR(Problem):
         restricted: Any = None,
         unrestricted: Any = None,
     ) -> None:
+        y, restricted, unrestricted = matched(y=y, restricted=restricted, unrestricted=unrestricted)
         levels, self.names = read(y, "y", 2), column_names(y)
         inside = levels[:, :0] if restricted is None else read(restricted, "restricted", 2)
         outside = levels[:, :0] if unrestricted is None else read(unrestricted, "unrestricted", 2)
@@ -86,13 +90,15 @@ class CointegratedVAR(Problem):
                 f"y has too few rows: {n}, where {p} series with {lags} lags need {needed}."
             )
 
-        g, h = Restrictions.read(alpha, "alpha", p, rank), Restrictions.read(beta, "beta", p1, rank)
+        series = Series(levels, inside, outside, lags, deterministic)
+        rows = series.row_names(self.names, column_names(restricted))
+        g = Restrictions.read(alpha, "alpha", rows[:p], rank)
+        h = Restrictions.read(beta, "beta", rows, rank)
         self.switching = choice(switching, "switching", ("alpha_beta", "beta"))
         self.common = bool(g.is_common())
         if switching == "beta" and not self.common:
             raise ValueError("switching='beta' needs the same matrix for every column of alpha.")
         self.df = degrees_of_freedom(g, h)
-        series = Series(levels, inside, outside, lags, deterministic)
         self.sample = Sample.of(series)
         dtype = self.sample.root0.dtype
         self.series, self.restrictions = jax.tree.map(
@@ -101,21 +107,19 @@ class CointegratedVAR(Problem):
         self.steps = _whitened(self.sample, *self.restrictions)
 
     def init(self, key: Array | None = None) -> Parameters:
-        """The best of several starts after a few steps each; or one random start."""
+        """The highest point that a climb from each of several starts reaches; or a random start."""
         steps = jax.lax.stop_gradient(self.steps)  # the search has no finite derivative
-        theta, phi = best_start(steps, self.common) if key is None else rotated_start(steps, key)
+        theta, phi = best_start(steps) if key is None else random_start(steps, key)
         return Parameters(theta=theta, phi=phi)
 
     def unrestricted_start(self) -> Parameters:
-        """Doornik's start: one step from the unrestricted estimates."""
-        theta, phi = rotated_start(self.steps, None)
+        """Doornik's start: the unrestricted α and β, each column projected onto its G or H."""
+        theta, phi = projected_start(self.steps, self.sample, *self.restrictions)
         return Parameters(theta=theta, phi=phi)
 
     def update(self, x: Parameters) -> Parameters:
-        if self.switching == "beta":
-            theta, phi = self.steps.beta_only(x["phi"])
-        else:
-            theta, phi = self.steps.alpha_beta(x["theta"], x["phi"])
+        switch = self.steps.beta_only if self.switching == "beta" else self.steps.alpha_beta
+        theta, phi = switch(x["theta"], x["phi"])
         return type(x)(theta=theta, phi=phi)
 
     def objective(self, x: Parameters) -> Array:
@@ -127,8 +131,6 @@ class CointegratedVAR(Problem):
 
     def concentrate(self, x: Parameters) -> Parameters:
         """Re-estimate α given β: `L1Step(concentrate=problem.concentrate)` is L1Beta."""
-        if self.switching == "beta":
-            return type(x)(theta=self.steps.exact_alpha(x["phi"]), phi=x["phi"])
         return type(x)(theta=self.steps.alpha_step(x["theta"], x["phi"]), phi=x["phi"])
 
     def least_squares_length(self, origin: Parameters, candidate: Parameters) -> Array:
@@ -139,8 +141,8 @@ class CointegratedVAR(Problem):
 
     @property
     def solver(self) -> L1Step:
-        """Doornik's L1Beta, which follows this likelihood's curved ridges best."""
-        return L1Step(concentrate=self.concentrate)
+        """Doornik's L1Beta, with a search across the ridge where columns of β become collinear."""
+        return RidgeCrossing(concentrate=self.concentrate, cross=self._cross_ridge)
 
     @property
     def tol(self) -> RelativeChange:
@@ -214,12 +216,13 @@ class CointegratedVAR(Problem):
         return self.series.y
 
     def _labels(self) -> dict[str, tuple[str, ...]]:
-        names = self.names or tuple(f"y{index}" for index in range(self.y.shape[1]))
-        rows = [f"restricted{index}" for index in range(self.series.restricted.shape[1])]
-        rows += [
-            ("constant", "trend")[power] for power in DETERMINISTIC[self.series.deterministic][0]
-        ]
-        return dict.fromkeys(("alpha", "omega", "gamma", "phi"), names) | {"beta": (*names, *rows)}
+        rows = self.series.row_names(self.names)
+        names = rows[: self.y.shape[1]]
+        return dict.fromkeys(("alpha", "omega", "gamma", "phi"), names) | {"beta": rows}
+
+    def _cross_ridge(self, x: Parameters) -> Parameters:
+        theta, phi = cross_ridge(self.steps, (x["theta"], x["phi"]))
+        return type(x)(theta=theta, phi=phi)
 
     def _whitened_pi(self, x: Parameters) -> Array:
         return self.steps.pi(x["theta"], x["phi"])

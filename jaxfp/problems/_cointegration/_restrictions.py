@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._arrays.small import orthonormal, tiny_matmul
 from .._support.data import is_traced, read
+from .._support.matching import in_order
 
 
 class Restrictions(eqx.Module):
@@ -18,9 +19,9 @@ class Restrictions(eqx.Module):
     widths: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def read(cls, matrices: Any, name: str, rows: int, rank: int) -> "Restrictions":
+    def read(cls, matrices: Any, name: str, labels: tuple[str, ...], rank: int) -> "Restrictions":
         """From the user's list, in which `None` leaves a column free. Each is made orthonormal."""
-        matrices = [None] * rank if matrices is None else matrices
+        matrices, rows = [None] * rank if matrices is None else matrices, len(labels)
         if not isinstance(matrices, list | tuple) or len(matrices) != rank:
             raise ValueError(
                 f"{name} must be a list of {rank} matrices, one for each column of {name}."
@@ -31,6 +32,7 @@ class Restrictions(eqx.Module):
             )
         blocks = []
         for index, given in enumerate(matrices):
+            given = in_order(given, labels, f"{name}[{index}]", f"the rows of {name}")
             block = (
                 np.eye(rows) if given is None else read(given, f"{name}[{index}]", 2).astype(float)
             )

@@ -30,6 +30,15 @@ class Series(eqx.Module):
     lags: int = eqx.field(static=True)
     deterministic: str = eqx.field(static=True)
 
+    def row_names(
+        self, y: tuple[str, ...] | None, restricted: tuple[str, ...] | None = None
+    ) -> tuple[str, ...]:
+        """Of the rows of β, given the columns' names if they have any."""
+        y = y or tuple(f"y{j}" for j in range(self.y.shape[1]))
+        restricted = restricted or tuple(f"restricted{j}" for j in range(self.restricted.shape[1]))
+        terms = (("constant", "trend")[power] for power in DETERMINISTIC[self.deterministic][0])
+        return *y, *restricted, *terms
+
     def exogenous(self, xp: Any = jnp) -> tuple[Any, Any]:
         """For each period of the sample, the regressors other than y: restricted, unrestricted."""
         t = np.arange(self.lags + 1, len(self.y) + 1, dtype=self.y.dtype)[:, None]

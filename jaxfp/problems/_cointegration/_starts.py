@@ -5,11 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._api.entry import fixed_point
+from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
-from ..._runtime.control import fori_loop
-from ._switching import Switching
+from ..._loop.stopping import RelativeChange
+from .._base import by_precision
+from ._restrictions import Restrictions
+from ._ridge import RidgeCrossing, cross_ridge
+from ._sample import Sample
+from ._switching import Pair, Switching
 
-RANDOM_STARTS, TRIAL_STEPS = 4, 8
+RANDOM_STARTS, TRIAL_MAPS = 10, 20
 
 
 def unrestricted_fit(steps: Switching) -> tuple[Array, Array]:
@@ -19,40 +25,61 @@ def unrestricted_fit(steps: Switching) -> tuple[Array, Array]:
     return u[:, :rank] * values[:rank], vt[:rank].T
 
 
-def rotated_start(steps: Switching, key: Array | None) -> tuple[Array, Array]:
-    """One step from the unrestricted estimates, with a key in a random basis of their span."""
+def projected_start(steps: Switching, sample: Sample, g: Restrictions, h: Restrictions) -> Pair:
+    """Each unrestricted column, projected onto its restriction in the units of the data."""
     alpha, beta = unrestricted_fit(steps)
-    rotation = jnp.eye(beta.shape[1], dtype=beta.dtype)
-    if key is not None:
-        rotation = jax.random.normal(key, rotation.shape, beta.dtype)
-    return _from_beta(steps, steps.beta_step(mm(alpha, rotation), mm(alpha, beta.T)))
+    alpha = g.matrix(g.project(mm(sample.root0, alpha)))
+    beta = h.matrix(h.project(mm(sample.inverse1.T, beta)))
+    whitened = solve(sample.root0, alpha), mm(sample.root1.T, beta)
+    return steps.normalized(steps.g.project(whitened[0]), steps.h.project(whitened[1]))
 
 
-def best_start(steps: Switching, common: bool) -> tuple[Array, Array]:
-    """The likelihood can have several maxima, so try a few starts for a few steps each.
+def random_start(steps: Switching, key: Array) -> Pair:
+    """One step from the unrestricted estimates, in a random basis of their span."""
+    rank = len(steps.h.widths)
+    rotation = jax.random.normal(key, (rank, rank), steps.s01.dtype)
+    return _from_beta(steps, _rotated(steps, rotation))
 
-    If the columns of α have a `common` restriction, β-switching then polishes the best. It can pass
-    where two columns of β are collinear, which αβ-switching only creeps towards.
-    """
+
+@jax.jit
+def best_start(steps: Switching) -> Pair:
+    """The likelihood can have several maxima, so climb from a few starts and keep the highest."""
     alpha, beta = unrestricted_fit(steps)
-    rank, pi = beta.shape[1], mm(alpha, beta.T)
     if steps.g.is_free and steps.h.is_free:
         return steps.g.project(alpha), steps.h.project(beta)
-    rotations = np.concatenate(
-        [np.eye(rank)[None], np.random.default_rng(0).normal(size=(RANDOM_STARTS, rank, rank))]
+    rank = beta.shape[1]
+    draws = np.random.default_rng(0).normal(size=(RANDOM_STARTS, rank, rank))
+    rotations = np.concatenate([np.eye(rank)[None], draws]).astype(beta.dtype)
+    guesses = jax.vmap(lambda rotation: _rotated(steps, rotation))(rotations)
+    ends, values = jax.vmap(lambda phi: _climb(steps, _from_beta(steps, phi)))(
+        jnp.vstack([_nearest(steps, beta), guesses])
     )
-    guesses = jax.vmap(lambda rotation: steps.beta_step(mm(alpha, rotation), pi))(
-        rotations.astype(pi.dtype)
-    )
-
-    def trial(phi: Array) -> tuple[tuple[Array, Array], Array]:
-        x = fori_loop(TRIAL_STEPS, lambda _, x: steps.alpha_beta(*x), _from_beta(steps, phi))
-        return x, steps.log_det(*x)
-
-    (thetas, phis), values = jax.vmap(trial)(jnp.vstack([_nearest(steps, beta), guesses]))
     best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
-    x = thetas[best], phis[best]
-    return fori_loop(TRIAL_STEPS, lambda _, x: steps.beta_only(x[1]), x) if common else x
+    return steps.normalized(ends[0][best], ends[1][best])
+
+
+def _climb(steps: Switching, start: Pair) -> tuple[Pair, Array]:
+    """Near enough to a maximum to compare it with another."""
+    solver = RidgeCrossing(
+        warmup=1,
+        concentrate=lambda x: (steps.alpha_step(*x), x[1]),
+        cross=lambda x: cross_ridge(steps, x),
+    )
+    sol = fixed_point(
+        lambda x: steps.alpha_beta(*x),
+        start,
+        solver=solver,
+        objective=lambda x: steps.log_det(*x),
+        tol=RelativeChange(by_precision(steps.s01, 1e-8, 1e-6), lambda x: steps.pi(*x)),
+        max_maps=TRIAL_MAPS,
+    )
+    assert sol.objective is not None
+    return sol.x, sol.objective
+
+
+def _rotated(steps: Switching, rotation: Array) -> Array:
+    alpha, beta = unrestricted_fit(steps)
+    return steps.beta_step(mm(alpha, rotation), mm(alpha, beta.T))
 
 
 def _nearest(steps: Switching, beta: Array) -> Array:
@@ -66,6 +93,6 @@ def _nearest(steps: Switching, beta: Array) -> Array:
     return jnp.concatenate([parts[i] for i in sorted(parts)])
 
 
-def _from_beta(steps: Switching, phi: Array) -> tuple[Array, Array]:
+def _from_beta(steps: Switching, phi: Array) -> Pair:
     theta = jnp.zeros(sum(steps.g.widths), phi.dtype)
     return steps.normalized(steps.alpha_step(theta, phi), phi)

@@ -5,10 +5,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.small import solve_gram
+from ..._arrays.small import orthonormal, solve_gram
 from ..._arrays.small import tiny_matmul as mm
 from ..._runtime.control import fori_loop
 from ._restrictions import Restrictions
+
+Pair = tuple[Array, Array]  # θ and φ
 
 
 class Switching(eqx.Module):
@@ -38,53 +40,47 @@ class Switching(eqx.Module):
         )
 
     def alpha_step(self, theta: Array, phi: Array) -> Array:
+        return self.alpha_given(self.omega(self.pi(theta, phi)), phi)
+
+    def alpha_given(self, omega: Array, phi: Array) -> Array:
         """θ by GLS, equation (9); by OLS if α is free."""
         beta = self.h.matrix(phi)
         moments, cross = mm(beta.T, beta), mm(self.s01, beta)
         if self.g.is_free:
             return self.g.project(_solve(moments, cross.T).T)
-        omega = self.omega(self.pi(theta, phi))
-        precision = _solve(omega, jnp.eye(len(omega), dtype=omega.dtype))
+        precision = _inverse(omega)
         return _solve(self.g.kronecker(moments, precision), self.g.project(mm(precision, cross)))
 
-    def alpha_beta(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+    def alpha_beta(self, theta: Array, phi: Array) -> Pair:
         """Algorithm 1."""
         phi = self.beta_step(self.g.matrix(theta), self.pi(theta, phi))
         return self.normalized(self.alpha_step(theta, phi), phi)
 
-    def beta_only(self, phi: Array) -> tuple[Array, Array]:
+    def beta_only(self, theta: Array, phi: Array) -> Pair:
         """Algorithm 2: each φᵢ by the reduced-rank regression (13), given the other columns."""
-        s01, s11 = self._conditional()
+        # Equation (12) removes α = Cϑ, at the latest Ω. The scale of C̄ does not matter.
+        omega = self.omega(self.pi(theta, phi))
+        c = _solve(omega, self.g.columns[:, self.g.slices[0]])
+        s00, s01 = mm(c.T, c), mm(c.T, self.s01)
         for i, part in enumerate(self.h.slices):
             h, others = self.h.columns[:, part], jnp.delete(self.h.matrix(phi), i, axis=1)
-            s00, s0h, shh = jnp.eye(len(s01), dtype=phi.dtype), mm(s01, h), mm(h.T, mm(s11, h))
+            left = s00
             if others.size:
-                on0, onh = mm(s01, others), mm(h.T, mm(s11, others))
-                inverse = _solve(
-                    mm(others.T, mm(s11, others)), jnp.eye(others.shape[1], dtype=phi.dtype)
-                )
-                s00, s0h = s00 - mm(mm(on0, inverse), on0.T), s0h - mm(mm(on0, inverse), onh.T)
-                shh = shh - mm(mm(onh, inverse), onh.T)
-            phi = phi.at[part].set(_top_direction(mm(s0h.T, _solve(s00, s0h)), shh, phi[part]))
-        return self.normalized(self.exact_alpha(phi), phi)
+                basis = orthonormal(others)
+                h -= mm(basis, mm(basis.T, h))
+                left -= mm(mm(s01, basis), mm(s01, basis).T)
+            explained = mm(mm(s01, h).T, _solve(left, mm(s01, h)))
+            phi = phi.at[part].set(_top_direction(explained, mm(h.T, h), phi[part]))
+        return self.normalized(self.alpha_given(omega, phi), phi)
 
-    def exact_alpha(self, phi: Array) -> Array:
-        """θ at its maximum given φ, for α = Cϑ."""
-        (s01, s11), beta = self._conditional(), self.h.matrix(phi)
-        loadings = _solve(mm(beta.T, mm(s11, beta)), mm(s01, beta).T).T
-        return self.g.project(mm(self.g.columns[:, self.g.slices[0]], loadings))
-
-    def normalized(self, theta: Array, phi: Array) -> tuple[Array, Array]:
+    def normalized(self, theta: Array, phi: Array) -> Pair:
         """Give each column of β unit length, so that the scales cannot run away."""
         norms = jnp.sqrt(mm((phi**2)[None], self.h.owner))
         return theta * (self.g.owner * norms).sum(1), phi / (self.h.owner * norms).sum(1)
 
-    def least_squares_length(
-        self, origin: tuple[Array, Array], candidate: tuple[Array, Array]
-    ) -> Array:
+    def least_squares_length(self, origin: Pair, candidate: Pair) -> Array:
         """Algorithm 5: the minimum near λ = 1 of the quartic whose derivative is equation (18)."""
-        omega = self.omega(self.pi(*candidate))
-        precision = _solve(omega, jnp.eye(len(omega), dtype=omega.dtype))
+        precision = _inverse(self.omega(self.pi(*candidate)))
         (theta, phi), (d_theta, d_phi) = candidate, jax.tree.map(jnp.subtract, candidate, origin)
         e, a, b = (
             self.s01 - self.pi(theta, phi),
@@ -101,15 +97,13 @@ class Switching(eqx.Module):
 
         return 1 + fori_loop(12, newton, 0 * ae)
 
-    def _conditional(self) -> tuple[Array, Array]:
-        """S₀₁ for C′z₀, and S₁₁, both given the part of z₀ that α = Cϑ does not reach."""
-        s01 = mm(self.g.columns[:, self.g.slices[0]].T, self.s01)
-        outside = mm(self.s01.T, self.s01) - mm(s01.T, s01)
-        return s01, jnp.eye(len(outside), dtype=s01.dtype) - outside
-
 
 def _solve(gram: Array, rhs: Array) -> Array:
     return solve_gram(gram, rhs, 8 * jnp.finfo(gram.dtype).eps)[0]
+
+
+def _inverse(gram: Array) -> Array:
+    return _solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
 
 
 def _top_direction(explained: Array, total: Array, old: Array) -> Array:

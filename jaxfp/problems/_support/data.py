@@ -8,6 +8,9 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from .floats import as_floats, check_precision, column_label, column_names
+from .matching import matched
+
 ALIGNMENT = 64
 
 
@@ -15,25 +18,25 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def column_names(value: Any) -> tuple[str, ...] | None:
-    """The column names of a DataFrame, or the name of a Series."""
-    if hasattr(value, "columns"):
-        return tuple(map(str, value.columns))
-    return None if getattr(value, "name", None) is None else (str(value.name),)
-
-
-def column_label(name: str, names: tuple[str, ...] | None, index: int) -> str:
-    return f"column {index if names is None else repr(names[index])} of {name}"
-
-
 def read(
-    value: Any, name: str, ndim: int | None, *, allow: str = "", nonnegative: bool = False
+    value: Any,
+    name: str,
+    ndim: int | None,
+    *,
+    allow: str = "",
+    nonnegative: bool = False,
+    centred: bool = False,
 ) -> Any:
     """`value` as a float array, checked unless it is traced. A concrete one stays on the host.
 
     A vector passes for a matrix of one column, and the reverse. `allow` may name "nan" or "inf".
+    `centred` promises that the caller removes any offset before it rounds to float32.
     """
-    array = _as_floats(value, name)
+    if is_traced(value):
+        array: Any = jnp.asarray(value)
+        array = array.astype(jnp.result_type(array, float))
+    else:
+        array = as_floats(value, name)
     if ndim == 2 and array.ndim == 1:
         array = array[:, None]
     elif ndim == 1 and array.ndim == 2 and array.shape[1] == 1:
@@ -67,25 +70,9 @@ def read(
         refuse(np.isinf(array), "an infinite value")
     if nonnegative:
         refuse(array < 0, "a negative value")
+    if not centred:
+        check_precision(array, name, column_names(value))
     return array
-
-
-def _as_floats(value: Any, name: str) -> Any:
-    if is_traced(value):
-        array = jnp.asarray(value)
-        return array.astype(jnp.result_type(array, float))
-    try:
-        if hasattr(value, "iloc"):
-            frame = np.asarray(value)
-            value = frame if frame.dtype.kind in "fc" else value.to_numpy(float, na_value=np.nan)
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(np.ma.asarray(value, float), np.nan)
-        host = np.asarray(value)
-        if host.dtype.kind == "c":
-            raise TypeError("it is complex")
-        return host if host.dtype in (np.float32, np.float64) else host.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
 def on_device(array: Any, given: Any = None, dtype: Any = None) -> Array:
@@ -108,7 +95,8 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 def read_design(x: Any, y: Any, **checks: Any) -> tuple[Array, Array]:
-    """A regression's matrix and response, in one dtype."""
+    """A regression's matrix and response, matched by label and in one dtype."""
+    x, y = matched(x=x, y=y)
     matrix, response = on_device(read(x, "x", 2), x), read(y, "y", 1, **checks)
     same_rows(x=matrix, y=response)
     return matrix, on_device(response, y, matrix.dtype)
@@ -135,10 +123,22 @@ def require_full_rank(gram: Any, name: str, names: tuple[str, ...] | None) -> No
     if not is_traced(gram):
         index = first_dependent(gram, 1e-14 if gram.dtype == np.float64 else 1e-6)
         if index is not None:
+            rounding = " If it is so only in float32, subtract its mean or use float64."
             raise ValueError(
                 f"{column_label(name, names, index)} is zero or collinear with the columns before "
                 "it, so its coefficient is not identified. Drop it."
+                + rounding
+                * (gram.dtype != np.float64)
             )
+
+
+def centre_and_spread(values: Array) -> tuple[Array, Array]:
+    """Each column's median, and a typical distance from it that no tie or outlier distorts."""
+    centre = jnp.median(values, axis=0)
+    gaps = jnp.sort(jnp.abs(values - centre), axis=0)
+    # The median of the gaps that are not zero, less the largest.
+    middle = jnp.maximum(((gaps == 0).sum(0) + len(gaps) - 2) // 2, 0)
+    return centre, jnp.take_along_axis(gaps, middle[None], axis=0)[0]
 
 
 def choice(value: Any, name: str, allowed: Any) -> Any:

@@ -1,0 +1,84 @@
+"""Crossing the ridge on which columns of β become collinear.
+
+As a combination βc shrinks to zero, α grows to make up for it and αβ′ tends to a limit. The
+likelihood passes smoothly through that limit, and its maximum often lies on the far side, where βc
+has the other sign. Switching only creeps towards the limit, and never passes it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._arrays.small import orthonormal, solve_gram
+from ..._arrays.small import tiny_matmul as mm
+from ..._runtime.control import cond, fori_loop, select
+from ...solvers._base import Context, Evaluation, Proposal
+from ...solvers._line_search import L1Step, LineSearchState
+from ...solvers._support.safeguards import noise
+from ._switching import Pair, Switching
+
+# The least singular value of β, with unit columns, below which the search is made.
+NEAR = 0.05
+FACTORS = np.outer([1, -1], 3.0 ** np.arange(-2, 5)).ravel()
+PERIOD = 4
+
+
+class RidgeCrossing(L1Step):
+    """`L1Step`, which every few updates also lets `cross(x, *args)` move the point."""
+
+    cross: Callable[..., Any] = eqx.field(kw_only=True)
+
+    def step(self, state: LineSearchState, point: Evaluation, context: Context) -> Proposal:
+        proposal = super().step(state, point, context)
+        x = cond(
+            proposal.state.n_updates % PERIOD == 0,
+            lambda x: context.apply(self.cross, x, like=x),
+            lambda x: x,
+            proposal.x,
+        )
+        return proposal._replace(x=x, extrapolated=proposal.extrapolated | (x != proposal.x).any())
+
+
+def cross_ridge(steps: Switching, x: Pair) -> Pair:
+    """Near a ridge, the best multiple of the shortest combination βc, with α concentrated out."""
+    if len(steps.h.widths) == 1:
+        return x
+    theta, phi = steps.normalized(*x)
+    beta = steps.h.matrix(phi)
+    c = _shortest_combination(beta)
+
+    def search() -> Pair:
+        direction, omega = _along_ridge(steps, beta, c), steps.omega(steps.pi(theta, phi))
+
+        def attempt(index: Array, best: tuple[Pair, Array]) -> tuple[Pair, Array]:
+            moved = phi + (jnp.asarray(FACTORS, phi.dtype)[index] - 1) * direction
+            trial = steps.normalized(steps.alpha_given(omega, moved), moved)
+            value = steps.log_det(*trial)
+            return select(value < best[1], (trial, value), best)
+
+        value = steps.log_det(theta, phi)
+        return fori_loop(len(FACTORS), attempt, (x, value - 8 * noise(1 + jnp.abs(value))))[0]
+
+    return cond(jnp.sum(mm(beta, c[:, None]) ** 2) < NEAR**2, search, lambda: x)
+
+
+def _shortest_combination(beta: Array) -> Array:
+    """The unit vector c that minimises ‖βc‖, by inverse iteration."""
+    identity = jnp.eye(beta.shape[1], dtype=beta.dtype)
+    inverse, _ = solve_gram(mm(beta.T, beta) + 16 * jnp.finfo(beta.dtype).eps * identity, identity)
+    c = mm(inverse, inverse[jnp.argmax((inverse * identity).sum(1))][:, None])[:, 0]
+    return c / jnp.sqrt(jnp.sum(c**2))
+
+
+def _along_ridge(steps: Switching, beta: Array, c: Array) -> Array:
+    """The least change of φ that adds βc to βc, up to the rest of the span of β."""
+    short, basis = mm(beta, c[:, None]), orthonormal(beta)
+    effect = steps.h.columns * (steps.h.owner * c).sum(1)
+    along = mm(short, mm(short.T, effect)) / jnp.sum(short**2)
+    effect += along - mm(basis, mm(basis.T, effect))
+    gram = mm(effect.T, effect) + 1e-5 * jnp.eye(effect.shape[1], dtype=c.dtype)
+    return solve_gram(gram, mm(effect.T, short)[:, 0])[0]
