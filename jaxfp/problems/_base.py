@@ -75,6 +75,10 @@ class Problem(eqx.Module):
             labels = {k: labels for k, v in fields.items() if np.shape(v)[:1] == (len(labels),)}
         return Report(type(self).__name__, labels, converged=sol.converged, **fields)
 
+    def _review(self, sol: Solution) -> None:
+        """Warn of whatever in a solution, which may be traced, its user should doubt."""
+        return None
+
     def _has(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Problem, method)
 

@@ -16,6 +16,7 @@ from .._solution import Solution
 from ..solvers._auto import Auto
 from ._base import Problem, compiled, relative
 from ._support.data import column_names, is_traced, on_device, read
+from ._support.matching import square
 
 
 class BradleyTerry(Problem):
@@ -27,7 +28,8 @@ class BradleyTerry(Problem):
     `log_strengths`, `log_se` and `loglik`.
 
     Args:
-        wins: `wins[i, j]` counts i beating j. A DataFrame's columns name the teams.
+        wins: `wins[i, j]` counts i beating j. A DataFrame's columns name the teams, and its
+            rows are matched to them by label.
         reference: The team whose strength is fixed at 1.
     """
 
@@ -37,6 +39,7 @@ class BradleyTerry(Problem):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, wins: Any, reference: int | str = 0) -> None:
+        wins = square(wins, "wins")
         table, self.names = read(wins, "wins", 2, nonnegative=True), column_names(wins)
         if table.shape[0] != table.shape[1] or len(table) < 2:
             raise ValueError(

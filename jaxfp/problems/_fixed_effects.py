@@ -16,8 +16,12 @@ from .._solution import Solution
 from ..solvers._auto import Auto
 from ._base import Problem, by_precision
 from ._projections import Projections
-from ._support.data import column_label, column_names, first_dependent, is_traced, read, same_rows
+from ._support.clusters import Clusters, correction
+from ._support.data import first_dependent, is_traced, read, same_rows
+from ._support.floats import column_label, column_names
 from ._support.labels import encode, label_columns
+from ._support.matching import as_remembered, fingerprints, matched_columns
+from ._support.ranks import dummy_rank
 
 
 class FixedEffects(Problem):
@@ -25,12 +29,12 @@ class FixedEffects(Problem):
 
     The unknowns are the effects in each standardised column of `y` and `x`, less the effect with
     the most levels, which is concentrated out. The objective is those columns' sum of squares. The
-    report has `coef`, `se`, `rss` and the residual degrees of freedom `df`, counted as in fixest.
+    report has `coef`, `se`, `rss` and the residual degrees of freedom `df`, as in OLS on dummies.
 
     Args:
         y: The outcome, or a matrix of several.
         x: The regressors, without a constant; or `None`, to demean only.
-        groups: A list of columns of labels of any type, or a DataFrame of them.
+        groups: A list of columns of labels of any type, a DataFrame of them, or a MultiIndex.
         weights: Positive analytic weights.
         precondition: Solve for all the smaller effects at once in each sweep, by a Cholesky factor.
             By default that is done if they have at most 5,000 levels and plain sweeps are slow.
@@ -46,15 +50,19 @@ class FixedEffects(Problem):
     levels: tuple[int, ...] = eqx.field(static=True)
     y_shape: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    # The levels that the others span, beyond the one of each effect that the constant does.
+    redundant: int = eqx.field(default=0, static=True)
+    index: Any = None  # fingerprints of the rows' labels, by which clusters are matched
 
     def __init__(
         self, y: Any, x: Any, groups: Any, weights: Any = None, precondition: bool | None = None
     ) -> None:
-        outcomes, self.y_shape = read(y, "y", 2), np.shape(y)[1:]
-        regressors = outcomes[:, :0] if x is None else read(x, "x", 2)
-        self.names, labels = column_names(x), label_columns(groups, "groups")
-        if not labels:
-            raise ValueError("groups is empty: give at least one column of labels.")
+        labels = label_columns(groups, "groups", len(y))
+        self.index = fingerprints(y, x, weights, *labels.values())
+        labels, (y, x, weights) = matched_columns(labels, y=y, x=x, weights=weights)
+        outcomes, self.y_shape = read(y, "y", 2, centred=True), np.shape(y)[1:]
+        regressors = outcomes[:, :0] if x is None else read(x, "x", 2, centred=True)
+        self.names = column_names(x)
         weights = np.ones(len(outcomes)) if weights is None else read(weights, "weights", 1)
         if is_traced(weights) or not (weights > 0).all():
             raise ValueError("weights must be concrete and positive. Drop the rows of weight zero.")
@@ -66,10 +74,14 @@ class FixedEffects(Problem):
         # Centring before any rounding to float32 keeps the digits that matter.
         columns = columns - (columns @ weights / weights.sum())[:, None].astype(columns.dtype)
         dtype, self.levels = jnp.result_type(columns), tuple(int(code.max()) + 1 for code in codes)
-        self.weights, self.codes = jax.device_put((weights.astype(dtype), codes))
+        with jax.ensure_compile_time_eval():  # a clustered report reads the codes, even under jit
+            self.weights, self.codes = jax.device_put((weights.astype(dtype), codes))
         parts = _standardized(columns.astype(dtype), self.weights, self.codes, self.levels)
         self.columns, self.scales, self.sums, self.squares, left = parts
         self.projections = Projections(codes, weights.astype(float), dtype, precondition)
+        kept = self.projections.kept
+        rank = dummy_rank(codes) if kept is None else self.levels[0] + len(kept)
+        self.redundant = sum(self.levels) - len(codes) + 1 - rank
         if not is_traced(left):
             left = np.asarray(left) * np.ptp(columns, axis=1).astype(bool)
             self._require_variation(
@@ -127,35 +139,30 @@ class FixedEffects(Problem):
         return (_moments(self, sol.x)[0] * self.scales[:, None]).T
 
     def report(self, sol: Solution, cluster: Any = None) -> Report:
-        """`cluster` is a column of labels, for clustered standard errors in place of iid ones."""
+        """`cluster` is one column of labels or several, for clustered errors in place of iid."""
         within, gram = _moments(self, sol.x)
         m, n = self._outcomes, len(self.weights)
         if not is_traced(gram):
             regressors = np.asarray(gram)[m:, m:] / np.sum(np.asarray(self.weights))
             self._require_variation(regressors, by_precision(gram, 1e-11, 1e-5))
-        levels = self.levels
-        df = n - (len(gram) - m) - (sum(levels) - len(levels) + 1)
-        codes, factor, count = None, 1 / df if df > 0 else np.nan, 0
+        df = n - (len(gram) - m) - (sum(self.levels) - len(self.levels) + 1 - self.redundant)
+        clusters, factor = None, 1 / df if df > 0 else np.nan
         if cluster is not None:
-            same_rows(y=self.weights, cluster=cluster)
-            codes = encode(cluster, "cluster")
-            count = int(codes.max()) + 1
-            if count < 2:
-                raise ValueError("cluster must have at least two different labels.")
-            # Effects that lie within the clusters cost no degrees of freedom.
-            nested = sum(
-                size - 1
-                for size, code in zip(levels, self.codes, strict=True)
-                if _is_nested(np.asarray(code), codes)
-            )
-            factor = count / (count - 1) * (n - 1) / (df + nested)
-        coef, se, rss = _estimates(within, gram, self.weights, self.scales, codes, factor, m, count)
+            ways = self._read_clusters(cluster)
+            clusters = Clusters.of(ways)
+            factor = correction(ways, [np.asarray(code) for code in self.codes], df)
+        coef, se, rss = _estimates(within, gram, self.weights, self.scales, clusters, factor, m)
         coef, se = (array.reshape(len(coef), *self.y_shape) for array in (coef, se))
         return self._report(sol, self.names, rss=rss.reshape(self.y_shape), df=df, coef=coef, se=se)
 
     @property
     def _outcomes(self) -> int:
         return self.y_shape[0] if self.y_shape else 1
+
+    def _read_clusters(self, cluster: Any) -> list[np.ndarray]:
+        labels = label_columns(cluster, "cluster", len(self.weights))
+        same_rows(y=self.weights, **labels)
+        return [encode(as_remembered(c, self.index, name, "y"), name) for name, c in labels.items()]
 
     def _require_variation(self, gram: np.ndarray, threshold: float) -> None:
         absorbed = np.flatnonzero(np.diagonal(gram) <= threshold)
@@ -222,10 +229,9 @@ def _estimates(
     gram: Array,
     weights: Array,
     scales: Array,
-    clusters: Any,
+    clusters: Clusters | None,
     factor: float,
     m: int,
-    count: int,
 ) -> tuple[Array, Array, Array]:
     bread = jnp.linalg.inv(gram[m:, m:])
     coef = matmul(bread, gram[m:, :m])
@@ -235,12 +241,6 @@ def _estimates(
         variances = jnp.diagonal(bread)[:, None] * rss
     else:
         influence = matmul(bread, within[m:]).T[:, :, None] * (residuals * weights).T[:, None]
-        variances = jnp.sum(jax.ops.segment_sum(influence, clusters, count) ** 2, axis=0)
+        variances = clusters.variances(influence)
     units = scales[:m] / scales[m:, None]
     return coef * units, jnp.sqrt(factor * variances) * units, rss * scales[:m] ** 2
-
-
-def _is_nested(codes: np.ndarray, clusters: np.ndarray) -> bool:
-    home = np.zeros(codes.max() + 1, clusters.dtype)
-    home[codes] = clusters
-    return bool((home[codes] == clusters).all())

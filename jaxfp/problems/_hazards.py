@@ -14,25 +14,13 @@ from .._arrays.vector import max_abs
 from .._checks import whole_number
 from .._report import Report
 from .._solution import Solution
-from ._base import Parameters, Problem, compiled
+from ._base import Parameters, Problem, by_precision, compiled
 from ._support.data import column_names, is_traced, read, require_full_rank, same_rows
+from ._support.matching import matched
+from ._support.splines import i_splines, m_splines
 
-
-def i_splines(times: Any, knots: Any, degree: int) -> Array:
-    """The I-spline basis, one column a function: each rises from 0 to 1 between the outer knots.
-
-    Each is the sum of the B-splines of this degree from one of them onwards.
-    """
-    knots = jnp.asarray(knots)
-    t = jnp.clip(jnp.asarray(times), knots[0], knots[-1])[..., None]
-    knots = jnp.pad(knots, degree, mode="edge")
-    # The recursion of Cox and de Boor, for the sums themselves; it starts from steps.
-    sums = (t >= knots[1:-1]).astype(t.dtype)
-    for k in range(1, degree + 1):
-        low, width = knots[1 : -1 - k], knots[1 + k : -1] - knots[1 : -1 - k]
-        share = jnp.clip((t - low) / jnp.where(width > 0, width, 1), 0, 1)
-        sums = share * sums[..., :-1] + (1 - share) * sums[..., 1:]
-    return sums
+# A likelihood has no peak if some predictor can move this far at no more than this cost.
+FAR, FLAT = 5.0, 1e-2
 
 
 class IntervalCensoredHazards(Problem):
@@ -42,9 +30,14 @@ class IntervalCensoredHazards(Problem):
     `gamma` for covariates at their means. The objective is the negative log-likelihood. The report
     has `coef`, `se`, `hazard_ratio`, `loglik`, and `gamma` for covariates at zero.
 
+    Where a coefficient runs off to infinity, as for a group with no events, the status is
+    `NO_ESTIMATE`. Unlike Wang et al. (2016), `update` centres the covariates, and takes one damped
+    Newton step in β.
+
     Args:
         left: The last time seen without failure; 0 for a left-censored row.
-        right: The first time seen with it; `inf` for a right-censored row.
+        right: The first time seen with it; `inf` for a right-censored row, and `left` itself for a
+            time that is known exactly.
         x: The covariates, without a constant.
         knots: The number of interior knots, at quantiles of the observed times; or all the knots,
             the two outer ones included.
@@ -54,15 +47,17 @@ class IntervalCensoredHazards(Problem):
     covariates: Array  # centred, which makes beta and gamma far less dependent
     means: Array
     before: Array  # I(left)
-    during: Array  # I(right) − I(left), or 0 if right-censored
+    during: Array  # I(right) − I(left); 0 if right-censored, and the slope of I at an exact time
     knots: Array
     degree: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    exact: Array | None = None  # which times are exact, if any can be
 
     def __init__(self, left: Any, right: Any, x: Any, knots: Any = 3, degree: int = 3) -> None:
+        left, right, x = matched(left=left, right=right, x=x)
         left = read(left, "left", 1, nonnegative=True)
         right = read(right, "right", 1, allow="inf", nonnegative=True)
-        covariates, self.names = read(x, "x", 2), column_names(x)
+        covariates, self.names = read(x, "x", 2, centred=True), column_names(x)
         same_rows(left=left, right=right, x=covariates)
         self.degree = whole_number(degree, "degree", 1)
         if not is_traced(left, right):
@@ -73,11 +68,16 @@ class IntervalCensoredHazards(Problem):
             matmul(self.covariates.T, self.covariates), "x, less its mean,", self.names
         )
 
-        dtype = self.covariates.dtype
-        self.knots = _choose_knots(knots, jnp.asarray(left, dtype), jnp.asarray(right, dtype))
-        self.before = i_splines(jnp.asarray(left, dtype), self.knots, self.degree)
-        rise = i_splines(jnp.asarray(right, dtype), self.knots, self.degree) - self.before
+        left, right = (jnp.asarray(times, self.covariates.dtype) for times in (left, right))
+        self.knots = _choose_knots(knots, left, right)
+        self.before = i_splines(left, self.knots, self.degree)
+        rise = i_splines(right, self.knots, self.degree) - self.before
         self.during = jnp.where(jnp.isfinite(right)[:, None], jnp.maximum(rise, 0), 0)
+        exact = left == right
+        self.exact = exact if is_traced(exact) or exact.any() else None
+        if self.exact is not None:
+            slopes = m_splines(left, self.knots, self.degree)
+            self.during = jnp.where(exact[:, None], slopes, self.during)
         if not is_traced(self.during) and np.any(np.isfinite(right) & ~np.any(self.during, axis=1)):
             raise ValueError("knots must span every interval in which a failure happened.")
 
@@ -85,7 +85,7 @@ class IntervalCensoredHazards(Problem):
     def simulate(
         cls, key: Array, n: int = 2000, beta: Any = (0.5, 0.5, 0.5, 0.5)
     ) -> "IntervalCensoredHazards":
-        """The ACX paper's design: Λ₀ = log(1 + t) + √t, inspected once, at a random time."""
+        """As the ACX paper describes it: Λ₀ = log(1 + t) + √t, inspected once, at random."""
         keys = jax.random.split(key, 4)
         x = jnp.hstack(
             [jax.random.normal(keys[0], (n, 2)) / 2, jax.random.bernoulli(keys[1], shape=(n, 2))]
@@ -103,12 +103,12 @@ class IntervalCensoredHazards(Problem):
 
     def update(self, x: Parameters) -> Parameters:
         z, risk = self.covariates, jnp.exp(matmul(self.covariates, x["beta"]))
-        ratio = risk / -jnp.expm1(-self._interval_hazard(x["gamma"], risk))
+        ratio = risk / self._failure(x["gamma"], risk)
         by_row, by_spline = (
             ratio * matmul(self.during, x["gamma"]),
             x["gamma"] * matmul(ratio, self.during),
         )
-        exposure = self.before + self.during
+        exposure = self.before + self._if_exact(0, self.during)
 
         def totals(beta: Array) -> tuple[Array, Array]:
             risk = jnp.exp(matmul(z, beta))
@@ -126,7 +126,7 @@ class IntervalCensoredHazards(Problem):
 
     def terms(self, x: Parameters) -> Array:
         risk = jnp.exp(matmul(self.covariates, x["beta"]))
-        failure = jnp.log(-jnp.expm1(-self._interval_hazard(x["gamma"], risk)))
+        failure = jnp.log(self._failure(x["gamma"], risk))
         return risk * matmul(self.before, x["gamma"]) - jnp.where(self.during.any(1), failure, 0)
 
     def objective(self, x: Parameters) -> Array:
@@ -166,16 +166,60 @@ class IntervalCensoredHazards(Problem):
     def _baseline(self, x: Parameters) -> Array:
         return x["gamma"] * jnp.exp(-jnp.sum(self.means * x["beta"]))
 
-    def _interval_hazard(self, gamma: Array, risk: Array) -> Array:
-        """The hazard between left and right; 1, a placeholder, for a right-censored row."""
-        return jnp.where(self.during.any(1), risk * matmul(self.during, gamma), 1)
+    def _failure(self, gamma: Array, risk: Array) -> Array:
+        """The chance of failing by `right` for one who reaches `left`, or the hazard rate there."""
+        # The 1 is a placeholder, for a right-censored row.
+        hazard = jnp.where(self.during.any(1), risk * matmul(self.during, gamma), 1)
+        return self._if_exact(hazard, -jnp.expm1(-hazard))
+
+    def _if_exact(self, yes: Any, no: Array) -> Array:
+        return no if self.exact is None else jnp.where(self.exact, yes, no.T).T
+
+    def _lacks_estimate(self, x: Parameters, converged: Array) -> Array:
+        z = self.covariates
+        predictors = jnp.column_stack([z, -z, matmul(z, x["beta"])])
+        return self._separates(predictors).any() | self._is_flat(x)
+
+    def _separates(self, predictors: Array) -> Array:
+        """For each column, whether no row seen to fail lies below one seen to survive."""
+        lowest = predictors.min(0, where=self.during.any(1, keepdims=True), initial=jnp.inf)
+        highest = predictors.max(0, where=self.before.any(1, keepdims=True), initial=-jnp.inf)
+        return (highest <= lowest) & (jnp.ptp(predictors, axis=0) > 0)
+
+    def _is_flat(self, x: Parameters) -> Array:
+        """Whether the likelihood is still as high far along the direction that it least resists."""
+        beta, gamma, z = x["beta"], x["gamma"], self.covariates
+        risk = jnp.exp(matmul(z, beta))
+        odds = risk / self._failure(gamma, risk) - self._if_exact(0, risk)
+        by_spline = gamma * (risk[:, None] * self.before - odds[:, None] * self.during)
+        by_row = by_spline.sum(1, keepdims=True)
+
+        # The rows' scores in β, less what the baseline can make up for, by its level or its shape.
+        baseline, scores = jnp.hstack([by_row, by_spline]), by_row * z
+        gram = matmul(baseline.T, baseline)
+        ridge = by_precision(z, 1e-9, 1e-5) * gram[0, 0] * (jnp.arange(len(gram)) > 0)
+        offsets = solve_gram(gram + jnp.diag(ridge), matmul(baseline.T, scores))[0]
+        whiten = jnp.linalg.inv(jnp.linalg.cholesky(matmul(z.T, z))).T
+        left = matmul(scores - matmul(baseline, offsets), whiten)
+        direction = matmul(whiten, jnp.linalg.eigh(matmul(left.T, left))[1][:, 0])
+        direction *= FAR / jnp.ptp(matmul(z, direction))
+        shift = matmul(offsets[0] + offsets[1:], direction)
+
+        def at(t: Array) -> Array:
+            moved = Parameters(beta=beta + t * direction, gamma=gamma * jnp.exp(-t * shift))
+            return self.objective(moved)
+
+        here = self.objective(x)
+        near, far = jax.vmap(at)(jnp.array([1, -1, 10, -10], z.dtype)).reshape(2, 2) - here
+        # A fit that was stopped early can gain much on the way, so it must gain further out too.
+        return ((near < FLAT) & ((near > -1) | (far < near))).any()
 
 
 def _check_intervals(left: np.ndarray, right: np.ndarray) -> None:
-    empty = np.flatnonzero(right <= left)
+    empty = np.flatnonzero(right < left)
     if len(empty):
         raise ValueError(
-            f"right must exceed left, but row {empty[0]} has "
+            f"right must be at least left, but row {empty[0]} has "
             f"({left[empty[0]]}, {right[empty[0]]}]. Mark a right-censored row with right = inf."
         )
     if np.isinf(right).all() or not left.any():

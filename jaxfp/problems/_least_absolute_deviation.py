@@ -13,12 +13,16 @@ from .._runtime.control import fori_loop
 from .._solution import Solution
 from ._base import by_precision
 from ._regression import Regression, normal_design, weighted_gram
+from ._support.data import centre_and_spread
+
+# A response this many typical gaps from the median is held there, for the start and the scales.
+GROSS = 1e3
 
 
 class LeastAbsoluteDeviation(Regression):
     """Regression that minimises the sum of absolute residuals. No intercept is added.
 
-    The weights are 1 / max(|r|, ε), so that a zero residual does no harm and can leave zero again;
+    The weights are 1 / max(|r|, ε), not Lange's 1 / |r|, so that a residual can leave zero again;
     ε is 1e-7 of the typical residual, or 1e-3 in float32. The report has `coef` and `objective`.
     """
 
@@ -35,7 +39,7 @@ class LeastAbsoluteDeviation(Regression):
             jnp.finfo(r.dtype).eps * 256 * jnp.median(jnp.abs(self.y))
             + jnp.finfo(r.dtype).tiny ** 0.25
         )
-        typical = _typical_residual(self.q, jax.lax.stop_gradient(self.y))
+        typical = _typical_residual(*jax.lax.stop_gradient((self.q, self.y)))
         self.floor = jax.lax.stop_gradient(
             jnp.maximum(by_precision(r, 1e-7, 1e-3) * typical, rounding)
         )
@@ -47,8 +51,8 @@ class LeastAbsoluteDeviation(Regression):
         return cls(x, mean + jax.random.laplace(key, (n,)))
 
     def init(self, key: Array | None = None) -> Array:
-        """Least squares."""
-        return self._around(matmul(self.back, matmul(self.y, self.q)), key)
+        """Least squares, with any gross outlier drawn in."""
+        return self._around(matmul(self.back, matmul(_drawn_in(self.y), self.q)), key)
 
     def update(self, x: Array) -> Array:
         return x + matmul(self.back, _reweighted_step(self.q, self._residuals(x), self.floor))
@@ -64,6 +68,15 @@ class LeastAbsoluteDeviation(Regression):
     def report(self, sol: Solution) -> Report:
         return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x)
 
+    @property
+    def _unit(self) -> Array:
+        return jnp.abs(_drawn_in(self.y)).mean()
+
+
+def _drawn_in(y: Array) -> Array:
+    centre, spread = centre_and_spread(jax.lax.stop_gradient(y))
+    return jnp.clip(y, centre - GROSS * spread, centre + GROSS * spread)
+
 
 def _reweighted_step(q: Array, residuals: Array, floor: Array) -> Array:
     weights = 1 / jnp.maximum(jnp.abs(residuals), floor)
@@ -72,9 +85,15 @@ def _reweighted_step(q: Array, residuals: Array, floor: Array) -> Array:
 
 @jax.jit
 def _typical_residual(q: Array, y: Array) -> Array:
+    centre, spread = centre_and_spread(y)
+
+    def typical(r: Array) -> Array:
+        return jnp.minimum(
+            jnp.quantile(jnp.abs(r), 0.75), jnp.where(spread > 0, spread, abs(centre))
+        )
+
     def reweight(_: int, r: Array) -> Array:
-        floor = 0.1 * jnp.abs(r).mean() / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25
+        floor = 0.1 * typical(r) / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25
         return r - matmul(q, _reweighted_step(q, r, floor))
 
-    residuals = jnp.abs(fori_loop(5, reweight, y - matmul(q, matmul(y, q))))
-    return jnp.quantile(residuals, 0.75)
+    return typical(fori_loop(5, reweight, y - matmul(q, matmul(_drawn_in(y), q))))

@@ -14,6 +14,7 @@ from .._report import Report
 from .._solution import Solution
 from ._base import Problem, by_precision
 from ._support.data import read, same_rows
+from ._support.matching import matched
 
 Factors = tuple[Array, Array]
 
@@ -37,6 +38,7 @@ class LowRank(Problem):
     rank: int = eqx.field(static=True)
 
     def __init__(self, x: Any, y: Any, rank: int, shape: tuple[int, int] | None = None) -> None:
+        x, y = matched(x=x, y=y)
         design, y = read(x, "x", None), read(y, "y", 1)
         if design.ndim == 2 and shape is not None and shape[0] * shape[1] == design.shape[1]:
             design = design.reshape(-1, shape[1], shape[0]).swapaxes(1, 2)

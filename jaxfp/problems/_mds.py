@@ -15,6 +15,10 @@ from .._report import Report
 from .._solution import Solution
 from ._base import Problem, relative
 from ._support.data import choice, column_names, is_traced, read
+from ._support.matching import like_table, square
+
+# Asymmetry and negative entries up to this share of a row's largest entry are rounding.
+ROUNDING = 1e-5
 
 
 class MDS(Problem):
@@ -22,6 +26,7 @@ class MDS(Problem):
 
     `x` is the n × `dimensions` matrix of positions, and the objective the raw stress,
     Σᵢ<ⱼ wᵢⱼ(yᵢⱼ − ‖xᵢ − xⱼ‖)². The report has `positions`, `stress` and `normalized_stress`.
+    Unlike Lange, it pins no point: the positions are free up to a shift and a rotation.
 
     Args:
         dissimilarities: A symmetric matrix. NaN marks a pair that was not measured.
@@ -44,6 +49,7 @@ class MDS(Problem):
         weights: Any = None,
         method: str = "de_leeuw_heiser",
     ) -> None:
+        dissimilarities = square(dissimilarities, "dissimilarities")
         y = _symmetric(dissimilarities, "dissimilarities", allow="nan")
         self.dimensions, self.names = (
             whole_number(dimensions, "dimensions", 1),
@@ -53,6 +59,9 @@ class MDS(Problem):
         if self.dimensions >= len(y):
             raise ValueError(f"dimensions must be below the number of objects, {len(y)}.")
         if weights is not None:
+            weights = like_table(
+                square(weights, "weights"), dissimilarities, "weights", "the table"
+            )
             weights = _symmetric(weights, "weights")
             if weights.shape != y.shape:
                 raise ValueError(f"weights must have shape {y.shape}, not {weights.shape}.")
@@ -130,14 +139,17 @@ def _distances(x: Array) -> Array:
 
 
 def _symmetric(value: Any, name: str, allow: str = "") -> Any:
-    matrix = read(value, name, 2, allow=allow, nonnegative=True)
+    matrix = read(value, name, 2, allow=allow)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
-    if not is_traced(matrix) and not np.allclose(
-        matrix, matrix.T, rtol=1e-5, atol=0, equal_nan=True
-    ):
+    if is_traced(matrix):
+        return jnp.maximum(matrix + matrix.T, 0) / 2
+    farthest = np.nan_to_num(np.abs(matrix)).max(1)
+    slack = ROUNDING * np.median(farthest)
+    read(np.where(matrix < -slack, matrix, 0), name, 2, nonnegative=True)
+    if not np.allclose(matrix, matrix.T, rtol=1e-5, atol=slack, equal_nan=True):
         raise ValueError(f"{name} must be symmetric.")
-    return (matrix + matrix.T) / 2
+    return np.maximum(matrix + matrix.T, 0) / 2
 
 
 def _require_connected(weights: Any) -> None:

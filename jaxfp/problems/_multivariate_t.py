@@ -5,15 +5,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from .._arrays.small import matmul
 from .._loop.stopping import Residual
 from .._report import Report
+from .._runtime.control import fori_loop
 from .._solution import Solution
 from ._base import Parameters, Problem, by_precision, compiled
 from ._support.data import (
+    centre_and_spread,
     choice,
     column_names,
     is_traced,
@@ -31,6 +34,9 @@ class MultivariateT(Problem):
     valid scatter. The objective is the negative log-likelihood. The report has `location`, its
     standard errors `se` from the expected information, `scatter`, the rows' `weights` and `loglik`.
 
+    If a share (df + q) / (df + p) of the rows lies in q < p dimensions, as ties do for q = 0, the
+    scatter collapses onto them (Kent and Tyler 1991), and the status is `NO_ESTIMATE`.
+
     Args:
         data: One row an observation.
         df: The degrees of freedom.
@@ -47,7 +53,10 @@ class MultivariateT(Problem):
         if len(rows) <= rows.shape[1]:
             raise ValueError(f"data needs more rows than columns, but has shape {rows.shape}.")
         if not is_traced(rows):
-            require_full_rank((rows - rows.mean(0)).T @ (rows - rows.mean(0)), "data", self.names)
+            weights = np.asarray(_tempered(rows), float)
+            centred = rows - np.average(rows, 0, weights)
+            gram = (centred.T * weights) @ centred
+            require_full_rank(gram.astype(rows.dtype), "data", self.names)
         self.data, self.method = on_device(rows), choice(method, "method", ("px-em", "em"))
         self.df = jnp.asarray(positive(read(df, "df", 0), "df"), self.data.dtype)
 
@@ -55,14 +64,14 @@ class MultivariateT(Problem):
     def simulate(
         cls, key: Array, n: int = 100, p: int = 50, method: str = "px-em"
     ) -> "MultivariateT":
-        """Doornik's experiment: a Cauchy model for standard normal data."""
+        """A Cauchy model for standard normal data, as Doornik describes his experiment."""
         return cls(jax.random.normal(key, (n, p)), 1.0, method)
 
     def init(self, key: Array | None = None) -> Parameters:
         """The sample's mean and covariance, with a key under random weights."""
-        weights = jnp.ones_like(self.data[:, 0])
+        weights = _tempered(self.data)
         if key is not None:
-            weights = jax.random.exponential(key, weights.shape, weights.dtype)
+            weights *= jax.random.exponential(key, weights.shape, weights.dtype)
         return Parameters(self._moments(weights, weights.sum()))
 
     def update(self, x: Parameters) -> Parameters:
@@ -83,7 +92,7 @@ class MultivariateT(Problem):
     @property
     def tol(self) -> Residual:
         """Relative to the spread of the narrowest column."""
-        spread = jnp.abs(self.data - jnp.median(self.data, axis=0)).mean(0).min()
+        spread = centre_and_spread(self.data)[1].min()
         return Residual(
             by_precision(spread, 1e-10, 1e-5) * spread, 16 * jnp.finfo(spread.dtype).eps
         )
@@ -103,6 +112,25 @@ class MultivariateT(Problem):
             weights=self._weights(sol.x),
         )
 
+    def _lacks_estimate(self, x: Parameters, converged: Array) -> Array:
+        """Whether too many of the rows nearest to the fit lie in too few dimensions."""
+        (n, p), spread = self.data.shape, centre_and_spread(self.data)[1]
+        rows = self.data[jnp.argsort(self._distances(x))] / jnp.where(spread > 0, spread, 1)
+        rounding = 4 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(1)
+        rows -= rows[0]
+        rounding += by_precision(rows, 1e-10, 2e-6) * jnp.abs(rows).max(1)
+
+        def widen(q: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            """`rest` is the part of each row outside the q dimensions that the first ones span."""
+            rest, crowded = carry
+            outside = jnp.abs(rest).max(1) > rounding
+            count = jnp.argmax(jnp.append(outside, True))
+            crowded |= count * (self.df + p) >= n * (self.df + q)
+            unit = rest[count] / jnp.linalg.norm(rest[count])
+            return rest - matmul(rest, unit)[:, None] * unit, crowded
+
+        return fori_loop(p, widen, (rows, jnp.bool_(False)))[1]
+
     def _distances(self, x: Parameters) -> Array:
         centred = (self.data - x["location"]).T
         return jnp.sum(
@@ -119,3 +147,12 @@ class MultivariateT(Problem):
             "location": location,
             "factor": jnp.linalg.cholesky(matmul(centred.T * weights, centred) / divisor),
         }
+
+
+@jax.jit
+def _tempered(data: Array) -> Array:
+    """Weights of 1, except for an outlier so gross that it would leave the covariance singular."""
+    data = jax.lax.stop_gradient(data)
+    centre, spread = centre_and_spread(data)
+    reach = jnp.abs((data - centre) / jnp.where(spread > 0, spread, jnp.inf)).max(1)
+    return jnp.minimum(by_precision(data, 1e5, 100) / reach, 1) ** 2

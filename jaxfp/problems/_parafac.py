@@ -18,13 +18,17 @@ from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
 from ._base import Problem, by_precision, compiled, relative, seeded
+from ._support.cautions import caution
 from ._support.contractions import Partial, residual_sum_of_squares
 from ._support.data import is_traced, on_device, read
+from ._support.matching import like_table
 
 Factors = tuple[Array, ...]
 # The data contracted with a factor, and the mask with its columns' pairwise products.
 Contracted = tuple[Partial, Partial | None]
 NONNEGATIVE_PASSES, ALIGNING_SWEEPS, TRIAL_SWEEPS = 3, 5, 3
+# Components cancel if their sum keeps less than this share of their sum of squares.
+CANCELLED = 0.1
 
 
 class Parafac(Problem):
@@ -34,6 +38,9 @@ class Parafac(Problem):
     The objective is the residual sum of squares. The report has `rss`, the share `explained`, and
     `weights` and `factors` with unit columns, largest first: `(weights, factors)` is a TensorLy CP
     tensor, and so is `(None, list(sol.x))`.
+
+    A tensor may have no best approximation of a given rank. Components then grow without limit and
+    cancel each other. The report marks them as `diverging`, and a warning names them.
 
     Args:
         tensor: An array of two modes or more. NaN marks a missing entry.
@@ -55,7 +62,7 @@ class Parafac(Problem):
             raise ValueError(f"tensor must have at least two modes, not shape {data.shape}.")
         self.rank, self.nonnegative = whole_number(rank, "rank", 1), bool(nonnegative)
         if mask is not None:
-            mask = read(mask, "mask", None) != 0
+            mask = read(like_table(mask, tensor, "mask", "tensor"), "mask", None) != 0
             if mask.shape != data.shape:
                 raise ValueError(f"mask must have shape {data.shape}, not {mask.shape}.")
         self.order = _cheapest_order(data.shape)
@@ -157,8 +164,33 @@ class Parafac(Problem):
     def tol(self) -> Residual:
         return relative(self.data, 1e-8, 2e-5)
 
-    @compiled
     def report(self, sol: Solution) -> Report:
+        self._review(sol)
+        return self._summary(sol)
+
+    def _review(self, sol: Solution) -> None:
+        diverging = [] if is_traced(sol.x) else np.flatnonzero(self._diverging(sol.x, np)).tolist()
+        if diverging:
+            caution(
+                f"Components {diverging}, largest first, are diverging: they nearly cancel each "
+                f"other, so their weights mean little, and no best fit of rank {self.rank} may "
+                "exist. Try another start, another rank, or nonnegative=True."
+            )
+
+    def _diverging(self, x: Factors, xp: Any) -> Any:
+        """For each component, largest first, whether it is one of a set that nearly cancels."""
+        products = xp.stack([xp.asarray(f).T @ xp.asarray(f) for f in x]).prod(0)
+        weights = xp.sqrt(xp.diagonal(products))
+        if len(x) == 2 and self.mask is None:  # a matrix always has a best approximation
+            return xp.zeros(self.rank, bool)
+        scale = 1 / xp.where(weights > 0, weights, xp.inf)
+        cosines = xp.nan_to_num(products * scale * scale[:, None]) + xp.diag(scale == 0)
+        mixes = xp.abs(xp.linalg.eigh(cosines)[1])
+        cancels = (mixes * (cosines @ mixes)).sum(0) < CANCELLED
+        return ((mixes > 0.2) & cancels).any(1)[xp.argsort(-weights)]
+
+    @compiled
+    def _summary(self, sol: Solution) -> Report:
         norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in sol.x])
         order = jnp.argsort(-norms.prod(0))
         factors = [
@@ -170,6 +202,7 @@ class Parafac(Problem):
             rss=rss,
             explained=1 - rss / self.total,
             weights=norms.prod(0)[order],
+            diverging=self._diverging(jax.lax.stop_gradient(sol.x), jnp),
             factors=factors,
         )
 

@@ -14,7 +14,8 @@ from .._checks import whole_number
 from .._report import Report
 from .._solution import Solution
 from ._base import Parameters, Problem, compiled
-from ._support.data import is_traced, on_device, read
+from ._support.data import is_traced, on_device
+from ._support.frequencies import read_frequencies
 
 
 class PoissonMixture(Problem):
@@ -23,9 +24,12 @@ class PoissonMixture(Problem):
     `x` has `weights` and `rates`. The objective is the negative log-likelihood. The report has
     `weights`, `rates`, `weights_se`, `rates_se` and `loglik`, in order of increasing rate.
 
+    It departs from textbook EM in one way. A vanishing weight that the likelihood wants larger is
+    lifted, since its steps would otherwise be too small to tell from convergence.
+
     Args:
         counts: `counts[i]` is how often the value i was observed. For raw observations, pass
-            `numpy.bincount(observations)`.
+            `numpy.bincount(observations)`, `observations.value_counts()` or a `Counter`.
         components: The number of components.
     """
 
@@ -34,7 +38,7 @@ class PoissonMixture(Problem):
     components: int = eqx.field(static=True)
 
     def __init__(self, counts: Any, components: int = 2) -> None:
-        table = read(counts, "counts", 1, nonnegative=True)
+        table = read_frequencies(counts, "counts")
         if not is_traced(table) and not table[1:].any():
             raise ValueError("counts has no observation above 0, so no rate can be estimated.")
         self.counts, self.components = on_device(table), whole_number(components, "components", 1)

@@ -17,8 +17,10 @@ from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution
 from ..solvers._acx import ACX
-from ._base import Problem, compiled, relative, seeded
+from ._base import Problem, by_precision, compiled, relative, seeded
+from ._spectrum import outermost
 from ._support.data import is_traced, on_device, read
+from ._support.matching import square
 from ._support.sparse import SparseMatrix
 
 
@@ -26,9 +28,10 @@ class PowerIteration(Problem):
     """The real eigenvalue of largest modulus, and its eigenvector.
 
     `x` is a unit vector, and `update` applies the matrix twice. So no multiplier is negative, and a
-    forward extrapolation can only amplify the dominant direction. If two eigenvalues ±λ tie, the
-    status is `NO_ESTIMATE`. A symmetric matrix has the objective −‖Ax‖ / ‖x‖. The report has
-    `eigenvalue`, `eigenvector` and `error`, which is ‖Ax − λx‖.
+    forward extrapolation can only amplify the dominant direction. If two eigenvalues ±λ tie, or a
+    complex pair is larger than any real one, the status is `NO_ESTIMATE`. A symmetric matrix has
+    the objective −‖Ax‖ / ‖x‖. The report has `eigenvalue`, `eigenvector` and `error`, which is
+    ‖Ax − λx‖.
 
     Args:
         matrix: A square matrix, dense or sparse (SciPy or JAX), or a function `v -> A @ v`.
@@ -59,7 +62,7 @@ class PowerIteration(Problem):
             matrix = matrix.tocsr()
             read(matrix.data, "matrix", 1)
         else:
-            matrix = read(matrix, "matrix", 2)
+            matrix = read(square(matrix, "matrix"), "matrix", 2)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"matrix must be square, not of shape {matrix.shape}.")
         self.symmetric = _is_symmetric(matrix) if symmetric is None else symmetric
@@ -117,10 +120,23 @@ class PowerIteration(Problem):
         return self.matrix @ x if isinstance(self.matrix, SparseMatrix) else matmul(self.matrix, x)
 
     def _lacks_estimate(self, x: Array, converged: Array) -> Array:
-        """An eigenvector of A² that is none of A mixes the eigenvalues λ and −λ."""
         x = x / two_norm(x)
         image = self._times(x)
-        return converged & (two_norm(image - dot(x, image) * x) > 1e-3 * two_norm(image))
+        size, error = two_norm(image), two_norm(image - dot(x, image) * x)
+        # An eigenvector of A² that is none of A mixes the eigenvalues λ and −λ.
+        mixed = converged & (error > 1e-3 * size)
+        if self.symmetric:
+            return mixed
+
+        # Extrapolation can damp a rotation, and so settle on a smaller eigenvalue. Look at the rest
+        # of the spectrum; or at all of it, if nothing was found.
+        def beside(v: Array) -> Array:
+            return v - jnp.where(converged, dot(x, v), 0) * x
+
+        bound = jnp.where(converged, size * (1 + by_precision(x, 1e-6, 1e-3)) + 100 * error, 0)
+        start = beside(jax.random.normal(seeded(None), x.shape, x.dtype))
+        rival = outermost(lambda v: beside(self._times(v)), start, bound)
+        return mixed | (rival.is_settled & (rival.modulus > bound) & (converged | ~rival.is_real))
 
 
 def _is_symmetric(matrix: Any) -> bool:

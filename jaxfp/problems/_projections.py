@@ -7,15 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 from jax import Array
 
+from ._support.ranks import dummies, factorise
 from ._support.sparse import SparseMatrix
 
 # Beside the largest effect, up to this many levels are few enough to factorise.
 MAX_FACTORED, ALWAYS_FACTORED = 5000, 100
-SLOW_RATE, REDUNDANT = 0.8, 1e-11
+SLOW_RATE = 0.8
 # The concentrated matrix is formed unless that takes more products than this for each row of data.
 MAX_FILL = 30
 
@@ -43,9 +42,8 @@ class Projections(eqx.Module):
         if not parts:
             self.counts, self.blocks = jnp.zeros((0, 1), dtype), []
             return
-        rest = [code + offset for code, offset in zip(codes[1:], edges, strict=False)]
-        weighted = _dummies(rest, weights).T.tocsr()
-        r, f = weighted @ _dummies(rest, 1.0), weighted @ _dummies(codes[:1], 1.0)
+        weighted = dummies(codes[1:], weights).T.tocsr()
+        r, f = weighted @ dummies(codes[1:]), weighted @ dummies(codes[:1])
         back = f.T.tocsr()
         lengths = np.diff(back.indptr)
         back.data /= np.repeat(np.bincount(codes[0], weights), lengths)
@@ -63,7 +61,7 @@ class Projections(eqx.Module):
             s = r - f @ back
             self.blocks = by_blocks(s)
             if precondition:
-                root, kept = _factorise(s.toarray(), counts)
+                root, kept = factorise(s.toarray(), counts)
                 self.root, self.kept = jax.device_put((root.astype(dtype), kept))
         else:
             self.blocks, self.links, self.back = (
@@ -94,14 +92,6 @@ class Projections(eqx.Module):
         return self.blocks[k] @ x - self.links[k] @ (self.back @ x)
 
 
-def _dummies(codes: list[np.ndarray], weights: Any) -> Any:
-    """One row an observation, with its weight in the column of each of its labels."""
-    columns = np.stack(codes, axis=1, dtype=np.int32)
-    values = np.broadcast_to(np.reshape(weights, (-1, 1)), columns.shape).ravel()
-    starts = np.arange(0, columns.size + 1, len(codes), dtype=np.int32)
-    return scipy.sparse.csr_array((values, columns.ravel(), starts))
-
-
 def _is_slow(r: Any, f: Any, back: Any, parts: list[slice]) -> bool:
     """Whether a few sweeps from a random start leave the steps shrinking slowly."""
     x, counts, sizes = np.random.default_rng(0).normal(size=r.shape[0]), r.diagonal(), []
@@ -113,13 +103,3 @@ def _is_slow(r: Any, f: Any, back: Any, parts: list[slice]) -> bool:
         if sizes[-1] <= 1e-3 * sizes[0]:
             return False
     return bool(sizes[-1] > SLOW_RATE * sizes[-2])
-
-
-def _factorise(matrix: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Cholesky factor, pivoted to leave out the redundant levels, and the levels kept."""
-    scale = np.sqrt(counts)
-    matrix /= scale * scale[:, None]
-    root, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=REDUNDANT, lower=True)
-    # LAPACK takes its first pivot however small it is.
-    kept = order[: rank if matrix.diagonal().max() > REDUNDANT else 0] - 1
-    return np.tril(root[: len(kept), : len(kept)]) * scale[kept, None], kept

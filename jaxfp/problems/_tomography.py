@@ -15,6 +15,7 @@ from .._report import Report
 from .._solution import Solution
 from ._base import Problem, compiled, relative
 from ._support.data import is_traced, on_device, positive, read, same_rows
+from ._support.matching import matched
 
 # The separated Newton step can overshoot downwards, and a pixel at zero would stay there.
 LEAST_SHRINKAGE = 0.25
@@ -27,6 +28,8 @@ class Tomography(Problem):
     log-likelihood. The report has `attenuation`, `loglik` and `se`, which is NaN for a pixel that
     is at zero or that the rays do not determine.
 
+    `update` is Lange's separated Newton step, damped so that a pixel keeps a quarter of its value.
+
     Args:
         lengths: `lengths[i, j]` is the length of ray i inside pixel j.
         counts: The photons detected along each ray.
@@ -38,6 +41,7 @@ class Tomography(Problem):
     intensity: Array
 
     def __init__(self, lengths: Any, counts: Any, intensity: Any) -> None:
+        lengths, counts, intensity = matched(lengths=lengths, counts=counts, intensity=intensity)
         lengths = read(lengths, "lengths", 2, nonnegative=True)
         counts = read(counts, "counts", 1, nonnegative=True)
         intensity = positive(read(intensity, "intensity", None), "intensity")

@@ -1,0 +1,78 @@
+"""The outermost eigenvalues of a real matrix, from products with it alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays.small import matmul
+from .._arrays.vector import two_norm
+from .._runtime.control import fori_loop, while_loop
+from ._base import by_precision
+
+KRYLOV, RESTARTS, SQUARINGS = 20, 30, 30
+
+
+class Outermost(NamedTuple):
+    modulus: Array
+    residual: Array  # how far `vector` is from an invariant subspace, in the units of `modulus`
+    is_real: Array  # whether a single real eigenvalue has that modulus
+    vector: Array
+
+    @property
+    def is_settled(self) -> Array:
+        return self.residual <= by_precision(self.vector, 1e-8, 1e-5) * self.modulus
+
+
+def outermost(times: Callable[[Array], Array], start: Array, bound: Array) -> Outermost:
+    """Restart Arnoldi's method until the estimate settles, or is clearly below `bound`."""
+
+    def is_open(carry: tuple[Outermost, Array]) -> Array:
+        found, restarts = carry
+        below = found.modulus + 2 * found.residual < bound
+        return (restarts == 0) | ((restarts < RESTARTS) & ~found.is_settled & ~below)
+
+    first = Outermost(0 * bound, 0 * bound, jnp.bool_(True), start), jnp.int32(0)
+    return while_loop(is_open, lambda c: (_estimate(times, c[0].vector), c[1] + 1), first)[0]
+
+
+def _estimate(times: Callable[[Array], Array], start: Array) -> Outermost:
+    basis, hessenberg = _arnoldi(times, start)
+    square = hessenberg[:-1]
+
+    # A high power keeps only the outermost subspace, and its norm gives the modulus.
+    def squared(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log_modulus = carry
+        power, size = _normalized(jnp.where(k == 0, power, matmul(power, power)))
+        return power, log_modulus + jnp.log(size) * 0.5 ** k.astype(size.dtype)
+
+    power, log_modulus = fori_loop(SQUARINGS, squared, (square, 0 * square[0, 0]))
+    modulus, image = jnp.exp(log_modulus), matmul(square, power)
+    is_real = two_norm((image - jnp.sum(image * power) * power).ravel()) <= 1e-3 * modulus
+    residual = hessenberg[-1, -1] * two_norm(power[-1])
+    return Outermost(modulus, residual, is_real, matmul(power[:, 0], basis[:-1]))
+
+
+def _arnoldi(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the Krylov space, by rows, and the matrix in that basis."""
+    m = min(KRYLOV, len(start))
+
+    def extend(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, hessenberg = carry
+        v = image = times(basis[k])
+        column = jnp.zeros(m + 1, v.dtype)
+        for _ in range(2):
+            parts = matmul(basis, v)
+            v, column = v - matmul(parts, basis), column + parts
+        is_new = two_norm(v) > 16 * jnp.finfo(v.dtype).eps * two_norm(image)
+        v, size = _normalized(jnp.where(is_new, v, 0))
+        return basis.at[k + 1].set(v), hessenberg.at[:, k].set(column.at[k + 1].set(size))
+
+    basis = jnp.zeros((m + 1, len(start)), start.dtype).at[0].set(_normalized(start)[0])
+    return fori_loop(m, extend, (basis, jnp.zeros((m + 1, m), start.dtype)))
+
+
+def _normalized(array: Array) -> tuple[Array, Array]:
+    size = two_norm(array.ravel())
+    return array / jnp.where(size > 0, size, 1), size
