@@ -82,9 +82,13 @@ class Problem(eqx.Module):
     def _has(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Problem, method)
 
+    def _example(self) -> PyTree:
+        """Any point of the right form."""
+        return self.init()
+
     def _as_point(self, x: PyTree) -> PyTree:
         """A user's start in the form that `init` gives. Lists stand for arrays."""
-        like = jax.eval_shape(lambda: self.init())
+        like = jax.eval_shape(lambda: self._example())
         try:
             x = type(like)(x) if isinstance(like, dict) or type(like) is tuple else x
             x = jax.tree.map(lambda shape, leaf: _as_array(leaf), like, x)

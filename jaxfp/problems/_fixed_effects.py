@@ -1,6 +1,7 @@
 """Linear regression with high-dimensional fixed effects, by alternating projections."""
 
 import functools
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -57,7 +58,7 @@ class FixedEffects(Problem):
     def __init__(
         self, y: Any, x: Any, groups: Any, weights: Any = None, precondition: bool | None = None
     ) -> None:
-        labels = label_columns(groups, "groups", len(y))
+        labels = label_columns(groups, "groups", operator.length_hint(y))
         self.index = fingerprints(y, x, weights, *labels.values())
         labels, (y, x, weights) = matched_columns(labels, y=y, x=x, weights=weights)
         outcomes, self.y_shape = read(y, "y", 2, centred=True), np.shape(y)[1:]

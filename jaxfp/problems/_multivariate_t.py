@@ -121,12 +121,12 @@ class MultivariateT(Problem):
         rounding += by_precision(rows, 1e-10, 2e-6) * jnp.abs(rows).max(1)
 
         def widen(q: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            """`rest` is the part of each row outside the q dimensions that the first ones span."""
+            """`rest` is the part of each row outside the q dimensions found so far."""
             rest, crowded = carry
-            outside = jnp.abs(rest).max(1) > rounding
-            count = jnp.argmax(jnp.append(outside, True))
-            crowded |= count * (self.df + p) >= n * (self.df + q)
-            unit = rest[count] / jnp.linalg.norm(rest[count])
+            nearest = jnp.arange(n) * (self.df + p) < n * (self.df + q)
+            sizes = jnp.where(nearest, jnp.abs(rest).max(1), 0)
+            crowded |= (sizes <= rounding).all()
+            unit = rest[jnp.argmax(sizes)] / jnp.linalg.norm(rest[jnp.argmax(sizes)])
             return rest - matmul(rest, unit)[:, None] * unit, crowded
 
         return fori_loop(p, widen, (rows, jnp.bool_(False)))[1]

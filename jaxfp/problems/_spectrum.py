@@ -11,14 +11,14 @@ from .._arrays.vector import two_norm
 from .._runtime.control import fori_loop, while_loop
 from ._base import by_precision
 
-KRYLOV, RESTARTS, SQUARINGS = 20, 30, 30
+KRYLOV, RESTARTS, SQUARINGS, RESTART_SQUARINGS = 20, 30, 30, 6
 
 
 class Outermost(NamedTuple):
     modulus: Array
-    residual: Array  # how far `vector` is from an invariant subspace, in the units of `modulus`
+    residual: Array  # how far its subspace is from invariant, in the units of `modulus`
     is_real: Array  # whether a single real eigenvalue has that modulus
-    vector: Array
+    vector: Array  # from which to restart
 
     @property
     def is_settled(self) -> Array:
@@ -47,11 +47,14 @@ def _estimate(times: Callable[[Array], Array], start: Array) -> Outermost:
         power, size = _normalized(jnp.where(k == 0, power, matmul(power, power)))
         return power, log_modulus + jnp.log(size) * 0.5 ** k.astype(size.dtype)
 
-    power, log_modulus = fori_loop(SQUARINGS, squared, (square, 0 * square[0, 0]))
+    first = square, 0 * square[0, 0]
+    power, log_modulus = fori_loop(SQUARINGS, squared, first)
     modulus, image = jnp.exp(log_modulus), matmul(square, power)
     is_real = two_norm((image - jnp.sum(image * power) * power).ravel()) <= 1e-3 * modulus
     residual = hessenberg[-1, -1] * two_norm(power[-1])
-    return Outermost(modulus, residual, is_real, matmul(power[:, 0], basis[:-1]))
+    # A lower power keeps the near rivals too, one of which may yet prove to be the largest.
+    milder, _ = fori_loop(RESTART_SQUARINGS, squared, first)
+    return Outermost(modulus, residual, is_real, matmul(milder[:, 0], basis[:-1]))
 
 
 def _arnoldi(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

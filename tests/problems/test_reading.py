@@ -90,7 +90,7 @@ def test_a_frequency_table_is_read_by_its_labels():
     ):
         assert_array_equal(problems.PoissonMixture(table).counts, [0, 2, 1, 0, 0, 3])
     assert_array_equal(problems.PoissonMixture(pd.Series({"none": 4, "one": 2})).counts, [4, 2])
-    with pytest.raises(ValueError, match=r"whole numbers from 0, but it has 2\.5"):
+    with pytest.raises(ValueError, match=r"whole numbers.*but it has 2\.5"):
         problems.PoissonMixture((values / 2).value_counts())
 
 

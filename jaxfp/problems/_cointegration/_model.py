@@ -53,7 +53,6 @@ class CointegratedVAR(Problem):
     sample: Sample
     steps: Switching
     switching: str = eqx.field(static=True)
-    common: bool = eqx.field(static=True)  # whether every column of α has the same restriction
     df: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -95,8 +94,7 @@ class CointegratedVAR(Problem):
         g = Restrictions.read(alpha, "alpha", rows[:p], rank)
         h = Restrictions.read(beta, "beta", rows, rank)
         self.switching = choice(switching, "switching", ("alpha_beta", "beta"))
-        self.common = bool(g.is_common())
-        if switching == "beta" and not self.common:
+        if switching == "beta" and not g.is_common():
             raise ValueError("switching='beta' needs the same matrix for every column of alpha.")
         self.df = degrees_of_freedom(g, h)
         self.sample = Sample.of(series)
@@ -214,6 +212,9 @@ class CointegratedVAR(Problem):
     def y(self) -> Array:
         """The series in levels."""
         return self.series.y
+
+    def _example(self) -> Parameters:
+        return self.unrestricted_start()  # far quicker to trace than the search in `init`
 
     def _labels(self) -> dict[str, tuple[str, ...]]:
         rows = self.series.row_names(self.names)

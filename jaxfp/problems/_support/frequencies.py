@@ -8,6 +8,9 @@ import numpy as np
 from .data import read
 from .floats import as_floats, is_pandas
 
+# The table has an entry for every value up to the largest.
+LARGEST = 10**7
+
 
 def read_frequencies(counts: Any, name: str) -> Any:
     """How often each of 0, 1, 2, … was observed. Labels that are not numbers are ignored."""
@@ -20,12 +23,12 @@ def read_frequencies(counts: Any, name: str) -> Any:
     values = None if labels is None else _numbers(labels)
     if values is None:
         return table
-    wrong = ~np.isfinite(values) | (values < 0) | (values != np.round(values))
+    wrong = (values < 0) | (values > LARGEST) | (values != np.round(values))
     if wrong.any():
         label = values[wrong][0]
         raise ValueError(
-            f"The index of {name} must hold the values counted, which are whole numbers from 0, "
-            f"but it has {'a missing value' if np.isnan(label) else label}."
+            f"The index of {name} must hold the values counted, which are whole numbers from 0 to "
+            f"{LARGEST:,}, but it has {'a missing value' if np.isnan(label) else label}."
         )
     return np.bincount(values.astype(int), table).astype(table.dtype)
 
