@@ -1,4 +1,7 @@
-"""1,000 samples under Doornik's restrictions Ab, against gretl on the same data."""
+"""Default fits of 1,000 of Doornik's samples: under Ab against gretl, and under Dc for quality.
+
+Usage: python benchmarks/cointegration.py [Ab] [Dc]
+"""
 
 import shutil
 import subprocess
@@ -9,12 +12,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.linalg
-from common import compiled, race, show, versus, versus_heading
-from danish import BETA, danish
+from common import compiled, heading, race, row, show, versus, versus_heading
+from danish import BETA, danish, samples
 
 import jaxfp
 
-REPLICATIONS = 1000
+REPLICATIONS, RANDOM_STARTS = 1000, 12
 SCRIPT = """
 set verbose off
 nulldata 121
@@ -41,39 +44,35 @@ mwrite(results, "{folder}/results.mat")
 """
 
 
-def gretl(samples):
+def gretl(ys):
     """Its time for the whole loop, and its log-likelihoods."""
     restrictions = scipy.linalg.block_diag(
         *(scipy.linalg.null_space(h.reshape(6, -1).T).T for h in BETA["b"])
     )
     with tempfile.TemporaryDirectory() as folder:
-        for name, matrix in (("samples", samples.reshape(-1, 5)), ("restrictions", restrictions)):
+        for name, matrix in (("samples", ys.reshape(-1, 5)), ("restrictions", restrictions)):
             np.savetxt(
                 f"{folder}/{name}.mat", matrix, header="{} {}".format(*matrix.shape), comments=""
             )
         script = Path(folder, "fit.inp")
-        script.write_text(SCRIPT.format(folder=folder, n=len(samples)))
+        script.write_text(SCRIPT.format(folder=folder, n=len(ys)))
         subprocess.run(["gretlcli", "-b", script], check=True, capture_output=True)
         *logliks, seconds = np.loadtxt(f"{folder}/results.mat", skiprows=1)
     return seconds, np.array(logliks)
 
 
-def main():
+def against_gretl(ys):
     if not shutil.which("gretlcli"):
         sys.exit("This benchmark needs gretl.")
-    model = danish("Ab")
-    samples = jaxfp.monte_carlo(
-        lambda key: model.simulate(key, short_run=False).y, jax.random.key(0), REPLICATIONS
-    )
 
     def fit(y):
         problem = danish("Ab", y)
         sol = jaxfp.solve(problem)
         return problem.report(sol).loglik, sol.converged, sol.n_maps
 
-    run, compiling = compiled(jax.vmap(fit), samples)
+    run, compiling = compiled(jax.vmap(fit), ys)
     (ours,), ((loglik, converged, maps),) = race(run, rounds=3)
-    theirs, expected = min((gretl(samples) for _ in range(2)), key=lambda result: result[0])
+    theirs, expected = min((gretl(ys) for _ in range(2)), key=lambda result: result[0])
     versus_heading("Restricted cointegration")
     notes = (
         f"log-likelihood at least as high in {np.mean(loglik >= expected - 1e-6):.1%}, "
@@ -83,5 +82,28 @@ def main():
     versus(f"{REPLICATIONS:,} samples, Ab", ours, "gretl", theirs, notes)
 
 
+def against_random_starts(ys):
+    def fit(y, key):
+        problem = danish("Dc", y)
+        starts = jax.vmap(problem.init)(jax.random.split(key, RANDOM_STARTS))
+        rivals = jax.vmap(lambda x0: problem.report(jaxfp.solve(problem, x0)).loglik)(starts)
+        report = problem.report(jaxfp.solve(problem))
+        return report.converged, report.loglik, rivals
+
+    keys = jax.random.split(jax.random.key(1), len(ys))
+    converged, loglik, rivals = jax.device_get(jax.jit(jax.vmap(fit))(ys, keys))
+    below = loglik < np.nanmax(rivals, axis=1) - 0.01
+    heading(
+        "Default fits under Dc", "Unconverged", f"0.01 below the best of {RANDOM_STARTS} starts"
+    )
+    row(f"{1 - converged.mean():.1%}", f"{below.mean():.1%}")
+
+
+def main(cases=("Ab", "Dc")):
+    ys = samples(REPLICATIONS)
+    for case in cases:
+        {"Ab": against_gretl, "Dc": against_random_starts}[case](ys)
+
+
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or ("Ab", "Dc"))
