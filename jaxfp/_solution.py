@@ -152,6 +152,8 @@ def _brief(tree: PyTree) -> str:
         __repr__ = str.__str__
 
     def show(leaf: Any) -> Text:
+        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            return Text(eqx.tree_pformat(leaf))
         return Text(np.array2string(np.asarray(leaf), precision=7).replace("\n", ""))
 
     return repr(jax.tree.map(show, tree))

@@ -11,9 +11,13 @@ from jaxtyping import PyTree
 from .._arrays.tree import Space, as_inexact
 from .._arrays.vector import two_norm
 from .._checks import as_args
-from .._derivatives.linear import Operator, probe
+from .._derivatives.units import balanced_jacobian, probe
 from .._loop.functions import UserFunctions
+from .._loop.staged import stage
+from .._runtime.closure import Closure
 from .._runtime.control import while_loop
+from .._runtime.modes import Operator
+from .._runtime.program import BoundRule
 from .._runtime.staging import run_compiled
 
 DIMENSION, MAX_RESTARTS = 48, 30
@@ -31,14 +35,19 @@ def convergence_rate(fn: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...]
         >>> round(float(jaxfp.convergence_rate(lambda x: 0.5 * x + 1, 2.0)), 6)
         0.5
     """
-    return run_compiled(_rate, as_args(args), (fn, as_inexact(x, "x")))
+    x = as_inexact(x, "x")
+    space = Space.of(x)
+    user, numbers = UserFunctions(fn, None, None, as_args(args), False, space), space.numbers(x)
+    try:
+        return run_compiled(_rate, (), (stage(user, numbers), numbers))
+    except BoundRule:
+        return run_compiled(_rate, (), (user, numbers))
 
 
-def _rate(args: tuple[Any, ...], settings: tuple[Callable[..., PyTree], PyTree]) -> Array:
-    fn, tree = settings
-    user = UserFunctions(fn, None, None, args, False, Space.of(tree))
-    x = user.space.flatten(tree)
-    _, jacobian = jax.linearize(lambda y: user.image(y).vector, x)
+def _rate(_: Any, settings: tuple[UserFunctions, list[Array]]) -> Array:
+    user, numbers = settings
+    x = user.space.flatten(user.space.assemble(numbers))
+    jacobian = balanced_jacobian(Closure.of(lambda y: user.image(y).vector, x), x)
     tol = jnp.finfo(x.dtype).eps ** 0.5
 
     def restart(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

@@ -2,30 +2,30 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax import Array
+import jax.numpy as jnp
 
-from .._derivatives.adjoint import System, attach_derivatives
-from .._loop.functions import NeedsArguments, StagedFunctions, TracedFunctions, UserFunctions
+from .._arrays.layout import Blocks
+from .._derivatives.adjoint import attach_derivatives
+from .._derivatives.system import System
+from .._loop.functions import NeedsArguments, TracedFunctions, UserFunctions
+from .._loop.staged import stage
 from .._loop.task import Task
 from .._runtime.control import vary, varying_axes
+from .._runtime.effects import refuse_collectives
 from .._runtime.program import BoundRule
-from .._runtime.staging import holds_objects, is_compiling, run_compiled, stage_function
-from .._solution import Solution
+from .._runtime.staging import holds_objects, is_compiling, run_compiled
+from .._solution import History, Solution
 from .options import Request
 
 
 def solve_compiled(request: Request) -> Solution:
     """Solve under `jit`. The code is shared by all functions that trace to the same programs."""
     user = request.user
-    if is_compiling():
-        x, iterates, rest = _solve(user.args, request)
-    else:
-        x, iterates, rest = _run(request)
+    x, iterates, rest = _solve(user.args, request) if is_compiling() else _run(request)
     solution = Solution(x=user.space.assemble(x), **rest)
     if iterates is None:
         return solution
@@ -35,43 +35,29 @@ def solve_compiled(request: Request) -> Solution:
 
 def _run(request: Request) -> Any:
     user = request.user
-    staged = None
     # Inside shard_map the type of x depends on the functions, so they cannot be traced first.
     if not jax.sharding.get_abstract_mesh().manual_axes:
         with contextlib.suppress(BoundRule):
-            staged = request._replace(user=stage(user))
-    if staged is None:
-        return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
+            return _run_staged(request._replace(user=stage(user, request.x0)), user.args)
+    return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
+
+
+def _run_staged(request: Request, args: tuple[Any, ...]) -> Any:
+    layout = request.user.space.layout
+    solve = _solve_in_blocks if isinstance(layout, Blocks) else _solve
     # Only hooks still need args. An object there would compile again whenever it changed.
-    if holds_objects(user.args):
+    if holds_objects(args):
         with contextlib.suppress(NeedsArguments):
-            return run_compiled(_solve, None, staged)
-    return run_compiled(_solve, user.args, staged)
+            return run_compiled(solve, None, request)
+    return run_compiled(solve, args, request)
 
 
-def stage(user: UserFunctions) -> StagedFunctions:
-    """The functions as the programs that they trace to now."""
-    space = user.space
-    x = jax.ShapeDtypeStruct((space.size,), space.dtype)
-
-    def staged(method: Callable[..., Any], fn: Any) -> Any:
-        settings = method, user.fn, user.objective, user.gradient, user.has_aux, space
-        return None if fn is None else stage_function(_call, user.args, settings, x)
-
-    return StagedFunctions(
-        staged(UserFunctions.image, user.fn),
-        staged(UserFunctions.raw_objective, user.objective),
-        staged(UserFunctions.own_gradient, user.gradient),
-        (),
-        user.has_aux,
-        space,
-        user.total,
-    )
-
-
-def _call(args: tuple[Any, ...], settings: tuple[Any, ...], x: Array) -> Any:
-    method, fn, objective, gradient, has_aux, space = settings
-    return method(UserFunctions(fn, objective, gradient, args, has_aux, space), x)
+def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Any:
+    """`_solve`, for an answer that is to be sharded as the start is."""
+    layout = request.user.space.layout
+    assert isinstance(layout, Blocks)
+    x, iterates, rest = _solve(args, request)
+    return layout.placed(x, request.x0), iterates and layout.placed(iterates), rest
 
 
 def _with_args(user: UserFunctions, args: Any) -> UserFunctions:
@@ -82,6 +68,7 @@ def _solve(args: tuple[Any, ...] | None, request: Request) -> Any:
     user, options = _with_args(request.user, args), request.options
     x0, box = request.flatten()
     functions = TracedFunctions.of(user, x0)
+    refuse_collectives(functions.evaluate, functions.value)
     # Inside shard_map, x varies across devices as soon as anything that it depends on does.
     if (axes := varying_axes((functions, options, x0))) != varying_axes(x0):
         x0 = vary(x0, axes)
@@ -99,8 +86,20 @@ def _solve(args: tuple[Any, ...] | None, request: Request) -> Any:
     )
     # The caller puts the numbers back in its own PyTree, which the cache then need not keep.
     space, iterates = user.space, None
+    if solution.history is not None and jax.debug_nans.value:
+        solution = dataclasses.replace(solution, history=_without_nans(solution.history))
     rest = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
     if options.keep_iterates:
         iterates = space.numbers(rest["history"].x)
         rest["history"] = dataclasses.replace(rest["history"], x=None)
     return space.numbers(space.unflatten(rest.pop("x"))), iterates, rest
+
+
+def _without_nans(history: History) -> History:
+    """Under `jax.debug_nans`, the rows that are not in use must not look like a fault."""
+    return jax.tree.map(
+        lambda rows: (
+            jnp.where(jnp.isnan(rows), jnp.inf, rows) if eqx.is_inexact_array(rows) else rows
+        ),
+        history,
+    )

@@ -18,6 +18,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
+from .._arrays.layout import Layout
 from .._arrays.tree import Space
 from .._loop.functions import UserFunctions
 from .._loop.loop import RUNNING, Carry, Loop
@@ -133,7 +134,7 @@ def host_space(given: PyTree, x0: PyTree) -> Space:
         else dtype
         for leaf, dtype in zip(space.numbers(given), space.dtypes, strict=True)
     )
-    return dataclasses.replace(space, dtypes=dtypes, shardings=(None,) * len(dtypes))
+    return dataclasses.replace(space, dtypes=dtypes, layout=Layout())
 
 
 def solve_on_host(request: Request) -> Solution:
@@ -155,7 +156,8 @@ def solve_on_host(request: Request) -> Solution:
     run = _RUNS[token] = _Run(_receiving(as_given, user), box)
 
     def compiled(method: Callable[..., Any], *inputs: PyTree) -> PyTree:
-        with precision():
+        # The carry has NaN for what is not yet known, which is no fault of the user's.
+        with precision(), jax.debug_nans(False):
             if method not in stages:
                 stages[method] = stage_computation(_apply, None, (method, loop), *inputs)
             result = jax.block_until_ready(stages[method].run(*inputs))

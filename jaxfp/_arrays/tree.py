@@ -1,7 +1,6 @@
 """Conversion between the user's PyTree and one flat real vector."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._runtime.sharding import explicit_sharding, ravel, unravel
+from .layout import Layout
 
 
 def leaf_names(name: str, tree: PyTree) -> list[str]:
@@ -21,11 +20,12 @@ def leaf_names(name: str, tree: PyTree) -> list[str]:
 
 def are_numbers(leaves: list[Any]) -> list[bool]:
     """Which leaves are unknowns. Beside those, a Python flag is a setting and not a number."""
-    numbers = [_is_number(leaf) for leaf in leaves]
+    numbers = [is_number(leaf) for leaf in leaves]
     return numbers if any(numbers) else [isinstance(leaf, bool) for leaf in leaves]
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
+    """Whether a leaf is a number or an array of them; a random key or a Python flag is not."""
     if isinstance(leaf, int | float | complex):
         return not isinstance(leaf, bool)
     if not hasattr(leaf, "shape") and not hasattr(leaf, "__array__") and type(leaf) is not range:
@@ -54,7 +54,7 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
             f"{leaf_names(name, tree)[0]} is of type {type(leaves[0]).__name__}."
         )
     pairs = zip(leaves, numbers, strict=True)
-    return treedef.unflatten(convert(leaf) if is_number else leaf for leaf, is_number in pairs)
+    return treedef.unflatten(convert(leaf) if flag else leaf for leaf, flag in pairs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Space:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    shardings: tuple[Any, ...]  # over the explicit axes of a mesh, or `None`
+    layout: Layout
     places: tuple[int, ...]  # of the numbers, among all the leaves
     others: tuple[Any, ...] = dataclasses.field(compare=False)  # `None` in those places
 
@@ -82,7 +82,7 @@ class Space:
             treedef,
             tuple(map(np.shape, numbers)),
             tuple(map(jnp.result_type, numbers)),
-            tuple(map(explicit_sharding, numbers)),
+            Layout.of(numbers),
             places,
             tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)),
         )
@@ -113,7 +113,8 @@ class Space:
 
     @property
     def sizes(self) -> list[int]:
-        return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
+        pairs = zip(self.shapes, self.is_complex, strict=True)
+        return [self.layout.length(shape) * (1 + is_complex) for shape, is_complex in pairs]
 
     @property
     def names(self) -> list[str]:
@@ -129,42 +130,39 @@ class Space:
     def flatten(self, tree: PyTree, xp: Any = jnp) -> Array:
         """The vector for `tree`; `xp=numpy` keeps the work on the host."""
         parts = []
-        for leaf, dtype in zip(self.numbers(tree), self.dtypes, strict=True):
-            flat = ravel(xp.asarray(leaf).astype(dtype))
+        for index, (leaf, dtype) in enumerate(zip(self.numbers(tree), self.dtypes, strict=True)):
+            flat = self.layout.ravel(xp.asarray(leaf).astype(dtype), index)
             parts += [flat.real, flat.imag] if dtype.kind == "c" else [flat]
-        return xp.concatenate([part.astype(self.dtype) for part in parts])
+        return self.layout.join([part.astype(self.dtype) for part in parts], xp)
 
     def unflatten(self, vector: Array) -> PyTree:
         """The PyTree for `vector`, with each leaf's shape and dtype. Leading axes are kept."""
         leaves = []
-        layout = zip(self.split(vector), self.shapes, self.dtypes, self.shardings, strict=True)
-        for part, shape, dtype, sharding in layout:
+        for index, (part, dtype) in enumerate(zip(self.split(vector), self.dtypes, strict=True)):
             if dtype.kind == "c":
-                half = part.shape[-1] // 2
-                part = part[..., :half] + 1j * part[..., half:]
-            leaves.append(unravel(part.astype(dtype), shape, sharding))
+                real, imag = self._halves(part)
+                part = real + 1j * imag
+            leaves.append(self.layout.unravel(part.astype(dtype), self.shapes[index], index))
         return self.assemble(leaves)
 
     def split(self, vector: Array) -> list[Array]:
         """The entries of each leaf, as vectors. Leading axes are kept."""
-        sizes = self.sizes
-        ends = np.cumsum(sizes).tolist()
-        return [vector[..., end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        return self.layout.split(vector, self.sizes)
 
     def join(self, parts: list[Array]) -> Array:
         """The inverse of `split`."""
-        return jnp.concatenate(parts)
+        return self.layout.join(parts)
 
     def fill(self, values: list[Any]) -> Array:
         """The vector with one value a leaf: a number or, for a real leaf, an array to broadcast."""
-        return self.join(
-            [
-                ravel(jnp.broadcast_to(value, shape).astype(self.dtype))
-                if np.ndim(value)
-                else jnp.full(size, value, self.dtype)
-                for value, shape, size in zip(values, self.shapes, self.sizes, strict=True)
-            ]
-        )
+
+        def part(index: int, value: Any) -> Array:
+            if np.ndim(value) == 0:
+                return jnp.full(self.sizes[index], value, self.dtype)
+            array = jnp.broadcast_to(value, self.shapes[index]).astype(self.dtype)
+            return self.layout.ravel(array, index, "edge")
+
+        return self.join([part(index, value) for index, value in enumerate(values)])
 
     def snap(self, vector: Array) -> Array:
         """Round to what the leaves can hold, so that a residual belongs to the returned point."""
@@ -172,7 +170,7 @@ class Space:
             return vector
         formats = [jnp.finfo(dtype) for dtype in self.dtypes]
         parts = zip(self.split(vector), formats, strict=True)
-        return jnp.concatenate([jax.lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
+        return self.join([jax.lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
 
     def modulus(self, vector: Array) -> Array:
         """Absolute values. A complex entry has its modulus in the real place and 0 in the other."""
@@ -181,11 +179,11 @@ class Space:
         parts = []
         for part, is_complex in zip(self.split(vector), self.is_complex, strict=True):
             if is_complex:
-                real, imag = jnp.split(part, 2)
-                parts += [jnp.hypot(real, imag), jnp.zeros_like(imag)]
+                real, imag = self._halves(part)
+                parts.append(self.join([jnp.hypot(real, imag), jnp.zeros_like(imag)]))
             else:
                 parts.append(jnp.abs(part))
-        return jnp.concatenate(parts)
+        return self.join(parts)
 
     def spread(self, per_leaf: list[float]) -> Array | float:
         """One number a leaf as one an entry; a plain number if they are all equal."""
@@ -210,6 +208,9 @@ class Space:
                     f"{source} returned complex values for {self.names[index]}, which is real. "
                     "Start from a complex value, such as 0j."
                 )
+
+    def _halves(self, part: Array) -> list[Array]:
+        return self.layout.split(part, [part.shape[-1] // 2] * 2)
 
     def _fits(self, tree: PyTree) -> bool:
         """A leaf that passes through may come back as `None`, as it does in a gradient."""

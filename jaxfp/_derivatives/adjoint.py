@@ -2,50 +2,28 @@
 
 import abc
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._arrays.bounds import Box
-from .._arrays.small import matmul
-from .._loop.goals import Goal
 from .._runtime.batching import batch_max
-from .._runtime.closure import Closure, default_promotion
+from .._runtime.closure import default_promotion
+from .._runtime.modes import NotDifferentiable
 from .._solution import Solution
-from . import linear
+from .implicit import implicit_tangent
+from .linear import Accuracy
 from .masking import borrow, nan_tangent
+from .pushing import Moving, push
+from .system import System
+from .units import operator_norm
 from .unroll import repeat, steps_to_settle
 
-# Above this many unknowns, forming the Jacobian costs more than a Krylov solve.
-DENSE_LIMIT = 64
-
-
-class System(eqx.Module):
-    """The equation that a solution satisfies. Its leaves are all that derivatives reach."""
-
-    evaluate: Closure
-    objective: Closure | None
-    box: Box
-    x0: Array
-    goal: Goal
-
-    def residual(self, x: Array, length: Array | float = 1.0) -> Array:
-        """clip(fn(x)) − x; under `minimize`, the projected gradient step of this length."""
-        return self.goal.residual(x, self.evaluate(x).vector, self.box, length)
-
-    def outputs(self, x: Array) -> tuple[PyTree, Array | None]:
-        """The auxiliary output and the objective."""
-        output = self.evaluate(x)
-        if output.value is not None or self.objective is None:
-            return output.aux, output.value
-        return output.aux, self.objective(x)[0]
+_STEP = "the map, or the objective's gradient,"
 
 
 class Run(NamedTuple):
@@ -59,7 +37,7 @@ class Run(NamedTuple):
 
 class Adjoint(eqx.Module):
     @abc.abstractmethod
-    def _tangent(self, system: System, change: System, run: Run) -> tuple[Array, Array | bool]:
+    def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array | bool]:
         """The change in the fixed point for a change in the system, and whether it is valid."""
 
 
@@ -69,8 +47,9 @@ class Implicit(Adjoint):
     Attributes:
         linear_solver: `"dense"`, `"iterative"` (matrix-free), a Lineax solver, or `"auto"`, which
             is dense up to 64 unknowns.
-        rtol: The largest residual of the linear solve, relative to its right-hand side, that is
-            accepted. A larger one gives NaN. By default it suits the dtype.
+        rtol: The largest residual of the linear solve that is accepted, relative to its right-hand
+            side and in units that make the unknowns alike. A larger one gives NaN. By default it
+            suits the dtype.
         max_steps: The budget of Jacobian products for a matrix-free solve, and again for its
             fallback.
     """
@@ -89,32 +68,11 @@ class Implicit(Adjoint):
         if (self.rtol is not None and not self.rtol > 0) or self.max_steps < 1:
             raise ValueError("Implicit: rtol and max_steps must be positive.")
 
-    def _tangent(self, system: System, change: System, run: Run) -> tuple[Array, bool]:
-        x, choice = run.x, self.linear_solver
-        if x.size == 0:
-            return jnp.zeros_like(x), True
-        b = _push(lambda system: system.residual(x), system, change)
-        accuracy = linear.Accuracy.of(self.rtol, self.max_steps, x.dtype)
-        is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
-
-        def typical() -> Array:
-            (fixed, at), seeds = jax.lax.stop_gradient((system, x)), itertools.count()
-            random = jax.tree.map(lambda leaf: linear.probe(leaf, next(seeds)), change)
-            return _push(lambda system: system.residual(at), fixed, random)
-
-        if is_dense:
-            jacobian: linear.Operator = functools.partial(matmul, jax.jacfwd(system.residual)(x))
-            method: linear.Method = linear.dense
-            transposable = True
-        else:
-            _, jacobian = jax.linearize(system.residual, x)
-            method = linear.by_iteration(system.goal)
-            if transposable := linear.is_transposable(jacobian, x):
-                first = linear.krylov if isinstance(choice, str) else linear.from_lineax(choice)
-                method = linear.with_fallback(first, method)
-        transposed = linear.projecting(method, typical, is_dense) if transposable else None
-        dx = linear.solve(lambda v: -jacobian(v), b, linear.checked(method), transposed, accuracy)
-        return dx, True
+    def _tangent(self, system: Moving, run: Run) -> tuple[Array, bool]:
+        if run.x.size == 0:
+            return jnp.zeros_like(run.x), True
+        accuracy = Accuracy.of(self.rtol, self.max_steps, run.x.dtype)
+        return implicit_tangent(system, run.x, self.linear_solver, accuracy), True
 
 
 class OneStep(Adjoint):
@@ -124,9 +82,10 @@ class OneStep(Adjoint):
     fast maps and Newton steps, or training that tolerates a biased gradient.
     """
 
-    def _tangent(self, system: System, change: System, run: Run) -> tuple[Array, bool]:
-        x, length = jax.lax.stop_gradient(run.x), _step_length(system, run)
-        return _push(lambda system: system.residual(x, length), system, change), True
+    def _tangent(self, system: Moving, run: Run) -> tuple[Array, bool]:
+        fixed, x = jax.lax.stop_gradient((system.primal, run.x))
+        length = run.relaxation or _step_length(fixed, x, 1.0)
+        return push(lambda system: system.residual(x, length), system, _STEP), True
 
 
 class Unrolled(Adjoint):
@@ -147,9 +106,10 @@ class Unrolled(Adjoint):
         if self.max_steps is not None and self.max_steps < 1:
             raise ValueError(f"Unrolled: max_steps must be at least 1, not {self.max_steps}.")
 
-    def _tangent(self, system: System, change: System, run: Run) -> tuple[Array, Array]:
-        x, length = jax.lax.stop_gradient(run.x), _step_length(system, run)
-        limit, fixed = self.max_steps or run.max_maps, jax.lax.stop_gradient(system)
+    def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array]:
+        fixed, x = jax.lax.stop_gradient((system.primal, run.x))
+        length = run.relaxation or _step_length(fixed, x, fixed.lengths(x))
+        limit = self.max_steps or run.max_maps
         count = steps_to_settle(lambda y: y + fixed.residual(y, length), x, limit)
         replay = run.relaxation == 1
         if replay:
@@ -160,32 +120,17 @@ class Unrolled(Adjoint):
             steps = jnp.where(count <= limit, count, 0)
             return repeat(lambda y: y + system.residual(y, length), start, steps, limit)
 
-        return _push(unroll, system, change), count <= limit
+        return push(unroll, system, _STEP), count <= limit
 
 
-def _step_length(system: System, run: Run) -> Array | float:
-    """The length of a plain step. For a gradient step it is one over the largest curvature."""
+def _step_length(system: System, x: Array, lengths: Array | float) -> Array | float:
+    """The multiple of `lengths` at which plain steps contract."""
 
     def curvature() -> Array:
-        fixed, x = jax.lax.stop_gradient((system, run.x))
-        _, hessian = jax.linearize(lambda y: fixed.evaluate(y).vector, x)
-        return linear.operator_norm(hessian, x)
+        hessian, root = system.hessian(x), lengths**0.5
+        return operator_norm(lambda v: root * hessian(root * v), x)
 
-    return run.relaxation or system.goal.step_length(curvature)
-
-
-def _push(fn: Callable[..., PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
-    """The forward derivative. Leaves whose tangent is `None` are constants."""
-    treedef: Any
-    leaves, treedef = jax.tree.flatten(primal)
-    tangents = treedef.flatten_up_to(tangent)
-    moving = [index for index, leaf in enumerate(tangents) if leaf is not None]
-
-    def of_moving(values: list[Array]) -> PyTree:
-        replaced = dict(zip(moving, values, strict=True))
-        return fn(treedef.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([tangents[i] for i in moving],))[1]
+    return lengths * system.goal.step_length(curvature)
 
 
 def attach_derivatives(
@@ -210,22 +155,40 @@ def attach_derivatives(
         x = jnp.where(ok, values[0], jax.lax.stop_gradient(values[0]))
         healthy, x, n_maps = borrow(ok, (system, x, n_maps))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
-        dx, valid = adjoint._tangent(healthy, own, Run(x, n_maps, max_maps, relaxation))
-        rest = _push(lambda pair: pair[0].outputs(pair[1]), (healthy, x), (own, dx))
+        leaves, treedef = jax.tree.flatten(values)
+        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, n_maps, max_maps, relaxation))
+        places = [i for i, leaf in enumerate(leaves[1:]) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        rest = _of_outputs(Moving((healthy, x), (own, dx)), places)
 
-        def finish(tangent: Array) -> Array:
-            if tangent.dtype == jax.dtypes.float0:
-                return tangent
-            return jnp.where(ok & valid, tangent, 0) + nan_tangent(
-                ~(ok & valid), tangent, system, change
-            )
+        def finish(leaf: Array, tangent: Array | None) -> Any:
+            if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+                return np.zeros(leaf.shape, jax.dtypes.float0)
+            known = ok & valid & (tangent is not None)
+            poison = nan_tangent(~known, leaf, Moving(system, change))
+            return poison if tangent is None else jnp.where(known, tangent, 0) + poison
 
-        return values, jax.tree.map(finish, (dx, *rest))
+        changes = [dx, *map(rest.get, range(len(leaves) - 1))]
+        return values, treedef.unflatten(map(finish, leaves, changes))
 
     found.defjvp(rule, symbolic_zeros=True)
     values = solution.x, solution.aux, solution.objective
     x, aux, objective = found(system, values, solution.converged, solution.n_maps)
     return dataclasses.replace(solution, x=x, aux=aux, objective=objective)
+
+
+def _of_outputs(moving: Moving, places: list[int]) -> dict[int, Array]:
+    """The changes in these leaves of `aux` and the objective, less any that has no derivative.
+
+    JAX asks for them all, even if the user wants only that of `x`.
+    """
+    if not places:
+        return {}
+    try:
+        changes = push(lambda pair: pair[0].outputs(pair[1], places), moving, "an output")
+    except NotDifferentiable:
+        alone = [_of_outputs(moving, [place]) for place in places if len(places) > 1]
+        return {place: change for found in alone for place, change in found.items()}
+    return dict(zip(places, changes, strict=True))
 
 
 def _is_zero(tangent: Any) -> bool:

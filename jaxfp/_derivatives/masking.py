@@ -9,6 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from .._runtime.control import vary, varying_axes
+from .pushing import Moving
 
 
 def borrow(ok: Array, tree: PyTree) -> PyTree:
@@ -55,8 +56,8 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _borrow(*primals), tangents[1]
 
 
-def nan_tangent(failed: Array, like: Array, primal: PyTree, tangent: PyTree) -> Array:
-    """A linear function of `tangent` that is NaN if `failed` and zero otherwise.
+def nan_tangent(failed: Array, like: Array, moving: Moving) -> Array:
+    """A linear function of the tangent that is NaN if `failed` and zero otherwise.
 
     Transposed, it sends NaN to every input if `failed`, unless the cotangent is zero.
     """
@@ -67,16 +68,9 @@ def nan_tangent(failed: Array, like: Array, primal: PyTree, tangent: PyTree) -> 
             jnp.zeros((), like.real.dtype),
         )
 
-    treedef: Any
-    leaves, treedef = jax.tree.flatten(primal)
-    pairs = [
-        pair
-        for pair in zip(leaves, treedef.flatten_up_to(tangent), strict=True)
-        if pair[1] is not None
-    ]
     # The operator depends on the primal in form only, so that higher derivatives are NaN too.
-    one = 1 + 0 * total([leaf for leaf, _ in pairs])
-    b = jnp.broadcast_to(total([leaf for _, leaf in pairs]), like.shape).astype(like.dtype)
+    one = 1 + 0 * total(moving.values)
+    b = jnp.broadcast_to(total(moving.changes), like.shape).astype(like.dtype)
 
     axes = varying_axes((b, like, failed))
 

@@ -10,7 +10,7 @@ from jax import Array
 from .._arrays.vector import max_abs
 from .._runtime.batching import Iteration, batch_max, iterate
 from .._runtime.control import cond
-from .linear import probe
+from .units import balanced_jacobian, probe
 
 LEVELS = 3
 
@@ -37,7 +37,7 @@ def repeat(step: Callable[[Array], Array], x: Array, count: Array, limit: int) -
 
 def steps_to_settle(step: Callable[[Array], Array], x: Array, limit: int) -> Array:
     """The steps after which a disturbance of the fixed point `x` stops changing, or `limit + 1`."""
-    _, jacobian = jax.linearize(step, x)
+    jacobian = balanced_jacobian(step, x)
     tol = 1e-10 if x.dtype == jnp.float64 else 1e-6
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

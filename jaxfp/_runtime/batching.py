@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from . import kernel
 from .closure import Closure, default_promotion
 from .control import cond, select, vary, varying_axes, while_loop
+from .effects import has_checks
 from .progress import Meter
 
 MAX_LANES, MIN_LANES = 64, 4
@@ -47,20 +48,28 @@ def iterate(iteration: Iteration) -> PyTree:
     if axes := varying_axes((start, step)):
         start = Closure.of(lambda: vary(iteration.start(), axes))
         step = Closure.of(lambda carry: vary(iteration.step(carry), axes), start.result)
+    # Traced, the parts hold no tracer, which the batching rule would keep beyond its trace.
+    readers = (fn and Closure.of(fn, start.result) for fn in iteration[2:])
     treedef: Any
-    leaves, treedef = jax.tree.flatten((start, step))
+    leaves, treedef = jax.tree.flatten(Iteration(start, step, *readers))
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
     slots = [position[id(leaf)] for leaf in leaves]
 
     def bind(consts: list[Array]) -> Iteration:
-        start, step = treedef.unflatten([consts[slot] for slot in slots])
-        return iteration._replace(start=start, step=step)
+        parts = treedef.unflatten([consts[slot] for slot in slots])
+        return Iteration(*(part and functools.partial(part) for part in parts))  # for a hash
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
     fused = iteration.watch is None and kernel.can_fuse(start.jaxpr, step.jaxpr)
     scratch = kernel.largest_intermediate(step.jaxpr)
-    return _Batch(bind, start.result, fused, scratch, (), ((),) * len(consts)).run(consts)
+    batch = _Batch(bind, start.result, fused, scratch, (), ((),) * len(consts))
+    if not has_checks(step.jaxpr):
+        return batch.run(consts)
+    # `checkify` cannot see into a `custom_vmap`, so this loop goes without the scheduler.
+    # Nor can JAX batch a checked loop unless its condition is the same for every element.
+    loop = bind(consts)
+    return loop.result(while_loop(lambda c: batch_max(loop.running(c)), loop.step, loop.start()))
 
 
 @custom_vmap

@@ -33,6 +33,19 @@ class Closure(eqx.Module):
         """The shapes and dtypes of what the function returns."""
         return self.output.unflatten(self.shapes)
 
+    def part(self, choose: Callable[[PyTree], PyTree] = lambda result: result) -> "Closure":
+        """The function that returns `choose(result)`, and computes nothing else."""
+        places, output = jax.tree.flatten(choose(self.output.unflatten(range(len(self.shapes)))))
+        results = [self.jaxpr.outvars[place] for place in places]
+        needed, kept = set(map(id, results)), []
+        for equation in reversed(self.jaxpr.eqns):
+            if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+                needed.update(map(id, equation.invars))
+                kept.append(equation)
+        debug = self.jaxpr.debug_info.with_unknown_names()
+        jaxpr = self.jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug)
+        return Closure(self.consts, jaxpr, output, tuple(self.shapes[place] for place in places))
+
     def __call__(self, *inputs: PyTree) -> PyTree:
         pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars[len(self.consts) :], strict=True)
         leaves = [vary(leaf, variable.aval.manual_axis_type.varying) for leaf, variable in pairs]

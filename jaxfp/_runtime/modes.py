@@ -4,7 +4,7 @@ JAX differentiates a `while_loop` forwards only, and a `custom_vjp` backwards on
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .closure import Closure, equations
+from .control import vary, varying_axes
+
+Operator = Callable[[Array], Array]
 
 # More would make the memory of a forward gradient grow with the square of its length.
 PASSES_AT_ONCE = 64
@@ -20,53 +23,108 @@ PASSES_AT_ONCE = 64
 class NotDifferentiable(TypeError):
     """A function lacks every mode of differentiation that would do."""
 
+    def __init__(self, name: str, reasons: list[str]) -> None:
+        super().__init__(
+            f"JAX cannot differentiate {name} in a mode that would do here. Give the part at fault "
+            "a custom_jvp, or write a while_loop as a scan. The reasons:\n- "
+            + "\n- ".join(dict.fromkeys(reasons))
+        )
+
+    def __reduce__(self) -> Any:
+        return TypeError, self.args
+
+
+class Modes(NamedTuple):
+    """The modes of differentiation that a function has: at least one."""
+
+    forward: bool
+    reverse: bool
+
+    @classmethod
+    def of(cls, fn: Callable[[PyTree], PyTree], x: PyTree, name: str) -> "Modes":
+        def pull(x: PyTree) -> PyTree:
+            y, pullback = jax.vjp(fn, x)
+            return pullback(y)
+
+        attempts = [_attempt(way, x) for way in (lambda x: jax.jvp(fn, (x,), (x,)), pull)]
+        reasons = [attempt for attempt in attempts if isinstance(attempt, str)]
+        if len(reasons) == len(attempts):
+            raise NotDifferentiable(name, reasons)
+        return cls(*(isinstance(attempt, Closure) for attempt in attempts))
+
+    def product(self, fn: Operator, x: Array) -> Operator:
+        """The Jacobian as an operator or, with no forward mode, its transpose."""
+        return jax.linearize(fn, x)[1] if self.forward else pullback(fn, x)
+
+    def matrix(self, fn: Operator, x: Array) -> Array:
+        """The Jacobian, in the mode that takes fewer passes."""
+        y = jax.eval_shape(fn, x)
+        if self.forward and not (self.reverse and y.size < x.size):
+            return on_basis(lambda v: jax.jvp(fn, (x,), (v,))[1], x).T
+        return on_basis(pullback(fn, x), fn(x))
+
+
+def pullback(fn: Operator, x: Array) -> Operator:
+    """The transpose of the Jacobian, as an operator."""
+    pull = jax.vjp(fn, x)[1]
+    return lambda cotangent: pull(cotangent)[0]
+
+
+def on_basis(operator: Operator, like: Array) -> Array:
+    """The images of the unit vectors, stacked."""
+
+    def image(index: Array) -> Array:
+        unit = (jnp.arange(like.size) == index).astype(like.dtype)
+        return operator(vary(unit, varying_axes(like)))
+
+    if like.size <= PASSES_AT_ONCE:
+        return jax.vmap(image)(jnp.arange(like.size))
+    return jax.lax.map(image, jnp.arange(like.size), batch_size=PASSES_AT_ONCE)
+
+
+def _attempt(way: Callable[..., Any], *inputs: Any) -> Closure | str:
+    """A derivative traced, or the reason why JAX cannot carry it out."""
+    try:
+        closure = Closure.of(way, *inputs)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        return str(error).partition("\n")[0]
+    # The tangent of a `custom_vjp` traces, and fails only when it is compiled.
+    stubs = ("custom_lin", "call_hi_primitive_linearized")
+    if any(equation.primitive.name in stubs for equation in equations(closure.jaxpr)):
+        return "A custom_vjp has no forward mode."
+    return closure
+
 
 def first_traceable(ways: list[Callable[..., Any]], inputs: tuple[Any, ...], name: str) -> Closure:
     """The first of several ways to differentiate the function `name` that JAX can carry out."""
     reasons = []
     for way in ways:
-        try:
-            closure = Closure.of(way, *inputs)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            reasons.append(str(error).partition("\n")[0])
-            continue
-        # The tangent of a `custom_vjp` traces, and fails only when it is compiled.
-        if not any(map(_is_reverse_only, equations(closure.jaxpr))):
-            return closure
-        reasons.append("A custom_vjp has no forward mode.")
-    raise NotDifferentiable(
-        f"JAX cannot differentiate {name} in a mode that would do here. Give the part at fault a "
-        "custom_jvp, or write a while_loop as a scan. The reasons:\n- "
-        + "\n- ".join(dict.fromkeys(reasons))
-    )
-
-
-def _is_reverse_only(equation: Any) -> bool:
-    return equation.primitive.name in ("custom_lin", "call_hi_primitive_linearized")
+        if isinstance(attempt := _attempt(way, *inputs), Closure):
+            return attempt
+        reasons.append(attempt)
+    raise NotDifferentiable(name, reasons)
 
 
 def value_and_gradient(fn: Closure, x: Array, name: str) -> tuple[tuple[Array, PyTree], Array]:
     """As `jax.value_and_grad` with `has_aux`. Forwards, it costs one pass for each entry."""
+    value = fn.part(lambda result: result[0])
 
     def forwards(x: Array) -> tuple[tuple[Array, PyTree], Array]:
-        def slope(index: Array) -> Array:
-            direction = (jnp.arange(x.size) == index).astype(x.dtype)
-            return jax.jvp(lambda y: fn(y)[0], (x,), (direction,))[1].astype(x.dtype)
+        return fn(x), on_basis(lambda v: jax.jvp(value, (x,), (v,))[1], x).astype(x.dtype)
 
-        if x.size <= PASSES_AT_ONCE:
-            return fn(x), jax.vmap(slope)(jnp.arange(x.size))
-        return fn(x), jax.lax.map(slope, jnp.arange(x.size), batch_size=PASSES_AT_ONCE)
+    def apart(x: Array) -> tuple[tuple[Array, PyTree], Array]:
+        return fn(x), jax.grad(value)(x)  # for an auxiliary output that has no derivative
 
-    return first_traceable([jax.value_and_grad(fn, has_aux=True), forwards], (x,), name)(x)
+    return first_traceable([jax.value_and_grad(fn, has_aux=True), apart, forwards], (x,), name)(x)
 
 
-def jacobian(fn: Callable[[Array], Array], x: Array, name: str) -> Array:
+def jacobian(fn: Operator, x: Array, name: str) -> Array:
     """The dense Jacobian of a function between vectors, forwards if possible."""
-    traced = Closure.of(fn, x)  # first alone, so that the function's own errors stay its own
+    traced = Closure.of(fn, x).part()  # first alone, so that the function's errors stay its own
     return first_traceable([jax.jacfwd(traced), jax.jacrev(traced)], (x,), name)(x)
 
 
-def is_differentiable(fn: Callable[[Array], Array], x: Array) -> bool:
+def is_differentiable(fn: Operator, x: Array) -> bool:
     """Whether `jacobian` would succeed."""
     try:
         jax.eval_shape(lambda: jacobian(fn, jnp.zeros_like(x), "it"))

@@ -1,11 +1,79 @@
-"""Arrays on a mesh. With explicit axes a sharding is part of a type, and ours are replicated."""
+"""Arrays on a mesh.
+
+Along an explicit axis a sharding is part of a type, and every operation must state its own. So the
+library computes with those axes made automatic, and restores them around the user's functions.
+"""
 
 import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Placed:
+    """A result of `automatically` that is not to be replicated."""
+
+    array: Any
+    spec: PartitionSpec
+
+
+def mesh_of(leaves: Iterable[Any]) -> AbstractMesh:
+    """The mesh that is set, or else that of the first leaf that has one. It may be empty."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty:
+        return mesh
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in leaves if isinstance(leaf, jax.Array))
+    return next((found for found in meshes if not found.empty), mesh)
+
+
+def is_explicit(mesh: AbstractMesh) -> bool:
+    return bool(mesh.explicit_axes)
+
+
+def automatic(mesh: AbstractMesh) -> AbstractMesh:
+    """`mesh` with its explicit axes left to the compiler."""
+    return mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+
+def on_mesh(mesh: AbstractMesh) -> contextlib.AbstractContextManager[Any]:
+    """Make new arrays on `mesh`, if it is not empty."""
+    return contextlib.nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh)
+
+
+def retyped(leaf: Any, mesh: AbstractMesh, spec: PartitionSpec | None = None) -> Any:
+    """An array as one on `mesh`, split as `spec` says along the axes that are explicit there."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    entries = (_among(entry, mesh.explicit_axes) for entry in spec or ())
+    with on_mesh(mesh):
+        return jax.sharding.reshard(leaf, PartitionSpec(*entries))
+
+
+def automatically(fn: Callable[..., PyTree], mesh: AbstractMesh, *inputs: PyTree) -> PyTree:
+    """Call `fn` with no explicit axes. What it returns is replicated unless it is `Placed`."""
+    if not is_explicit(mesh):
+        return jax.tree.map(lambda v: v.array if isinstance(v, Placed) else v, fn(*inputs))
+    inner = automatic(mesh)
+    with on_mesh(inner):
+        result = fn(*jax.tree.map(lambda leaf: retyped(leaf, inner), inputs))
+    return jax.tree.map(
+        lambda v: retyped(v.array, mesh, v.spec) if isinstance(v, Placed) else retyped(v, mesh),
+        result,
+    )
+
+
+def axis_names(entry: Any) -> tuple[str, ...]:
+    """The mesh axes in one entry of a `PartitionSpec`."""
+    return () if entry is None else entry if isinstance(entry, tuple) else (entry,)
+
+
+def _among(entry: Any, axes: tuple[str, ...]) -> tuple[str, ...] | None:
+    return tuple(name for name in axis_names(entry) if name in axes) or None
 
 
 def explicit_sharding(leaf: Any) -> NamedSharding | None:
@@ -13,22 +81,7 @@ def explicit_sharding(leaf: Any) -> NamedSharding | None:
     if not isinstance(leaf, jax.Array):
         return None
     sharding = jax.typeof(leaf).sharding
-    return sharding if sharding.mesh.explicit_axes and any(sharding.spec) else None
-
-
-def mesh_of(tree: PyTree) -> Any:
-    """The mesh that is set, or else that of the first leaf that has one. It may be empty."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if not mesh.empty or jax.device_count() == 1:
-        return mesh
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((found for found in meshes if not found.empty), mesh)
-
-
-def on_mesh(mesh: Any) -> contextlib.AbstractContextManager[Any]:
-    """Make new arrays on `mesh`, so that the branches and carries that hold them agree in type."""
-    return contextlib.nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh)
+    return sharding if is_explicit(sharding.mesh) and any(sharding.spec) else None
 
 
 def ravel(array: Any) -> Any:
@@ -37,12 +90,3 @@ def ravel(array: Any) -> Any:
         return array.reshape(-1)
     whole = NamedSharding(sharding.mesh, PartitionSpec())
     return jax.lax.reshape(array, (array.size,), out_sharding=whole)
-
-
-def unravel(vectors: Any, shape: tuple[int, ...], sharding: NamedSharding | None) -> Any:
-    """The inverse of `ravel`, along the last axis."""
-    lead = vectors.shape[:-1]
-    if sharding is None:
-        return vectors.reshape(lead + shape)
-    spec = PartitionSpec(*[None] * len(lead), *sharding.spec)
-    return jax.lax.reshape(vectors, lead + shape, out_sharding=NamedSharding(sharding.mesh, spec))

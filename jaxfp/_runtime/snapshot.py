@@ -11,7 +11,7 @@ import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -167,26 +167,37 @@ class Snapshot:
         if not self._is_new(value):
             return
         cells = [_cell_contents(cell) for cell in value.__closure__ or ()]
-        self._visit((value.__code__, value.__defaults__, value.__kwdefaults__, *cells))
+        self._visit((value.__code__, value.__defaults__, value.__kwdefaults__))
         if _is_installed(value.__globals__.get("__name__")):
-            self._parts.append(value.__globals__["__name__"])
+            self._visit((value.__globals__["__name__"], *cells))
         else:
             names = _names(value.__code__)
             self._namespaces([value.__globals__, vars(value)], cells, names)
 
-    def _namespaces(self, spaces: list[Any], cells: Iterable[Any], names: tuple[str, ...]) -> None:
+    def _namespaces(self, spaces: list[Any], cells: list[Any], names: tuple[str, ...]) -> None:
         """What a function can reach by these names, in its globals and in the user's modules."""
-        modules = [cell for cell in cells if _is_own_module(cell)]
-        spaces += map(vars, modules)
-        for space in spaces:
-            found = [name for name in names if name in space]
-            values = [space[name] for name in found]
-            self._parts.append(tuple(found))
-            self._visit(values)
+        modules: list[Any] = []
+
+        def enter(values: list[Any]) -> list[Any]:
+            """Queue the user's modules, of which only the named members matter; return the rest."""
             for value in values:
                 if _is_own_module(value) and value not in modules:
                     modules.append(value)
                     spaces.append(vars(value))
+            return [Identity(value) if _is_own_module(value) else value for value in values]
+
+        self._visit(enter(cells))
+        enter([sys.modules.get(name) for name in names])  # those that it imports as it runs
+        for space in spaces:
+            found = [name for name in names if name in space]
+            self._parts.append(tuple(found))
+            self._visit(enter([space[name] for name in found]))
+
+    def _module(self, value: types.ModuleType) -> None:
+        """A module that is passed as an object, of which anything may be read."""
+        self._identity(value)
+        if _is_own_module(value) and self._is_new(value):
+            self._visit([item for item in vars(value).items() if not item[0].startswith("__")])
 
     def _class(self, value: type) -> None:
         if _is_installed(value.__module__):
@@ -256,11 +267,12 @@ _JITTED = type(jax.jit(abs))
 _READERS: tuple[tuple[Any, Callable[[Snapshot, Any], None]], ...] = (
     (np.generic, Snapshot._scalar),
     ((float, complex, slice), Snapshot._number),
-    ((*_PLAIN, enum.Enum, np.dtype, np.ufunc, jax.Device), Snapshot._constant),
+    ((*_PLAIN, Identity, enum.Enum, np.dtype, np.ufunc, jax.Device), Snapshot._constant),
     ((jax.sharding.Sharding, jax.sharding.PartitionSpec), Snapshot._constant),
     ((jax.sharding.Mesh, jax.sharding.AbstractMesh), Snapshot._constant),
     ((jax.Array, jax.core.Tracer, Opaque), Snapshot._immutable),
-    ((types.ModuleType, _JITTED), Snapshot._identity),
+    (types.ModuleType, Snapshot._module),
+    (_JITTED, Snapshot._identity),
     (np.ndarray, Snapshot._array),
     (jax.tree_util.PyTreeDef, Snapshot._treedef),
     (types.FunctionType, Snapshot._function),

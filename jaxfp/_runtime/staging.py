@@ -18,12 +18,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .program import Program, as_program
+from .sharding import automatically, mesh_of, retyped
 from .snapshot import Identity, Snapshot
 
 _NEEDS_CONCRETE = (TypeError, IndexError, ValueError, OverflowError)
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _NUMBERS = (int, float, complex)
-_ATOMS = (*_NUMBERS, str, bytes)
+_ATOMS = (*_NUMBERS, str, bytes, jax.sharding.AbstractMesh)
 
 _COMPILING = contextvars.ContextVar("compiling", default=False)
 
@@ -38,11 +39,19 @@ class Staged:
     output: Any = dataclasses.field(metadata={"static": True})
     # The leaves of the output that are not arrays, and `None` for those that are.
     fixed: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    # The mesh with explicit axes that `values` belong on, if any. Callers make those automatic.
+    mesh: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         """Its operations, as part of the caller's trace."""
-        leaves = jax.tree.leaves(inputs)
-        return self._assemble(jax.core.eval_jaxpr(self.program.jaxpr, [], *self.values, *leaves))
+        jaxpr, values = self.program.jaxpr, self.values
+        if self.mesh is not None:
+            shardings = (variable.aval.sharding for variable in jaxpr.invars)
+            values = [
+                retyped(value, self.mesh if sharding.mesh.empty else sharding.mesh, sharding.spec)
+                for value, sharding in zip(values, shardings, strict=False)
+            ]
+        return self._assemble(jax.core.eval_jaxpr(jaxpr, [], *values, *jax.tree.leaves(inputs)))
 
     def run(self, *inputs: PyTree) -> PyTree:
         """Its compiled code."""
@@ -69,13 +78,16 @@ class _Call:
     def snapshot(self, budget: float) -> Snapshot:
         return Snapshot((self.fn, self.treedef, self.fixed), budget)
 
-    def trace(self) -> tuple[Any, Any, tuple[Any, ...]]:
+    def trace(self, whole: bool) -> tuple[Any, Any, tuple[Any, ...]]:
         """The jaxpr, and the structure and the fixed leaves of the output."""
-        found = []
+        found, mesh = [], mesh_of(jax.tree.leaves((self.arrays, self.inputs)))
 
-        def jaxfp(arrays: list[Any], inputs: Any) -> list[Any]:
-            arguments = self.treedef.unflatten(_merge(self.fixed, arrays))
-            leaves, treedef = jax.tree.flatten(self.fn(*arguments, *inputs))
+        def call(arrays: list[Any], inputs: Any) -> PyTree:
+            return self.fn(*self.treedef.unflatten(_merge(self.fixed, arrays)), *inputs)
+
+        def jaxfp(*arguments: Any) -> list[Any]:
+            result = automatically(call, mesh, *arguments) if whole else call(*arguments)
+            leaves, treedef = jax.tree.flatten(result)
             fixed = tuple(None if isinstance(v, _ARRAYS + _NUMBERS) else v for v in leaves)
             found.extend((treedef, fixed))
             return [leaf for leaf, other in zip(leaves, fixed, strict=True) if other is None]
@@ -163,7 +175,7 @@ class Stage:
     def _trace(self, call: _Call) -> Staged:
         token = _COMPILING.set(not self._is_brief)
         try:
-            closed, output, fixed = call.trace()
+            closed, output, fixed = call.trace(whole=not self._is_brief)
         finally:
             _COMPILING.reset(token)
         program, values = as_program(closed, strict=self._is_brief)
