@@ -108,7 +108,7 @@ def compare(
     for name, solver in _named(solvers).items():
         run = solving(fn_or_problem, args, using, options | {"solver": solver})
         if starts is not None:
-            run = jax.jit(over_starts(run, True)) if compiled else over_starts(run, False)
+            run = eqx.filter_jit(over_starts(run, True)) if compiled else over_starts(run, False)
         _, cold = _timed(run, start)
         solutions[name], seconds[name] = _timed(run, start)
         compile_seconds[name] = max(cold - seconds[name], 0)

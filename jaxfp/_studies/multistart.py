@@ -17,6 +17,7 @@ from .._arrays.tree import leaf_names
 from .._checks import as_args, whole_number
 from .._names import publish
 from .._report import table
+from .._runtime.staging import run_compiled
 from .._solution import ConvergenceWarning, Solution
 from ..problems._base import Problem
 from .starts import agree, element, over_starts, signatures, solving, stacked_starts
@@ -143,32 +144,42 @@ def grid_search(
     axes = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float), axes, is_leaf=lambda node: isinstance(node, list)
     )
-    treedef: Any
-    leaves, treedef = jax.tree.flatten(axes)
-    for name, leaf in zip(leaf_names("axes", axes), leaves, strict=True):
+    for name, leaf in zip(leaf_names("axes", axes), jax.tree.leaves(axes), strict=True):
         if leaf.ndim == 0 or leaf.size == 0:
             raise ValueError(f"{name} needs a last axis with at least one value to try.")
-    sizes = [leaf.shape[-1] for leaf in leaves for _ in range(leaf.size // leaf.shape[-1])]
-    if math.prod(sizes) > MAX_GRID:
-        raise ValueError(
-            f"The grid has {math.prod(sizes):,} points. Use fewer values, or random starts."
-        )
+    if (count := math.prod(_sizes(axes))) > MAX_GRID:
+        raise ValueError(f"The grid has {count:,} points. Use fewer values, or random starts.")
 
-    def point(index: Any) -> PyTree:
-        digits = iter(jnp.unravel_index(index, sizes))
-        picks = ([row[next(digits)] for row in leaf.reshape(-1, leaf.shape[-1])] for leaf in leaves)
-        return treedef.unflatten(
-            jnp.stack(p).reshape(leaf.shape[:-1]) for p, leaf in zip(picks, leaves, strict=True)
-        )
-
-    indices = jnp.arange(math.prod(sizes))
-    values = np.asarray(
-        jax.lax.map(lambda i: jnp.sum(objective(point(i), *args)), indices, batch_size=1024)
-    )
+    values = np.asarray(run_compiled(_on_grid, args, (objective, axes)))
     finite = np.flatnonzero(np.isfinite(values))
     if not len(finite):
         raise ValueError("objective is not finite at any point of the grid.")
-    return jax.vmap(point)(finite[np.argsort(values[finite], kind="stable")[:keep]])
+    best = finite[np.argsort(values[finite], kind="stable")[:keep]]
+    return jax.vmap(_point, (None, 0))(axes, best)
+
+
+def _on_grid(args: tuple[Any, ...], settings: tuple[Callable[..., Any], PyTree]) -> Array:
+    objective, axes = settings
+    indices = jnp.arange(math.prod(_sizes(axes)))
+    return jax.lax.map(
+        lambda index: jnp.sum(objective(_point(axes, index), *args)), indices, batch_size=1024
+    )
+
+
+def _sizes(axes: PyTree) -> list[int]:
+    """The number of values for each entry."""
+    leaves = jax.tree.leaves(axes)
+    return [leaf.shape[-1] for leaf in leaves for _ in range(leaf.size // leaf.shape[-1])]
+
+
+def _point(axes: PyTree, index: Array) -> PyTree:
+    digits = iter(jnp.unravel_index(index, _sizes(axes)))
+
+    def pick(leaf: Array) -> Array:
+        rows = leaf.reshape(-1, leaf.shape[-1])
+        return jnp.stack([row[next(digits)] for row in rows]).reshape(leaf.shape[:-1])
+
+    return jax.tree.map(pick, axes)
 
 
 publish("jaxfp", [Multistart])

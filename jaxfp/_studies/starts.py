@@ -1,14 +1,17 @@
 """What `multistart` and `compare` share: a function or a problem, from many starts."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._arrays.tree import as_inexact
+from .._arrays.tree import as_inexact, is_number
 from .._checks import whole_number
 from .._solution import Solution
 from ..problems._base import Problem, seeded
@@ -33,9 +36,9 @@ def stacked_starts(target: Any, starts: Any, key: Array | None) -> PyTree:
         return jax.vmap(lambda key: target.init(key))(keys)
     if isinstance(starts, list) and starts:
         is_list = lambda node: isinstance(node, list) and np.isscalar(jax.tree.leaves(node)[0])  # noqa: E731
-        starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts, is_leaf=is_list)
+        starts = jax.tree.map(_stacked, *starts, is_leaf=is_list)
     starts = as_inexact(starts, "starts")
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
+    lengths = {leaf.shape[:1] for leaf in _arrays(starts)}
     if len(lengths) > 1 or lengths & {(), (0,)}:
         raise ValueError(
             "starts must be a list of starts, or one PyTree with the same leading axis on every "
@@ -47,18 +50,38 @@ def stacked_starts(target: Any, starts: Any, key: Array | None) -> PyTree:
 def over_starts(run: Callable[[PyTree], Solution], compiled: bool) -> Callable[[PyTree], Solution]:
     """`run` for stacked starts: in one `vmap`, or with `jit=False` one at a time."""
     if compiled:
-        return jax.vmap(run)
+        return eqx.filter_vmap(run)
 
     def in_turn(starts: PyTree) -> Solution:
-        count = len(jax.tree.leaves(starts)[0])
+        count = len(_arrays(starts)[0])
         solutions = [run(element(starts, index)) for index in range(count)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
+        bare = [dataclasses.replace(sol, x=None, history=None) for sol in solutions]
+        x, history = jax.tree.map(_stacked, *((sol.x, sol.history) for sol in solutions))
+        rest = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
+        return dataclasses.replace(rest, x=x, history=history)
 
     return in_turn
 
 
 def element(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
+
+
+def _arrays(tree: PyTree) -> list[Any]:
+    return list(filter(eqx.is_array, jax.tree.leaves(tree)))
+
+
+def _stacked(*leaves: Any) -> Any:
+    """Leaves on a leading axis. One that is not a number, such as a function, is shared."""
+    if isinstance(leaves[0], jax.Array) and not is_number(leaves[0]):
+        return jnp.stack(leaves)  # random keys
+    if is_number(leaves[0]) or isinstance(leaves[0], list):
+        return np.stack(leaves)
+    if any(leaf != leaves[0] for leaf in leaves):
+        raise ValueError(
+            f"The starts may differ only in their numbers, but {leaves[0]!r} is not in them all."
+        )
+    return leaves[0]
 
 
 def signatures(
@@ -66,14 +89,13 @@ def signatures(
 ) -> np.ndarray:
     """For each of a batch of solutions, a row of the numbers by which answers are told apart."""
     if identified is not None:
-        values = jax.vmap(identified)(solutions.x)
+        values = eqx.filter_vmap(identified)(solutions.x)
     else:
         values = (
             solutions.objective if by_objective and solutions.objective is not None else solutions.x
         )
-    return np.hstack(
-        [np.reshape(leaf, (len(leaf), -1)) for leaf in map(np.asarray, jax.tree.leaves(values))]
-    )
+    numbers = map(np.asarray, filter(is_number, jax.tree.leaves(values)))
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in numbers])
 
 
 def agree(
