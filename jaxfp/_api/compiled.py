@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -25,15 +26,11 @@ from .options import Request
 def solve_compiled(request: Request) -> Solution:
     """Solve under `jit`. The code is shared by all functions that trace to the same programs."""
     user = request.user
-    x, iterates, rest = _solve(user.args, request) if is_compiling() else _run(request)
-    solution = Solution(x=user.space.assemble(x), **rest)
-    if iterates is None:
-        return solution
-    history = dataclasses.replace(rest["history"], x=user.space.assemble(iterates))
-    return dataclasses.replace(solution, history=history)
+    solution = _solve(user.args, request) if is_compiling() else _run(request)
+    return _with_points(solution, user.space.assemble)
 
 
-def _run(request: Request) -> Any:
+def _run(request: Request) -> Solution:
     user = request.user
     # Inside shard_map the type of x depends on the functions, so they cannot be traced first.
     if not jax.sharding.get_abstract_mesh().manual_axes:
@@ -42,7 +39,7 @@ def _run(request: Request) -> Any:
     return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
 
 
-def _run_staged(request: Request, args: tuple[Any, ...]) -> Any:
+def _run_staged(request: Request, args: tuple[Any, ...]) -> Solution:
     layout = request.user.space.layout
     solve = _solve_in_blocks if isinstance(layout, Blocks) else _solve
     # Only hooks still need args. An object there would compile again whenever it changed.
@@ -52,19 +49,18 @@ def _run_staged(request: Request, args: tuple[Any, ...]) -> Any:
     return run_compiled(solve, args, request)
 
 
-def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Any:
+def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Solution:
     """`_solve`, for an answer that is to be sharded as the start is."""
     layout = request.user.space.layout
     assert isinstance(layout, Blocks)
-    x, iterates, rest = _solve(args, request)
-    return layout.placed(x, request.x0), iterates and layout.placed(iterates), rest
+    return _with_points(_solve(args, request), lambda leaves: layout.placed(leaves, request.x0))
 
 
 def _with_args(user: UserFunctions, args: Any) -> UserFunctions:
     return dataclasses.replace(user, args=args)
 
 
-def _solve(args: tuple[Any, ...] | None, request: Request) -> Any:
+def _solve(args: tuple[Any, ...] | None, request: Request) -> Solution:
     user, options = _with_args(request.user, args), request.options
     x0, box = request.flatten()
     functions = TracedFunctions.of(user, x0)
@@ -84,15 +80,21 @@ def _solve(args: tuple[Any, ...] | None, request: Request) -> Any:
     solution = attach_derivatives(
         solution, system, options.adjoint, options.max_maps, options.solver._relaxation
     )
-    # The caller puts the numbers back in its own PyTree, which the cache then need not keep.
-    space, iterates = user.space, None
     if solution.history is not None and jax.debug_nans.value:
         solution = dataclasses.replace(solution, history=_without_nans(solution.history))
-    rest = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
-    if options.keep_iterates:
-        iterates = space.numbers(rest["history"].x)
-        rest["history"] = dataclasses.replace(rest["history"], x=None)
-    return space.numbers(space.unflatten(rest.pop("x"))), iterates, rest
+    # The caller puts the numbers back in its own PyTree, which the cache then need not keep.
+    solution = dataclasses.replace(solution, x=user.space.unflatten(solution.x))
+    return _with_points(solution, user.space.numbers)
+
+
+def _with_points(solution: Solution, convert: Callable[[Any], Any]) -> Solution:
+    """`solution` with its answer and its iterates converted."""
+    history = solution.history
+    if history is not None and history.x is not None:
+        history = dataclasses.replace(history, x=convert(history.x))
+    converted = object.__new__(Solution)  # far quicker than a module's constructor
+    vars(converted).update(vars(solution), x=convert(solution.x), history=history)
+    return converted
 
 
 def _without_nans(history: History) -> History:

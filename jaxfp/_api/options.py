@@ -13,10 +13,13 @@ from .._loop.goals import Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
+from .._runtime.bundle import Bundle
 from ..solvers._base import AbstractSolver
 
+_DEFAULT_ADJOINT = Implicit()
 
-class Options(eqx.Module):
+
+class Options(Bundle):
     goal: Goal
     solver: AbstractSolver
     rule: Rule
@@ -40,7 +43,7 @@ class Options(eqx.Module):
     ) -> None:
         self.goal, self.solver, default = goal, solver, goal.default_rule()
         self.rule = (as_rule(tol) or default)._completed(default)
-        self.adjoint = Implicit() if adjoint is None else instantiated(adjoint, "adjoint")
+        self.adjoint = _DEFAULT_ADJOINT if adjoint is None else instantiated(adjoint, "adjoint")
         if not isinstance(self.adjoint, Adjoint):
             raise TypeError(
                 f"adjoint must be Implicit(), Unrolled() or OneStep(), not {adjoint!r}."

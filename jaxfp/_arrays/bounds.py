@@ -1,5 +1,6 @@
 """Box constraints."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -34,8 +35,8 @@ class Bounds(eqx.Module):
 def as_bounds(bounds: Any, space: Space) -> Bounds:
     """Check the `bounds` argument, and give each side as one array, or `None`, for each leaf."""
     if bounds is None:
-        bounds = Bounds()
-    elif isinstance(bounds, tuple | list) and len(bounds) == 2:
+        return _unbounded(len(space.shapes))
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
         bounds = Bounds(*bounds)
     elif not isinstance(bounds, Bounds):
         raise TypeError(
@@ -47,6 +48,11 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
         if isinstance(low, np.ndarray) and isinstance(high, np.ndarray) and np.any(low > high):
             raise ValueError(f"bounds: lower is above upper for {space.names[index]}.")
     return Bounds(lower, upper, bounds.omega)
+
+
+@functools.lru_cache(maxsize=16)
+def _unbounded(count: int) -> Bounds:
+    return Bounds([None] * count, [None] * count)
 
 
 def _side(side: PyTree, which: str, space: Space) -> list[Any]:

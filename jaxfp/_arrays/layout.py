@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .._runtime.sharding import Placed, automatic, axis_names, explicit_sharding, ravel
@@ -112,13 +111,14 @@ class Blocks(Layout):
         parts = super().split(self._as_blocks(vector), [n // self.count for n in lengths])
         return list(map(self._as_vector, parts))
 
-    def placed(self, leaves: list[Array], like: list[Array] | None = None) -> list[Any]:
-        """Leaves as results, sharded as those of `like` are; without it, on a leading axis."""
+    def placed(self, leaves: list[Array], starts: list[Array]) -> list[Placed]:
+        """Leaves as results, sharded as those of the start are. They may have a leading axis."""
         results = []
-        for index, (leaf, spec) in enumerate(zip(leaves, self.specs, strict=True)):
-            if like is not None and self.guessed[index]:
-                leaf = shard_alike(leaf, like[index])[0]
-            results.append(Placed(leaf, PartitionSpec(None, *spec) if like is None else spec))
+        for leaf, start, spec, guessed in zip(
+            leaves, starts, self.specs, self.guessed, strict=True
+        ):
+            spec = PartitionSpec(*[None] * (leaf.ndim - start.ndim), *spec)
+            results.append(Placed(_sharded_as(start, leaf) if guessed else leaf, spec))
         return results
 
     def _plan(self, shape: tuple[int, ...], index: int) -> tuple[list[int], ...]:
@@ -149,6 +149,12 @@ class Blocks(Layout):
 
     def _constrain(self, array: Array, spec: PartitionSpec) -> Array:
         return jax.lax.with_sharding_constraint(array, NamedSharding(self.mesh, spec))
+
+
+def _sharded_as(model: Array, array: Array) -> Array:
+    """`array`, chosen from the two in a way that the compiler cannot see through."""
+    never = jax.lax.optimization_barrier(jnp.bool_(False))
+    return jnp.where(~never, array, jax.lax.stop_gradient(model))
 
 
 def _ways(names: tuple[str, ...], mesh: AbstractMesh) -> int:

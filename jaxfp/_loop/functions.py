@@ -15,12 +15,13 @@ from jaxtyping import PyTree
 from .._arrays.small import matmul
 from .._arrays.tree import Space
 from .._runtime import modes
+from .._runtime.bundle import Bundle
 from .._runtime.closure import Closure, call_hook
 from .._runtime.sharding import ravel
 from .task import Output
 
 
-class UserFunctions(eqx.Module):
+class UserFunctions(Bundle):
     """The functions as the user gave them. `fn` is `None` under `minimize`."""
 
     fn: Callable[..., Any] | None

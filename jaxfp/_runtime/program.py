@@ -125,13 +125,13 @@ class _Signer:
         return tuple(variable.aval for variable in inputs), tuple(lines), atoms(jaxpr.outvars)
 
     def _settings(self, equation: Any) -> Hashable:
-        params, context = dict(equation.params), equation.ctx
+        params = dict(equation.params)
         if equation.primitive.name in _CUSTOM_DERIVATIVES:
             params = {"call": params["call_jaxpr"], "rule": self._derivative(equation)}
         if "callback" in params:
             params["callback"] = Exactly(References(params["callback"]).key)
         values = tuple((name, self._value(value)) for name, value in sorted(params.items()))
-        return values, context.compute_type, context.threefry_partitionable
+        return values, repr(equation.ctx)
 
     def _derivative(self, equation: Any) -> Any:
         """What the rule traces to. Rules within that are known by their function's source."""

@@ -11,13 +11,14 @@ import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 _PLAIN = frozenset({type(None), bool, int, str, bytes, range, type(...), types.CodeType})
+_CONTAINERS = (tuple, list, type(None))
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 # Comparing this many bytes of an array takes as long as visiting one object.
 BYTES_A_VISIT = 2**14
@@ -69,8 +70,11 @@ class Snapshot:
         self._parts: list[Any] = []
         # Each object is held, so that a temporary's id cannot come up twice.
         self._seen: dict[int, tuple[int, Any]] = {}
+        self._names: set[str] = set()
+        self._modules: dict[types.ModuleType, set[str]] = {}  # and the names read from each
         try:
             self._visit((root,))
+            self._read_modules()
         except (_TooLarge, RecursionError):
             self.complete = False
         self.key = tuple(self._parts)
@@ -150,11 +154,18 @@ class Snapshot:
             self._visit(value.values())
 
     def _treedef(self, value: Any) -> None:
-        data = value.node_data()
-        self._visit(data or ())
-        for child in value.children() if data else ():
-            self._treedef(child)
-        self._parts.append(value.num_nodes)
+        note, pending = self._parts.append, [value]
+        for node in pending:
+            if (data := node.node_data()) is None:
+                note(None)
+                continue
+            children = node.children()
+            pending += children
+            note(len(children))
+            if data[1] is None and data[0] in _CONTAINERS:
+                note(data[0])
+            else:
+                self._visit(data)
 
     def _method(self, value: Any) -> None:
         self._visit((getattr(value, "__func__", value.__name__), value.__self__))
@@ -166,38 +177,34 @@ class Snapshot:
     def _function(self, value: types.FunctionType) -> None:
         if not self._is_new(value):
             return
-        cells = [_cell_contents(cell) for cell in value.__closure__ or ()]
-        self._visit((value.__code__, value.__defaults__, value.__kwdefaults__))
-        if _is_installed(value.__globals__.get("__name__")):
-            self._visit((value.__globals__["__name__"], *cells))
-        else:
-            names = _names(value.__code__)
-            self._namespaces([value.__globals__, vars(value)], cells, names)
+        cells = map(_cell_contents, value.__closure__ or ())
+        self._visit((value.__code__, value.__defaults__, value.__kwdefaults__, *cells))
+        if _is_installed(module := value.__globals__.get("__name__")):
+            self._parts.append(module)
+            return
+        names = _names(value.__code__)
+        self._names.update(names)
+        self._members(value.__globals__, names)
+        self._members(vars(value), vars(value))
+        self._members(sys.modules, names)  # those that it imports as it runs
 
-    def _namespaces(self, spaces: list[Any], cells: list[Any], names: tuple[str, ...]) -> None:
-        """What a function can reach by these names, in its globals and in the user's modules."""
-        modules: list[Any] = []
-
-        def enter(values: list[Any]) -> list[Any]:
-            """Queue the user's modules, of which only the named members matter; return the rest."""
-            for value in values:
-                if _is_own_module(value) and value not in modules:
-                    modules.append(value)
-                    spaces.append(vars(value))
-            return [Identity(value) if _is_own_module(value) else value for value in values]
-
-        self._visit(enter(cells))
-        enter([sys.modules.get(name) for name in names])  # those that it imports as it runs
-        for space in spaces:
-            found = [name for name in names if name in space]
-            self._parts.append(tuple(found))
-            self._visit(enter([space[name] for name in found]))
+    def _members(self, namespace: dict[str, Any], names: Iterable[str]) -> None:
+        found = tuple(name for name in names if name in namespace)
+        self._parts.append(found)
+        self._visit([namespace[name] for name in found])
 
     def _module(self, value: types.ModuleType) -> None:
-        """A module that is passed as an object, of which anything may be read."""
         self._identity(value)
-        if _is_own_module(value) and self._is_new(value):
-            self._visit([item for item in vars(value).items() if not item[0].startswith("__")])
+        if not _is_installed(value.__name__):
+            self._modules.setdefault(value, set())
+
+    def _read_modules(self) -> None:
+        """Of the user's modules, only the members that some function names can matter."""
+        while pending := [(m, read) for m, read in self._modules.items() if read != self._names]:
+            for module, read in pending:
+                names = sorted(self._names - read)
+                read.update(names)
+                self._members(vars(module), names)
 
     def _class(self, value: type) -> None:
         if _is_installed(value.__module__):
@@ -267,7 +274,7 @@ _JITTED = type(jax.jit(abs))
 _READERS: tuple[tuple[Any, Callable[[Snapshot, Any], None]], ...] = (
     (np.generic, Snapshot._scalar),
     ((float, complex, slice), Snapshot._number),
-    ((*_PLAIN, Identity, enum.Enum, np.dtype, np.ufunc, jax.Device), Snapshot._constant),
+    ((*_PLAIN, enum.Enum, np.dtype, np.ufunc, jax.Device), Snapshot._constant),
     ((jax.sharding.Sharding, jax.sharding.PartitionSpec), Snapshot._constant),
     ((jax.sharding.Mesh, jax.sharding.AbstractMesh), Snapshot._constant),
     ((jax.Array, jax.core.Tracer, Opaque), Snapshot._immutable),
@@ -298,10 +305,6 @@ def _is_installed(module: str | None) -> bool:
         return True
     path = getattr(sys.modules.get(package), "__file__", None) or ""
     return package != "__main__" and path.startswith(_INSTALLED)
-
-
-def _is_own_module(value: Any) -> bool:
-    return isinstance(value, types.ModuleType) and not _is_installed(value.__name__)
 
 
 def _is_behaviour(name: str, member: Any) -> bool:

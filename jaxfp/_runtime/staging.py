@@ -249,7 +249,10 @@ def _new_context() -> _Context:
 
 def _context() -> _Context:
     """The same object for as long as JAX itself would reuse a trace."""
-    return _new_context()
+    if not jax.sharding.get_abstract_mesh().empty:
+        return _new_context()
+    with jax.core.eval_context():  # clear of any transformation, the call takes JAX's fast path
+        return _new_context()
 
 
 def _type_of(leaf: Any) -> Hashable:
