@@ -29,18 +29,23 @@ def tiny_matmul(a: Any, b: Any) -> Array:
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
-def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Array, Array]:
+def solve_gram(
+    gram: Array, rhs: Array, threshold: ArrayLike = 0.0, first: Array | None = None
+) -> tuple[Array, Array]:
     """Solve normal equations by Gauss–Jordan elimination, leaving out dependent columns.
 
     A column is left out, with a coefficient of zero, if the squared sine of its angle to the
     columns kept before it is at most `threshold`. Returns the solution and the pivots, which are
-    zero for those columns and otherwise multiply to the determinant.
+    zero for those columns and otherwise multiply to the determinant. The columns are taken in
+    turn, round from `first`.
     """
     n = len(gram)
     rows, least = jnp.arange(n), threshold * gram.reshape(-1)[:: n + 1]
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry
+        if first is not None:
+            k = jax.lax.rem(first + jnp.int32(k), jnp.int32(n))
         row, column = _line(table, k, 0), _line(table, k, 1)
         pivot = _line(row, k, 0)
         kept = pivot > _line(least, k, 0)

@@ -1,0 +1,56 @@
+"""The unit of each entry, learned from the run so that the user's own units do not matter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .vector import largest
+
+LONGEST_STREAK = 100
+# An entry that should be zero may hold nothing but the rounding error of larger ones. It shows by
+# steps that are a good share of its size and keep reversing. A reversal is a strike; an irregular
+# one counts for more, since a true oscillation is regular.
+RESTLESS, CALM = 0.02, 0.002
+IRREGULAR, DUST = 8, 24
+
+
+class Units(NamedTuple):
+    past: Array  # the largest size that each entry has had
+    signs: Array  # of the entries that have kept clear of zero; else 0
+    streak: Array  # how many residuals in a row have had one sign, with that sign
+    strikes: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "Units":
+        none = jnp.zeros_like(x, jnp.int8)
+        return cls(jnp.abs(x), jnp.sign(x).astype(jnp.int8), none, none)
+
+    def follow(self, image: Array, residual: Array) -> "Units":
+        """The units after one more map."""
+        past, size = jnp.maximum(self.past, jnp.abs(image)), jnp.abs(residual)
+        way = jnp.sign(residual).astype(jnp.int8)
+        onward, length = way * self.streak > 0, jnp.abs(self.streak)
+        streak = way * jnp.where(onward, jnp.minimum(length + 1, LONGEST_STREAK), 1)
+        strike = jnp.where(length == 1, jnp.int8(1), jnp.int8(IRREGULAR))
+        strikes = self.strikes + jnp.where(~onward & (size > RESTLESS * past), strike, 0)
+        strikes -= jnp.where((size > 0) & (size < CALM * past), jnp.int8(IRREGULAR), 0)
+        return Units(past, self.signs, streak, jnp.clip(strikes, 0, 2 * DUST))
+
+    def release(self, crossed: Array) -> "Units":
+        """Note the entries for which zero is no barrier."""
+        return self._replace(signs=jnp.where(crossed, 0, self.signs))
+
+    def dust(self, faint: ArrayLike) -> Array:
+        """The largest size of all for each entry that is mere rounding error, and 0 for the rest.
+
+        Only an entry that has stayed under the fraction `faint` of that size can be.
+        """
+        top = largest(self.past)
+        return jnp.where((self.strikes >= DUST) & (self.past <= faint * top), top, 0)
+
+
+def reciprocal(scale: Array) -> Array:
+    """Weights for these scales; an entry with no size has no weight."""
+    return jnp.where(scale >= 16 * jnp.finfo(scale.dtype).tiny, 1 / scale, 0)

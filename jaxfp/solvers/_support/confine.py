@@ -1,0 +1,109 @@
+"""Keeping a jump within limits without leaving the span of the map's own moves.
+
+Clipping single entries would change every sum that the map conserves, and shortening the whole
+jump for the sake of one entry would halt it. So the fit is made again with the worst entry pinned
+at its limit, a few times over, and only what is then left is met by shortening.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.small import solve_gram
+from ..._arrays.units import reciprocal
+from ..._arrays.vector import dot, largest, max_abs
+from ..._runtime.control import select, update_if, while_loop
+from .._base import Context, Evaluation
+from .secants import combination, inner_products
+
+MAX_PINS = 4
+
+
+class Span(NamedTuple):
+    """The directions in which a jump may be corrected."""
+
+    moves: Array  # by rows
+    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c; unused rows are zero
+    doubt: Array  # how far rounding may have taken each move off the invariants
+
+
+class Confined(NamedTuple):
+    jump: Array
+    doubt: Array  # how far the corrections may have taken it off the invariants
+
+
+def tolerated_doubt(dtype: jnp.dtype) -> float:
+    """The most that one jump may disturb an invariant, relative to the entries' sizes."""
+    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
+
+
+class _Search(NamedTuple):
+    trial: Confined
+    inverse: Array  # of the Gram matrix, within the corrections that leave pinned entries alone
+    best: Confined
+    loss: Array
+    pins: Array
+
+
+def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights: Array) -> Confined:
+    """A jump near `jump` that `allowed`, which clips entry by entry, changes only negligibly."""
+    zero, eps = jnp.zeros((), jump.dtype), float(jnp.finfo(jump.dtype).eps)
+    identity = jnp.eye(len(span.gram), dtype=jump.dtype)
+
+    def overshoot(trial: Array) -> Array:
+        """The share of each entry's jump that lies beyond its limit."""
+        excess = trial - allowed(trial)
+        return jnp.where(jnp.abs(excess) * weights > eps**0.75, jnp.abs(excess / trial), 0)
+
+    def attempt(search: _Search) -> _Search:
+        trial, over = search.trial, overshoot(search.trial.jump)
+        worst = jnp.argmax(over)
+        share = 1 - jnp.minimum(_at(over, worst), 1)
+        shortened = Confined(share * trial.jump, share * trial.doubt)
+        gap = (shortened.jump - jump) * weights
+        loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), dot(gap, gap), jnp.inf)
+        best, loss = select(loss < search.loss, (shortened, loss), (search.best, search.loss))
+
+        column = _at(span.moves, worst) * _at(weights, worst)
+        gain = inner_products(search.inverse, column)
+        gain, spent = gain / dot(gain, column), gain
+        correction = gain * (share - 1) * _at(trial.jump * weights, worst)
+        trial = Confined(
+            trial.jump + combination(correction, span.moves),
+            trial.doubt + max_abs(correction * span.doubt),
+        )
+        pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, MAX_PINS) + 1
+        return _Search(trial, search.inverse - gain[:, None] * spent, best, loss, pins)
+
+    def search(whole: Confined) -> Confined:
+        inverse, _ = solve_gram(span.gram, identity, max(1e-12, 64 * eps))
+        first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
+        return while_loop(lambda s: s.pins <= MAX_PINS, attempt, first).best
+
+    return update_if(largest(overshoot(jump)) > 0, search, Confined(jump, zero))
+
+
+def within_bounds(
+    jump: Array, origin: Array, moves: Array, gram: Array, point: Evaluation, context: Context
+) -> Array:
+    """`origin + jump`, confined to the box, for a solver that keeps no units of its own."""
+
+    def allowed(trial: Array) -> Array:
+        return context.limit(origin, origin + trial) - origin
+
+    # Without bounds `clip` hands back its argument, and there is nothing to compile.
+    if context.clip(origin) is not origin:
+        weights = jnp.full_like(jump, reciprocal(max_abs(origin) + point.size))
+        span = Span(moves, gram, jnp.zeros(len(gram), jump.dtype))
+        jump = confine(jnp.nan_to_num(jump, posinf=0, neginf=0), allowed, span, weights).jump
+    return context.limit(origin, origin + jump)
+
+
+def _at(array: Array, index: Array) -> Array:
+    """An entry of a vector, or a column of a matrix."""
+    return jax.lax.dynamic_index_in_dim(
+        array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False
+    )
