@@ -7,14 +7,18 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._runtime.control import select
+from .._arrays.vector import largest_of_each
+from .._runtime.control import cond, select
 from ..solvers._base import Evaluation, Proposal
+from .accuracy import Accurate, read_by_entry
+from .gauge import Gauge, Reading
 from .record import Seen
 from .recovery import ACCELERATED, LAST_RESORT, PLAIN_FROM_BEST, PLAIN_FROM_START, Recovery, Watch
-from .stopping import MapRule, Progress, Rule
+from .stopping import Endless, Progress, Rule
 from .task import Output, Task
 
 # Below this damping a map is iterated plainly.
@@ -28,13 +32,27 @@ class Goal(eqx.Module):
     def default_rule(self) -> Rule:
         """The rule that `tol=None` stands for."""
 
-    def gauge(self, x: Array, task: Task) -> PyTree:
+    def gauge(self, x: Array, task: Task, rule: Rule) -> PyTree:
         """What `measure` remembers, before the first map."""
         return None
 
     def measure(self, point: Evaluation, task: Task, progress: Progress) -> tuple[PyTree, Array]:
         """`progress.gauge` after this point, and the point's error. Failed points are forgotten."""
         return None, jnp.full_like(point.size, jnp.inf)
+
+    def void(self, x: Array) -> ArrayLike:
+        """Which entries of a point are at −∞ by right."""
+        return False
+
+    def is_noise(self, gauge: PyTree) -> ArrayLike:
+        """Whether the gauge shows a residual that is all noise, though far above rounding."""
+        return False
+
+    def audit(
+        self, seen: Seen, watch: Watch, recovery: Recovery, first: Array, task: Task
+    ) -> tuple[ArrayLike, Watch, ArrayLike]:
+        """Whether the objective disowns a point that meets the rule; the watch; the calls made."""
+        return False, watch, 0
 
     @abc.abstractmethod
     def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
@@ -75,7 +93,49 @@ class FixedPoint(Goal):
     """x = clip(fn(x)). A plain step is always at hand, and is the last resort."""
 
     def default_rule(self) -> Rule:
-        return MapRule()
+        return Accurate()
+
+    def gauge(self, x: Array, task: Task, rule: Rule) -> Gauge | None:
+        if isinstance(rule._core, Endless):
+            return None
+        return Gauge.start(x, by_entry=isinstance(rule._core, Accurate))
+
+    def measure(self, point: Evaluation, task: Task, progress: Progress) -> tuple[PyTree, Array]:
+        gauge, space = progress.gauge, task.space
+        if gauge is None:
+            return super().measure(point, task, progress)
+        distance, magnitude = largest_of_each(space.modulus(point.x - gauge.anchor), abs(point.x))
+        absolute, relative = Reading(point.size, distance, magnitude, space.eps * magnitude), None
+        if gauge.units is not None:
+            units, relative = read_by_entry(point, gauge, space)
+            gauge = gauge._replace(units=units)
+        gauge = gauge.follow(point.x, absolute, relative)
+        return gauge, gauge.error
+
+    def void(self, x: Array) -> Array:
+        return jnp.isneginf(x)
+
+    def is_noise(self, gauge: Gauge | None) -> ArrayLike:
+        return gauge is not None and gauge.is_noise
+
+    def audit(
+        self, seen: Seen, watch: Watch, recovery: Recovery, first: Array, task: Task
+    ) -> tuple[ArrayLike, Watch, ArrayLike]:
+        """A jump may land on a fixed point that is worse than where the map began.
+
+        The first image stands for the start, which need not be feasible. Plain iteration is taken
+        at its word, for not every map lowers its objective.
+        """
+        ceiling, point = watch.ceiling, seen.point
+        if ceiling is None:
+            return False, watch, 0
+        ends = seen.met & ~self.is_hopeless(recovery)
+        due = jnp.isfinite(point.size) & (first | ends)
+        value = cond(
+            due, lambda: task.objective(jnp.where(first, point.image, point.x)), lambda: ceiling
+        )
+        worse = due & ends & (value > ceiling + task.space.eps**0.5 * jnp.abs(ceiling))
+        return worse, watch._replace(ceiling=jnp.where(first, value, ceiling)), due
 
     def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
         return length * (box.clip(vector) - x)

@@ -20,6 +20,7 @@ from .record import Record, Sample, Seen, blank_history, remember
 from .recovery import LAST_RESORT, NOISE, PLAIN_FROM_START, Level, Recovery, Watch
 from .stopping import Progress, Rule
 from .task import Output, Task
+from .void import has_reshaped, hide, restore, seeing
 
 RUNNING = -1
 
@@ -40,6 +41,8 @@ class Outcome(NamedTuple):
     improved: Array
     status: Array
     best: Sample
+    disowned: ArrayLike  # a fixed point, but one that is worse than the start
+    reshaped: ArrayLike  # a sound map that changed which entries are void
 
 
 class Move(NamedTuple):
@@ -87,23 +90,23 @@ class Loop(eqx.Module):
         last = sample if self.task.has_objective and value is None else None
         history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
-        state = jax.tree.map(jnp.asarray, self.solver.init(x, self.task))
-        state = _cast_like(state, state)
-        watch = Watch(Level(inf, inf, inf), zero, inf, value)
-        return Carry(x, state, Recovery.start(x), watch, self.goal.gauge(x, self.task), record)
+        finite = hide(x, self.goal.void(x))
+        state = jax.tree.map(jnp.asarray, self.solver.init(finite, self.task))
+        audited = last is not None and self.solver._relaxation is None
+        watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
+        gauge = self.goal.gauge(finite, self.task, self.rule)
+        return Carry(x, _cast_like(state, state), Recovery.start(x), watch, gauge, record)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
         """Take in the output at `carry.x`, and choose the next point."""
-        seen, watch, n_objectives = self._examine(carry, output)
-        outcome = self._judge(carry, seen, watch)
+        seen = self._examine(carry, output)
+        outcome, watch, n_objectives = self._judge(carry, seen)
         move = self._move(carry, seen, outcome)
         outcome = self._notice_stall(carry, seen, outcome, move)
         record = self._record(carry.record, seen, outcome, move, n_objectives)
-        watch, gauge = (
-            _follow(watch, seen, outcome, move),
-            select(outcome.ok, seen.gauge, carry.gauge),
-        )
+        watch = _follow(watch, seen, outcome, move)
+        gauge = select(outcome.ok, seen.gauge, carry.gauge)
         return Carry(move.x, move.state, move.recovery, watch, gauge, record)
 
     @default_promotion()
@@ -133,6 +136,10 @@ class Loop(eqx.Module):
             sample, value = select(better, (record.last, rival), (sample, value))
             status = jnp.where(failed | jnp.isfinite(value), status, jnp.int32(Status.NONFINITE))
             n_objectives = n_objectives + 1 + failed
+        if sample.x.size:
+            status = jnp.where(
+                jnp.all(self.goal.void(sample.x)), jnp.int32(Status.NONFINITE), status
+            )
         status = self.rule._certify(sample.x, status, self.task)
         history = record.history
         if history is not None and self.keep_iterates:
@@ -152,65 +159,80 @@ class Loop(eqx.Module):
             error=sample.error,
         )
 
-    def _examine(self, carry: Carry, output: Output) -> tuple[Seen, Watch, ArrayLike]:
+    def _examine(self, carry: Carry, output: Output) -> Seen:
         """Measure the point, and ask the stopping rule. A size is infinite if anything is NaN."""
-        x, watch, task = carry.x, carry.watch, self.task
-        image, residual, gradient = self.goal.read(x, output, task.box)
+        image, residual, gradient = self.goal.read(carry.x, output, self.task.box)
+        void = self.goal.void(carry.x) & self.goal.void(image)
+        x, image, residual = (hide(v, void) for v in (carry.x, image, residual))
+        task, n_maps = seeing(self.task, void), carry.record.n_maps
         size, magnitude = largest_of_each(task.space.modulus(residual), jnp.abs(x))
         if output.value is not None:
             size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
         point = Evaluation(x, image, residual, size, gradient, output.value)
-        first = watch._replace(first_magnitude=magnitude, first_value=output.value)
-        watch = select(carry.record.n_maps == 0, first, watch)
-        scale = jnp.maximum(magnitude, watch.first_magnitude)
-        n_maps, stuck = carry.record.n_maps, watch.idle > _patience(carry)
-        last = n_maps + 1 >= self.max_maps
         progress = Progress(
-            scale, stuck, watch.idle, n_maps, last, self.solver, carry.state, carry.gauge
+            x0=self.x0,
+            idle=carry.watch.idle,
+            patience=_patience(carry),
+            n_maps=n_maps,
+            last=n_maps + 1 >= self.max_maps,
+            solver=self.solver,
+            state=carry.state,
+            gauge=carry.gauge,
         )
         gauge, error = self.goal.measure(point, task, progress)
         verdict = self.rule._judge(point, task, progress._replace(gauge=gauge))
-        sample = Sample(x, verdict.residual, error, output.aux, output.value)
-        stalled = jnp.asarray(verdict.stalled, bool)
-        seen = Seen(point, magnitude, sample, carry.record.best, verdict.met, stalled, gauge)
-        return seen, watch, verdict.n_objectives
+        sample = Sample(carry.x, verdict.residual, error, output.aux, output.value)
+        return Seen(point, magnitude, sample, carry.record.best, verdict, gauge, void)
 
-    def _judge(self, carry: Carry, seen: Seen, watch: Watch) -> Outcome:
+    def _judge(self, carry: Carry, seen: Seen) -> tuple[Outcome, Watch, ArrayLike]:
         """Whether the point is sound, whether it is the best so far, and whether the run ends."""
-        record = carry.record
+        record, recovery, goal = carry.record, carry.recovery, self.goal
         running, first = record.status == RUNNING, record.n_maps == 0
+        watch = select(first, carry.watch._replace(first_value=seen.point.value), carry.watch)
+        task = seeing(self.task, seen.void)
+        disowned, watch, n_objectives = goal.audit(seen, watch, recovery, first & running, task)
         ok = jnp.isfinite(seen.point.size) & jnp.isfinite(seen.magnitude)
-        ok &= ~self.goal.has_failed(seen, watch, carry.recovery, self.task)
+        ok &= ~(goal.has_failed(seen, watch, recovery, task) | disowned)
         converged, improved = ok & seen.met, ok & seen.sample.beats(record.best)
         best = select(running & (improved | converged | first), seen.sample, record.best)
 
-        hopeless = ~ok & (first | self.goal.is_hopeless(carry.recovery))
+        hopeless = ~ok & (first | goal.is_hopeless(recovery))
+        reshaped = seen.void is not False and self._has_reshaped(carry, seen, hopeless)
         status = jnp.where(record.n_maps + 1 >= self.max_maps, Status.MAX_MAPS, RUNNING)
-        status = jnp.where(ok & seen.stalled, Status.STALLED, status)
-        status = jnp.where(hopeless, Status.NONFINITE, status)
+        status = jnp.where(ok & seen.verdict.stalled, Status.STALLED, status)
+        status = jnp.where(hopeless & jnp.logical_not(reshaped), Status.NONFINITE, status)
         status = jnp.where(converged, Status.CONVERGED, status)
         status = jnp.where(running, status, record.status).astype(jnp.int32)
-        return Outcome(ok, improved, status, best)
+        outcome = Outcome(ok, improved, status, best, disowned, reshaped)
+        return outcome, watch, n_objectives + jnp.asarray(seen.verdict.n_objectives, jnp.int32)
+
+    def _has_reshaped(self, carry: Carry, seen: Seen, failed: Array) -> Array:
+        """Entries may become void only at the outset: later, −∞ is an overflow."""
+        outset = (carry.record.n_maps < 2) | jnp.isinf(carry.record.best.residual)
+        image = restore(seen.point.image, seen.void)
+        return cond(failed, lambda: has_reshaped(carry.x, image, outset), lambda: failed)
 
     def _move(self, carry: Carry, seen: Seen, outcome: Outcome) -> Move:
         """Onward from a sound point, or back from a failed one."""
         running, no = outcome.status == RUNNING, jnp.bool_(False)
-        move = Move(carry.x, carry.state, carry.recovery, jnp.int32(0), no, no)
+        task = seeing(self.task, seen.void)
+        move = Move(seen.point.x, carry.state, carry.recovery, jnp.int32(0), no, no)
         move = update_if(
             running & outcome.ok,
-            lambda m: self._proceed(m, seen.point._replace(x=m.x), outcome.improved),
+            lambda m: self._proceed(m, seen.point._replace(x=m.x), outcome.improved, task),
             move,
         )
-        return update_if(running & ~outcome.ok, lambda m: self._retreat(m, outcome.best.x), move)
+        move = update_if(running & ~outcome.ok, lambda m: self._retreat(m, seen, outcome), move)
+        return move._replace(x=restore(move.x, seen.void))
 
-    def _proceed(self, move: Move, point: Evaluation, improved: Array) -> Move:
-        proposal = self.solver.step(move.state, point, self.task)
+    def _proceed(self, move: Move, point: Evaluation, improved: Array, task: Task) -> Move:
+        proposal = self.solver.step(move.state, point, task)
         proposal = proposal._replace(
             x=jnp.asarray(proposal.x, point.x.dtype),
             extrapolated=jnp.asarray(proposal.extrapolated, bool),
         )
         recovery = move.recovery._replace(damping=jnp.where(improved, 1, move.recovery.damping))
-        x, recovery, stuck = self.goal.follow(proposal, point, recovery, self.task, self.x0)
+        x, recovery, stuck = self.goal.follow(proposal, point, recovery, task, self.x0)
         return Move(
             x,
             _cast_like(proposal.state, move.state),
@@ -220,19 +242,27 @@ class Loop(eqx.Module):
             stuck,
         )
 
-    def _retreat(self, move: Move, best: Array) -> Move:
-        x, recovery = self.goal.retreat(move.recovery, best, self.x0)
-        state = _cast_like(self.solver.restart(move.state, x, self.task), move.state)
-        return move._replace(x=x, state=state, recovery=recovery)
+    def _retreat(self, move: Move, seen: Seen, outcome: Outcome) -> Move:
+        x, recovery = self.goal.retreat(move.recovery, outcome.best.x, self.x0)
+        for needed, resumption in (
+            (outcome.disowned, (self.x0, move.recovery.abandon())),
+            (outcome.reshaped, (seen.point.image, move.recovery)),
+        ):
+            if needed is not False:
+                x, recovery = select(needed, resumption, (x, recovery))
+        state = self.solver.restart(move.state, hide(x, self.goal.void(x)), self.task)
+        return move._replace(x=x, state=_cast_like(state, move.state), recovery=recovery)
 
     def _notice_stall(self, carry: Carry, seen: Seen, outcome: Outcome, move: Move) -> Outcome:
-        """End a run that has long stopped improving, and whose steps are down to rounding."""
+        """End a run that has long stopped improving, and whose steps are down to its noise."""
         idle = (outcome.status == RUNNING) & outcome.ok & ~outcome.improved
-        idle &= carry.watch.idle > 2 * _patience(carry)
+        idle &= (carry.watch.idle > 2 * _patience(carry)) & jnp.logical_not(seen.verdict.hopeful)
         reach = self.goal.reach(seen.point, move.x, idle)
-        stalled = idle & (reach <= NOISE * self.task.space.eps * seen.magnitude)
+        noise = (reach <= NOISE * self.task.space.eps * seen.magnitude) | self.goal.is_noise(
+            seen.gauge
+        )
         return outcome._replace(
-            status=jnp.where(stalled, jnp.int32(Status.STALLED), outcome.status)
+            status=jnp.where(idle & noise, jnp.int32(Status.STALLED), outcome.status)
         )
 
     def _record(

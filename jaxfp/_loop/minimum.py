@@ -1,5 +1,6 @@
 """The goal of `minimize` and `least_squares`."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,43 @@ from jax import Array
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import max_abs
+from .._arrays.vector import largest, max_abs
 from .._runtime.control import cond
 from ..solvers._base import Evaluation, Proposal
 from .goals import Goal
 from .record import Seen
 from .recovery import PLAIN_FROM_BEST, Recovery, Watch
-from .stopping import Progress, Rule, _by_dtype, _EntryByEntry
+from .stopping import Progress, Rule, Verdict
 from .task import Output, Task
 
 # Below this damping a minimiser, which has no safe step, gives up.
 LEAST_DESCENT_DAMPING = 2.0**-60
+
+
+class _EntryByEntry(Rule):
+    """A tolerance for each entry that suits its dtype."""
+
+    # A residual that has stopped falling is rounding noise, and may be this much larger.
+    SLACK = 32
+
+    @abc.abstractmethod
+    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float: ...
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        space = task.space
+        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in _units(space)])
+        slack = jnp.where(progress.stuck, slack, 1).astype(space.dtype)
+        allowed = self._allowed(point, space, progress) * slack
+        excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
+        return Verdict(largest(excess) == 0, point.size)
+
+
+def _units(space: Space) -> list[float]:
+    return [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
+
+
+def _by_dtype(space: Space, double: float, single: float) -> Array | float:
+    return space.spread([double if eps < 1e-10 else max(single, eps) for eps in _units(space)])
 
 
 class GradientRule(_EntryByEntry):

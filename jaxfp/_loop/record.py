@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._runtime.control import cond
 from .._solution import History
 from ..solvers._base import Evaluation
+from .stopping import Verdict
 from .task import Task
 
 
@@ -38,9 +40,14 @@ class Seen(NamedTuple):
     magnitude: Array  # its largest entry
     sample: Sample
     best: Sample  # before it
-    met: Array  # whether the stopping rule holds there
-    stalled: Array  # whether the rule has given up
+    verdict: Verdict
     gauge: PyTree
+    void: ArrayLike  # the entries that stay at −∞, and that `point` hides
+
+    @property
+    def met(self) -> Array:
+        """Whether the stopping rule holds there."""
+        return self.verdict.met
 
 
 class Record(NamedTuple):

@@ -77,5 +77,5 @@ class Watch(NamedTuple):
 
     level: Level
     idle: Array  # maps since the best point was found
-    first_magnitude: Array
     first_value: Array | None  # the objective at the start, if it comes with the gradient
+    ceiling: Array | None  # the objective after the first plain step, if it does not

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._arrays.tree import Space
 from .._arrays.vector import largest, max_abs, two_norm
 from .._checks import instantiated
 from .._runtime.closure import call_hook
@@ -29,19 +28,25 @@ class Verdict(NamedTuple):
     residual: Array
     n_objectives: ArrayLike = 0
     stalled: ArrayLike = False  # whether more maps cannot meet the rule
+    hopeful: ArrayLike = False  # whether the rule sees progress that the residual does not show
 
 
 class Progress(NamedTuple):
     """What the default rule needs to know of the run."""
 
-    scale: Array  # the largest entry of the start or of this point
-    stuck: Array  # whether the residual has long stopped falling
+    x0: Array
     idle: Array  # maps since the best point was found
+    patience: Array  # how many such maps are no cause for concern
     n_maps: Array  # before this one
     last: Array  # whether the budget ends with this map
     solver: AbstractSolver
     state: PyTree  # the solver's, as it proposed this point
     gauge: PyTree  # the goal's
+
+    @property
+    def stuck(self) -> Array:
+        """Whether the residual has long stopped falling."""
+        return self.idle > self.patience
 
 
 class Rule(eqx.Module):
@@ -54,6 +59,11 @@ class Rule(eqx.Module):
 
     def _completed(self, default: "Rule") -> "Rule":
         """This rule, with `default` for any part that it leaves open."""
+        return self
+
+    @property
+    def _core(self) -> "Rule":
+        """The rule that judges each point."""
         return self
 
 
@@ -160,38 +170,6 @@ class RelativeChange(Rule):
         return task.apply(compare, x, image, like=jnp.zeros((), x.dtype))
 
 
-class _EntryByEntry(Rule):
-    """A tolerance for each entry that suits its dtype."""
-
-    # A residual that has stopped falling is rounding noise, and may be this much larger.
-    SLACK = 32
-
-    @abc.abstractmethod
-    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float: ...
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        space = task.space
-        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in _units(space)])
-        slack = jnp.where(progress.stuck, slack, 1).astype(space.dtype)
-        allowed = self._allowed(point, space, progress) * slack
-        excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
-        return Verdict(largest(excess) == 0, point.size)
-
-
-class MapRule(_EntryByEntry):
-    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array:
-        rounding = 2 * space.spread(_units(space)) * space.modulus(point.x)
-        return _by_dtype(space, 1e-10, 1e-6) * jnp.minimum(progress.scale, 1) + rounding
-
-
-def _units(space: Space) -> list[float]:
-    return [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
-
-
-def _by_dtype(space: Space, double: float, single: float) -> Array | float:
-    return space.spread([double if eps < 1e-10 else max(single, eps) for eps in _units(space)])
-
-
 class Endless(Rule):
     """For a loop that its caller ends."""
 
@@ -206,8 +184,12 @@ class Certified(Rule):
     lacks_estimate: Callable[..., Array]
 
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        return self._core._judge(point, task, progress)
+
+    @property
+    def _core(self) -> Rule:
         assert self.rule is not None
-        return self.rule._judge(point, task, progress)
+        return self.rule._core
 
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
         converged = (status == Status.CONVERGED).astype(x.dtype)

@@ -10,6 +10,7 @@ from .._arrays.small import solve_gram
 from .._arrays.vector import dot
 from .._runtime.control import cond, fori_loop, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
 from ._support.secants import Secants, check_memory
 
@@ -94,7 +95,7 @@ class Anderson(AbstractSolver):
         mixed = point.residual - secants.combine(gamma, secants.changes)
         beta = self._adapt(state, point) if self.relaxation is None else self.relaxation
         jump = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
-        x = context.limit(point.image, point.image + jump)
+        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context)
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
         x, memory, _ = state.memory.settle(secants, x, point, context, ceiling)
@@ -149,7 +150,7 @@ class DAAREM(AbstractSolver):
             secants.used_gram, secants.products(point.residual / point.size), fraction
         )
         jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
-        x = context.limit(point.image, point.image + jump)
+        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:

@@ -177,7 +177,11 @@ def _jump(
     settled = state.settled | (model.novelty <= SETTLED**2)
     settled |= state.pairs.used == state.pairs.memory
     gamma = model.fit(r)
-    jump, relative = model.jump(gamma), weights / norm
+    # Steps that do not change at all put the fixed point beyond the radius, if there is one.
+    jump, relative = (
+        jnp.where(max_abs(gamma) == 0, 2 * radius * r, model.jump(gamma)),
+        weights / norm,
+    )
 
     # The fixed point that the model sees repels if it lies against the map's direction. Fast modes
     # can mislead that test, so it is made again with the model's slowest; if they differ, wait.

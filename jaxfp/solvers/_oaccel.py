@@ -9,6 +9,7 @@ from jax import Array
 from .._arrays.small import solve, solve_gram
 from .._arrays.vector import dot, max_abs
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import within_bounds
 from ._support.safeguards import backtrack
 from ._support.secants import bordered, check_memory, combination, inner_products
 
@@ -63,7 +64,8 @@ class OACCEL(AbstractSolver):
             jnp.where(kept & kept[:, None], st, jnp.eye(len(s), dtype=y.dtype)),
             jnp.where(kept, b, 0),
         )
-        direction = combination(a, s)
+        gram = jnp.where(kept & kept[:, None], ss, 0)
+        direction = within_bounds(combination(a, s), s, gram, point, context) - y
 
         descends = dot(direction / size, g) < 0
         x, moved, calls = backtrack(y, direction, descends, context)

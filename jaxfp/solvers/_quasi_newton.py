@@ -10,6 +10,7 @@ from .._arrays.small import solve, solve_gram
 from .._runtime.control import cond
 from ._anderson import RESIDUAL_GROWTH
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
 from ._support.secants import bordered, check_memory, combination, inner_products
 
@@ -75,7 +76,8 @@ class QuasiNewton(AbstractSolver):
         kept = solve_gram(uu, ur, jnp.finfo(r.dtype).eps ** 0.6)[1] > 0
         system = jnp.where(kept & kept[:, None], uu - uv, jnp.eye(len(u), dtype=r.dtype))
         step = point.size * combination(solve(system, jnp.where(kept, ur, 0)), v)
-        x = context.limit(point.image, point.image + forward(step - point.residual, point))
+        jump, gram = forward(step - point.residual, point), jnp.where(kept & kept[:, None], uu, 0)
+        x = within_bounds(jump, v, gram, point, context)
 
         accepted, allowed = jnp.bool_(True), RESIDUAL_GROWTH * point.size
         if context.has_objective:

@@ -87,9 +87,10 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
 
 def within_bounds(
-    jump: Array, origin: Array, moves: Array, gram: Array, point: Evaluation, context: Context
+    jump: Array, moves: Array, gram: Array, point: Evaluation, context: Context
 ) -> Array:
-    """`origin + jump`, confined to the box, for a solver that keeps no units of its own."""
+    """The image plus `jump`, confined to the box, for a solver that keeps no units of its own."""
+    origin = point.image
 
     def allowed(trial: Array) -> Array:
         return context.limit(origin, origin + trial) - origin

@@ -68,7 +68,9 @@ class Model(NamedTuple):
         age = (jnp.arange(pairs.memory, dtype=jnp.int32) - pairs.newest) % pairs.memory
         used, identity = age < pairs.used, jnp.eye(pairs.memory, dtype=dtype)
         ridge = (pairs.doubt * (norm / tolerated_doubt(dtype))) ** 2
-        gram = jnp.where(used & used[:, None], tiny_matmul(changes, changes.T) + identity * ridge, 0)
+        gram = jnp.where(
+            used & used[:, None], tiny_matmul(changes, changes.T) + identity * ridge, 0
+        )
         threshold = jnp.maximum(max_condition**-2, 64 * jnp.finfo(dtype).eps)
         inverse, pivots = solve_gram(gram, identity, threshold, pairs.newest)
         novelty = jnp.min(jnp.where(used, pivots / (gram * identity).sum(1), 1))

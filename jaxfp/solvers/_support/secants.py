@@ -1,6 +1,5 @@
 """The memory that multisecant methods share: recent differences, and their inner products."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +86,11 @@ class Secants(NamedTuple):
         used = jnp.arange(self.memory) < self.used
         return jnp.where(used & used[:, None], self.gram, 0)
 
+    @property
+    def ring_gram(self) -> Array:
+        """`used_gram` in the order of the rows."""
+        return jnp.roll(self.used_gram, self.newest, (0, 1))
+
     def products(self, r: Array) -> Array:
         """⟨Δrᵢ, r⟩, newest first."""
         return _rotate(inner_products(self.changes, r), self.newest)
@@ -94,12 +98,6 @@ class Secants(NamedTuple):
     def fit(self, r: Array, max_condition: ArrayLike) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖, without the pairs that newer ones nearly span."""
         return solve_gram(self.used_gram, self.products(r), self._threshold(max_condition))[0]
-
-    def model(self, max_condition: ArrayLike) -> Callable[[Array], Array]:
-        """r ↦ −Σ γᵢ Δyᵢ with γ as in `fit`, factorised once for several residuals."""
-        identity = jnp.eye(self.memory, dtype=self.gram.dtype)
-        inverse, _ = solve_gram(self.used_gram, identity, self._threshold(max_condition))
-        return lambda r: -self.combine(inner_products(inverse, self.products(r)), self.moves)
 
     def combine(self, gamma: Array, rows: Array) -> Array:
         """Σ γᵢ rowsᵢ, for `changes` or `moves`."""

@@ -1,0 +1,141 @@
+"""The default rule for a map: stop when each entry's error is small for its own scale."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._arrays.tree import Space
+from .._arrays.units import LONGEST_STREAK, Units, reciprocal
+from .._arrays.vector import largest
+from .._runtime.control import cond
+from ..solvers._base import Evaluation
+from .gauge import Gauge, Reading
+from .stopping import Progress, Rule, Verdict
+from .task import Task
+
+# Where rounding allows, the run goes on to this relative residual and this relative error. Both
+# lie far below the promised error, since a slow mode may not have shown itself yet.
+TIGHT_RESIDUAL, TIGHT_ERROR = 1e-11, 1e-8
+# An entry on its way to zero is judged by this share of its past or its leaf, whichever is less,
+# and a whole leaf by this share of its past.
+VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
+# A residual that keeps its sign for this many maps, and one more for each doubling of the number of
+# entries, is no noise.
+STEADY = 5
+
+
+class Standard(NamedTuple):
+    """What one dtype can promise."""
+
+    eps: float
+    error: float  # the most that a converged leaf may be off, for its size
+    zero: float  # a leaf below this share of its past has arrived at zero
+    faint: float  # an entry below this share of the largest may be rounding error
+
+    @classmethod
+    def of(cls, dtype: jnp.dtype) -> "Standard":
+        eps = float(jnp.finfo(dtype).eps)
+        if eps < 1e-10:
+            return cls(eps, 1e-6, 1e-7, 3e-9)
+        return cls(eps, max(1e-2, 32 * eps), max(1e-4, 4 * eps), max(3e-5, eps))
+
+
+def _standards(space: Space) -> Standard:
+    """Each entry's standard."""
+    columns = zip(*map(Standard.of, space.dtypes), strict=True)
+    return Standard(*(space.spread(list(column)) for column in columns))  # type: ignore[arg-type]
+
+
+def _largest_in_leaf(v: Array, space: Space) -> Array:
+    """For each entry of a nonnegative vector, the largest of its leaf."""
+    if len(space.sizes) == 1:
+        return largest(v)
+    return space.join([jnp.full_like(p, jnp.max(p, initial=0)) for p in space.split(v)])
+
+
+class Entries(NamedTuple):
+    """The sizes of the entries at one point."""
+
+    x: Array
+    residual: Array
+    leaf: Array
+    dust: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, point: Evaluation, units: Units, space: Space) -> "Entries":
+        x = jnp.maximum(space.modulus(point.x), space.modulus(point.image))
+        leaf, dust = _largest_in_leaf(x, space), units.dust(_standards(space).faint)
+        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf) + VANISHING_LEAF * units.past
+        scale = jnp.maximum(jnp.maximum(x, floor), dust)
+        return cls(x, space.modulus(point.residual), leaf, dust, scale)
+
+
+def read_by_entry(point: Evaluation, gauge: Gauge, space: Space) -> tuple[Units, Reading]:
+    """The units after this point, and the point in them. Rounding is taken off the residual."""
+    assert gauge.units is not None
+    units = gauge.units.follow(point.image, point.residual)
+    units = units.release(units.signs * point.image <= 0)
+    entries = Entries.of(point, units, space)
+    size = entries.residual * reciprocal(entries.scale) - 2 * _standards(space).eps
+    weights = reciprocal(jnp.maximum(entries.scale, space.modulus(gauge.anchor)))
+    distance = largest(space.modulus(point.x - gauge.anchor) * weights)
+    one = jnp.ones_like(point.size)
+    rounding = 4 * jnp.finfo(space.dtype).eps * one
+    return units, Reading(largest(jnp.maximum(size, 0)), distance, one, rounding)
+
+
+class Accurate(Rule):
+    """Go on while a better answer can be had, and then say whether it is good enough."""
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        gauge: Gauge = progress.gauge
+        trend = gauge.relative
+        assert trend is not None
+        size, no = trend.now.size, jnp.bool_(False)
+        tight = (size <= TIGHT_RESIDUAL) & (trend.gain * size <= TIGHT_ERROR)
+        idle = jnp.minimum(trend.idle, progress.idle)
+        met, hopeful = cond(
+            tight | (idle >= 3) | progress.last,
+            lambda: _review(point, task.space, progress, tight, idle),
+            lambda: (no, ~no),
+        )
+        return Verdict(met, point.size, stalled=point.size == 0, hopeful=hopeful)
+
+
+def _review(
+    point: Evaluation, space: Space, progress: Progress, tight: Array, idle: Array
+) -> tuple[Array, Array]:
+    """Whether a run that may be at its end has converged, and whether it is still under way."""
+    gauge, standard = progress.gauge, _standards(space)
+    entries, streak = Entries.of(point, gauge.units, space), gauge.units.streak
+    step, n_maps = jnp.abs(point.residual), progress.n_maps + 1
+
+    gain = jnp.maximum(gauge.relative.gain, gauge.absolute.gain)
+
+    def has_kept_sign(maps: ArrayLike) -> Array:
+        return jnp.abs(streak) >= jnp.minimum(jnp.minimum(maps, n_maps), LONGEST_STREAK)
+
+    # An entry that has moved at one speed all along has shown nothing of where it will stop, and
+    # one that is growing back from nearly zero is leaving a fixed point that repels.
+    steady = STEADY + step.size.bit_length()
+    unslowed = has_kept_sign(n_maps) & (abs(point.x - progress.x0) <= 16 * step * (n_maps + gain))
+    regrowing = gauge.units.signs * streak >= steady
+    regrowing &= step > (1e-6 + 8 * standard.eps) * entries.x
+    underway = ((unslowed | regrowing) & (entries.dust == 0)).any()
+    weary, typical = idle > progress.patience, point.size <= 2 * gauge.absolute.lowest
+    visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
+    creeping = (visible & has_kept_sign(jnp.where(weary, steady + progress.patience, steady))).any()
+    leaf = jnp.maximum(entries.leaf, entries.dust)
+    rounding = (entries.residual <= 8 * standard.eps * leaf).all()
+
+    ends = ~creeping & (tight | (rounding & (idle >= 3)))
+    ends |= weary & (rounding | ~creeping) & (typical | (idle > 2 * progress.patience))
+    ends |= progress.last & (2 * gauge.age < n_maps) & gauge.informed
+
+    error = gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
+    at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(gauge.units.past, space)
+    accurate = ((error <= standard.error * leaf) | at_zero).all()
+    return ends & accurate & ~underway, underway | ~weary | (creeping & ~rounding)
