@@ -17,7 +17,7 @@ IRREGULAR, DUST = 8, 24
 
 
 class Units(NamedTuple):
-    past: Array  # the largest size that each entry has had
+    past: Array  # the largest size that each entry has had, or if more a few of its steps
     signs: Array  # of the entries that have kept clear of zero; else 0
     streak: Array  # how many residuals in a row have had one sign, with that sign
     strikes: Array
@@ -29,7 +29,8 @@ class Units(NamedTuple):
 
     def follow(self, image: Array, residual: Array) -> "Units":
         """The units after one more map."""
-        past, size = jnp.maximum(self.past, jnp.abs(image)), jnp.abs(residual)
+        size = jnp.abs(residual)
+        past = jnp.maximum(self.past, jnp.maximum(jnp.abs(image), 3 * size))
         way = jnp.sign(residual).astype(jnp.int8)
         onward, length = way * self.streak > 0, jnp.abs(self.streak)
         streak = way * jnp.where(onward, jnp.minimum(length + 1, LONGEST_STREAK), 1)

@@ -18,6 +18,8 @@ from .task import Task
 # Where rounding allows, the run goes on to this relative residual and this relative error. Both
 # lie far below the promised error, since a slow mode may not have shown itself yet.
 TIGHT_RESIDUAL, TIGHT_ERROR = 1e-11, 1e-8
+# The gain is never overstated, so the final verdict allows for a larger one.
+CAUTION = 3
 # An entry on its way to zero is judged by this share of its past or its leaf, whichever is less,
 # and a whole leaf by this share of its past.
 VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
@@ -135,7 +137,7 @@ def _review(
     ends |= weary & (rounding | ~creeping) & (typical | (idle > 2 * progress.patience))
     ends |= progress.last & (2 * gauge.age < n_maps) & gauge.informed
 
-    error = gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
+    error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
     at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(gauge.units.past, space)
     accurate = ((error <= standard.error * leaf) | at_zero).all()
     return ends & accurate & ~underway, underway | ~weary | (creeping & ~rounding)

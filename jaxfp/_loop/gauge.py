@@ -15,7 +15,8 @@ from .._runtime.control import select
 
 FALL = 4
 # A gain seen earlier fades as the residual falls, by this power, and as the run moves elsewhere.
-FADING, NEARBY = 0.125, 0.03
+FADING, FAR = 0.125, 0.3
+NEARBY = 0.03
 # A map may be this noisy, for its size, in float64 and in float32.
 NOISIEST = 1e-6, 2e-2
 LEAST_NOISY_MAPS = 128
@@ -62,7 +63,7 @@ class Trend(NamedTuple):
     def anchored(self) -> "Trend":
         now = self.now
         fading = jnp.fmin((now.size + now.rounding) / (self.level + now.rounding), 1) ** FADING
-        fading /= 1 + jnp.nan_to_num(now.distance / (NEARBY * now.magnitude))
+        fading /= 1 + jnp.nan_to_num(now.distance / (FAR * now.magnitude))
         gain = jnp.fmax(jnp.maximum(fading * self.gain, 1), self._seen(now))
         return self._replace(level=now.size, gain=gain, lowest=now.size)
 

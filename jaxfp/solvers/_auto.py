@@ -21,8 +21,10 @@ BEND = 0.3
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
 KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
 # The first jump waits until one secant lies this close to the span of the others. Until then the
-# map is still choosing its basin.
-SETTLED = 0.1
+# map is still choosing its basin. It waits no longer than the second figure, in maps.
+SETTLED, LONGEST_WAIT = 0.05, 30
+# A jump that leaves less than this share of the residual is followed by another at once.
+ENCORE = 0.25
 
 
 class Jump(NamedTuple):
@@ -42,7 +44,7 @@ class AutoState(NamedTuple):
     fresh: Array  # whether there is none
     rate: Array  # how the last plain step scaled the residual
     jump: Jump
-    settled: Array
+    unsettled: Array  # maps left to wait; 0 once the path has settled
     first_value: Array
     trust: Trust
     watchdog: Watchdog
@@ -58,29 +60,31 @@ class Auto(AbstractSolver):
     objective or, without one, leave a sensible residual. After failures it waits ever longer.
 
     Attributes:
-        memory: How many differences to keep; the state has twice that many vectors, and three more.
+        memory: How many differences to keep, two vectors each. By default 16, or 10 for more than
+            16,384 unknowns.
         use_objective: If false, judge jumps by the residual alone. That suits a convex problem
             whose objective costs as much as its map.
     """
 
-    memory: int = eqx.field(default=10, static=True)
+    memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
-        check_memory(self, "memory")
+        if self.memory is not None:
+            check_memory(self, "memory")
 
     def init(self, x: Array, context: Context) -> AutoState:
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         inf = zero + jnp.inf
         return AutoState(
-            pairs=Pairs.empty(self.memory, x),
+            pairs=Pairs.empty(self.memory or (16 if x.size <= 2**14 else 10), x),
             units=Units.of(x),
             residual=jnp.zeros_like(x),
             image=x,
             fresh=~no,
             rate=zero,
             jump=Jump(zero, zero, no, inf),
-            settled=no,
+            unsettled=count + LONGEST_WAIT,
             first_value=inf,
             trust=Trust.start(zero),
             watchdog=Watchdog(inf, count, count),
@@ -100,12 +104,12 @@ class Auto(AbstractSolver):
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         state, weights, norm, fallback, due = _learn(state, point)
         stay = Jump(0 * norm, 0 * norm, jnp.bool_(False), state.jump.value)
-        x, jump, settled = cond(
+        x, jump, unsettled = cond(
             due,
             lambda: _jump(state, stay, point, weights, norm, context),
-            lambda: (fallback, stay, state.settled),
+            lambda: (fallback, stay, state.unsettled),
         )
-        state, calls = state._replace(jump=jump, settled=settled), jnp.int32(0)
+        state, calls = state._replace(jump=jump, unsettled=unsettled), jnp.int32(0)
         if self.use_objective and context.has_objective:
             refused, value, verified, calls = cond(
                 jump.length > 0,
@@ -137,7 +141,8 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     watchdog, pause = state.watchdog.after(norm, last.verified, state.trust.wait <= 0)
     # A map that is speeding up by itself, as Newton's does, is left alone.
     rate = jnp.where(jumped | first, state.rate, norm / norm_before)
-    due = ~jumped & ~first & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
+    due = ~first & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
+    due &= ~jumped | (norm < ENCORE * norm_before)
 
     # Zero is no barrier to an entry whose steps towards it do not shrink as it does.
     signs = units.signs.astype(r.dtype)
@@ -153,6 +158,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
         image=point.image,
         fresh=jnp.bool_(False),
         rate=rate,
+        unsettled=jnp.maximum(state.unsettled - 1, 0),
         jump=last._replace(value=jnp.where(undone, jnp.inf, last.value)),
         trust=trust._replace(wait=jnp.maximum(trust.wait - 1, pause)),
         watchdog=watchdog,
@@ -161,11 +167,11 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
 
 
 def _is_sensible(move: Array, before: Array, r: Array, norm_before: Array, norm: Array) -> Array:
-    """Whether a jump lowered the residual, or else neither overshot nor met a far steeper map."""
+    """Whether a jump at most doubled the residual, or else neither overshot nor met a far steeper map."""
     move = move / norm_before
     onward = dot((2 * before + r) / norm_before, move) >= 0
     growth, length = norm / norm_before, jnp.sqrt(dot(move, move))
-    return (growth <= 1) | (onward & (growth <= jnp.minimum(length, 3 + length / 10)))
+    return (growth <= 2) | (onward & (growth <= jnp.minimum(length, 3 + length / 10)))
 
 
 def _jump(
@@ -174,8 +180,7 @@ def _jump(
     """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
     radius, r, image = state.trust.radius, point.residual, point.image
     model = Model.of(state.pairs, weights, norm, state.trust.condition)
-    settled = state.settled | (model.novelty <= SETTLED**2)
-    settled |= state.pairs.used == state.pairs.memory
+    settled = (state.unsettled == 0) | (model.novelty <= SETTLED**2) | (state.pairs.used >= r.size)
     gamma = model.fit(r)
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
     jump, relative = (
@@ -205,7 +210,7 @@ def _jump(
     doubt += share * max_abs(gamma * state.pairs.doubt) + max_abs((x - image - jump) * weights)
     moved = jnp.isfinite(length) & (max_abs(jump) > 0)
     taken = stay._replace(length=jnp.fmin(length, radius), doubt=doubt)
-    return *select(moved, (x, taken), (image, stay)), settled
+    return *select(moved, (x, taken), (image, stay)), jnp.where(settled, 0, state.unsettled)
 
 
 def _verify(

@@ -60,17 +60,18 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
     def attempt(search: _Search) -> _Search:
         trial, over = search.trial, overshoot(search.trial.jump)
-        worst = jnp.argmax(over)
-        share = 1 - jnp.minimum(_at(over, worst), 1)
+        share = 1 - jnp.minimum(largest(over), 1)
         shortened = Confined(share * trial.jump, share * trial.doubt)
         gap = (shortened.jump - jump) * weights
         loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), dot(gap, gap), jnp.inf)
         best, loss = select(loss < search.loss, (shortened, loss), (search.best, search.loss))
 
+        excess = over * trial.jump * weights
+        worst = jnp.argmax(jnp.abs(excess))
         column = _at(span.moves, worst) * _at(weights, worst)
         gain = inner_products(search.inverse, column)
         gain, spent = gain / dot(gain, column), gain
-        correction = gain * (share - 1) * _at(trial.jump * weights, worst)
+        correction = -gain * _at(excess, worst)
         trial = Confined(
             trial.jump + combination(correction, span.moves),
             trial.doubt + max_abs(correction * span.doubt),
