@@ -48,8 +48,9 @@ ADVICE = {
         "tol, or use float64: jax.config.update('jax_enable_x64', True)."
     ),
     Status.NO_ESTIMATE: (
-        "The model has no estimate on these data: separation in a regression, an unbeaten team, "
-        "or two dominant eigenvalues. More maps will not help. Add a ridge, or change the model."
+        "The model has no estimate on these data: separation in a regression, a group with no "
+        "events, an unbeaten team, too many ties, or no single dominant eigenvalue. More maps will "
+        "not help. Add a ridge, or change the model."
     ),
 }
 

@@ -24,7 +24,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def largest(v: Array) -> Array:
     """The largest entry of a nonnegative vector: 0 if it is empty, infinite if any is NaN."""
-    if 0 < v.size <= FOLDED:
+    if 0 < v.size <= FOLDED and not jax.typeof(v).sharding.mesh.auto_axes:
         # XLA vectorises the maximum of whole slices, but not its own reduction of a short vector.
         length = -(-v.size // UNROLLED)
         starts = sorted({min(start, v.size - length) for start in range(0, v.size, length)})

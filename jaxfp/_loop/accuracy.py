@@ -129,15 +129,18 @@ def _review(
     underway = ((unslowed | regrowing) & (entries.dust == 0)).any()
     weary, typical = idle > progress.patience, point.size <= 2 * gauge.absolute.lowest
     visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
-    creeping = (visible & has_kept_sign(jnp.where(weary, steady + progress.patience, steady))).any()
+    creeping = (visible & has_kept_sign(steady)).any()
+    # A map that conserves a sum may leak a rounding unit at each step for ever.
+    leaking = step <= 2 * standard.eps * entries.scale
+    drifting = (visible & ~leaking & has_kept_sign(steady + progress.patience)).any()
     leaf = jnp.maximum(entries.leaf, entries.dust)
     rounding = (entries.residual <= 8 * standard.eps * leaf).all()
 
-    ends = ~creeping & (tight | (rounding & (idle >= 3)))
-    ends |= weary & (rounding | ~creeping) & (typical | (idle > 2 * progress.patience))
+    ends = ~creeping & (tight | (rounding & (idle >= 3 + gain / 100)))
+    ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
     ends |= progress.last & (2 * gauge.age < n_maps) & gauge.informed
 
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
     at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(gauge.units.past, space)
     accurate = ((error <= standard.error * leaf) | at_zero).all()
-    return ends & accurate & ~underway, underway | ~weary | (creeping & ~rounding)
+    return ends & accurate & ~underway, underway | ~weary | drifting

@@ -127,7 +127,8 @@ class RelativeChange(Rule):
     """Doornik's equation (10), between `x` and `fn(x)`.
 
     Stop when `|Δf| / (1 + |f|) <= eps` for the objective, if there is one, and
-    `|Δp| / (1 + |p|) <= sqrt(eps)` for every parameter.
+    `|Δp| / (1 + |p|) <= sqrt(eps)` for every parameter. Doornik compares successive iterates, after
+    his line search: the same for plain iteration, while this may stop an accelerated run sooner.
 
     Attributes:
         eps: The tolerance.

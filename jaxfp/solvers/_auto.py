@@ -16,8 +16,6 @@ from ._support.safeguards import noise
 from ._support.secants import check_memory
 from ._support.trust import Trust, Watchdog
 
-# How far a jump that the radius cut short bends towards the map's own direction.
-BEND = 0.3
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
 KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
 # The first jump waits until one secant lies this close to the span of the others. Until then the
@@ -135,8 +133,9 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     r, before = point.residual * weights, state.residual * weights
     norm, norm_before, jumped = two_norm(r), two_norm(before), last.length > 0
 
-    move = (point.x - state.image) * weights + before
-    undone = jumped & ~last.verified & ~_is_sensible(move, before, r, norm_before, norm)
+    # A long jump may stir up fast modes, but not meet a far steeper map.
+    allowed = jnp.clip(last.length, 2, 3 + last.length / 10)
+    undone = jumped & ~last.verified & (norm > allowed * norm_before)
     trust = state.trust.after(jumped & ~undone, undone, last.length)
     watchdog, pause = state.watchdog.after(norm, last.verified, state.trust.wait <= 0)
     # A map that is speeding up by itself, as Newton's does, is left alone.
@@ -152,7 +151,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     changes = point.residual - state.residual, point.image - state.image
     pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before)
     new = state._replace(
-        pairs=pairs.keep(jnp.where(first, 0, jnp.where(undone, 1, pairs.memory))),
+        pairs=pairs.keep(jnp.where(first, 0, pairs.memory)),
         units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),
         residual=point.residual,
         image=point.image,
@@ -166,25 +165,17 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     return new, weights, norm, jnp.where(undone, state.image, point.image), due
 
 
-def _is_sensible(move: Array, before: Array, r: Array, norm_before: Array, norm: Array) -> Array:
-    """Whether a jump at most doubled the residual, or else neither overshot nor met a far steeper map."""
-    move = move / norm_before
-    onward = dot((2 * before + r) / norm_before, move) >= 0
-    growth, length = norm / norm_before, jnp.sqrt(dot(move, move))
-    return (growth <= 2) | (onward & (growth <= jnp.minimum(length, 3 + length / 10)))
-
-
 def _jump(
     state: AutoState, stay: Jump, point: Evaluation, weights: Array, norm: Array, context: Context
 ) -> tuple[Array, Jump, Array]:
     """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
-    radius, r, image = state.trust.radius, point.residual, point.image
-    model = Model.of(state.pairs, weights, norm, state.trust.condition)
+    radius, r, image = state.trust.reach, point.residual, point.image
+    model = Model.of(state.pairs, weights, norm, state.trust)
     settled = (state.unsettled == 0) | (model.novelty <= SETTLED**2) | (state.pairs.used >= r.size)
     gamma = model.fit(r)
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
     jump, relative = (
-        jnp.where(max_abs(gamma) == 0, 2 * radius * r, model.jump(gamma)),
+        jnp.where(max_abs(gamma) == 0, radius * r, model.jump(gamma)),
         weights / norm,
     )
 
@@ -195,7 +186,7 @@ def _jump(
     jump *= settled * sum(map(jnp.sign, tests)) / 2
     length = two_norm(jump * relative)
     share = jnp.minimum(radius / length, 1)
-    jump = share * jump + BEND * (1 - share) * (radius * r - share * jump)
+    jump *= share
 
     # Zero traps a multiplicative update, and beyond it lie weights and variances that are negative.
     signs = state.units.signs.astype(r.dtype)
@@ -209,7 +200,7 @@ def _jump(
     x = held(jump)
     doubt += share * max_abs(gamma * state.pairs.doubt) + max_abs((x - image - jump) * weights)
     moved = jnp.isfinite(length) & (max_abs(jump) > 0)
-    taken = stay._replace(length=jnp.fmin(length, radius), doubt=doubt)
+    taken = stay._replace(length=jnp.fmin(length, state.trust.radius), doubt=doubt)
     return *select(moved, (x, taken), (image, stay)), jnp.where(settled, 0, state.unsettled)
 
 

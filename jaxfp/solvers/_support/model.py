@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from ..._arrays.small import solve_gram, tiny_matmul
 from .confine import Span, tolerated_doubt
 from .secants import combination, inner_products
+from .trust import Trust
 
 
 class Pairs(NamedTuple):
@@ -62,16 +63,21 @@ class Model(NamedTuple):
     novelty: Array  # the least squared sine of the angle between a pair and the newer ones
 
     @classmethod
-    def of(cls, pairs: Pairs, weights: Array, norm: Array, max_condition: Array) -> "Model":
-        """For a residual of this norm. Pairs that newer ones nearly span are left out."""
-        dtype, changes = weights.dtype, pairs.changes * weights
+    def of(cls, pairs: Pairs, weights: Array, norm: Array, trust: Trust) -> "Model":
+        """For a residual of this norm. Pairs that newer ones nearly span are left out.
+
+        While the radius binds, Δr − Δx/τ replaces Δr. The jump is then an implicit Euler step over
+        τ plain ones: it settles the modes that die within that time, and follows the others.
+        """
+        drag = jnp.where(trust.binding, 1 / trust.reach, 0)
+        dtype, changes = weights.dtype, ((1 + drag) * pairs.changes - drag * pairs.moves) * weights
         age = (jnp.arange(pairs.memory, dtype=jnp.int32) - pairs.newest) % pairs.memory
         used, identity = age < pairs.used, jnp.eye(pairs.memory, dtype=dtype)
         ridge = (pairs.doubt * (norm / tolerated_doubt(dtype))) ** 2
         gram = jnp.where(
             used & used[:, None], tiny_matmul(changes, changes.T) + identity * ridge, 0
         )
-        threshold = jnp.maximum(max_condition**-2, 64 * jnp.finfo(dtype).eps)
+        threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(dtype).eps)
         inverse, pivots = solve_gram(gram, identity, threshold, pairs.newest)
         novelty = jnp.min(jnp.where(used, pivots / (gram * identity).sum(1), 1))
         return cls(Span(pairs.moves, gram, pairs.doubt), changes, weights, inverse, novelty)

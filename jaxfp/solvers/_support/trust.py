@@ -17,10 +17,18 @@ class Trust(NamedTuple):
     condition: Array
     failures: Array  # in a row
     wait: Array  # plain steps before the next jump
+    binding: Array  # whether the radius held the last jump back
 
     @classmethod
     def start(cls, zero: Array) -> "Trust":
-        return cls(zero + FIRST_RADIUS, zero + FIRST_CONDITION, jnp.int32(0), jnp.int32(2))
+        return cls(
+            zero + FIRST_RADIUS, zero + FIRST_CONDITION, jnp.int32(0), jnp.int32(2), jnp.bool_(True)
+        )
+
+    @property
+    def reach(self) -> Array:
+        """The longest jump, and the stretch of the plain path that a held-back jump stands for."""
+        return 2 * self.radius
 
     def after(self, success: Array, failure: Array, length: Array) -> "Trust":
         """After a jump of `length` plain steps succeeded, or failed, or neither."""
@@ -31,7 +39,8 @@ class Trust(NamedTuple):
         condition = jnp.where(failure, FIRST_CONDITION * radius, condition)
         failures = jnp.where(success, 0, self.failures + failure)
         wait = jnp.where(failure, (1 << jnp.minimum(failures, 24)) >> 3, self.wait)
-        return Trust(radius, jnp.minimum(condition, MAX_CONDITION), failures, wait)
+        binding = jnp.where(success, 4 * length > self.radius, self.binding | failure)
+        return Trust(radius, jnp.minimum(condition, MAX_CONDITION), failures, wait, binding)
 
 
 class Watchdog(NamedTuple):
