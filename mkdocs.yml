@@ -22,6 +22,7 @@ nav:
   - solvers.md
   - derivatives.md
   - minimize.md
+  - optax.md
   - monte-carlo.md
   - models.md
   - cointegration.md

@@ -1,0 +1,185 @@
+"""An optimiser's steps as a map for the one loop, whose caller moves the point."""
+
+import abc
+import types
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._arrays.bounds import Box
+from .._arrays.tree import Space
+from .._arrays.vector import dot, max_abs
+from .._loop.goals import FixedPoint, Goal
+from .._loop.loop import Carry, Loop
+from .._loop.minimum import Minimum
+from .._loop.stopping import Endless
+from .._loop.task import Output, Task
+from .._runtime.control import select, update_if
+from ..solvers._base import AbstractSolver
+from ..solvers._minimizers.descent import ON_TRIAL
+from ._noise import Point
+
+# How fast the curvature of a step is forgotten, and how fast it may raise α.
+FADING, GROWTH = 0.9, 10
+
+
+class Course(NamedTuple):
+    carry: Carry  # its `x` is where the current map began
+    phase: Array  # the steps of that map so far
+    pending: Array  # whether it has ended, and waits to see where a projection leaves it
+    last: Point  # before the latest jump, to judge it by
+    fall: Array  # the sum of all falls in the loss
+    curvature: Array  # the largest of late
+
+
+class Move(NamedTuple):
+    x: Array
+    is_plain: Array  # whether `x` is where the inner optimiser's step leads
+    took_step: Array  # whether that step was taken, alone or as the start of a jump
+
+
+class Method(eqx.Module):
+    """How steps make a map. If the caller projects them, the map is the projected one.
+
+    Its image is then known only at the next update, whose gradient a jump leaves unused.
+    """
+
+    goal: ClassVar[type[Goal]]
+
+    solver: AbstractSolver
+    space: Space = eqx.field(static=True)
+    period: int = eqx.field(default=1, static=True)
+
+    @abc.abstractmethod
+    def _step(self, course: Course, point: Point, step: Array) -> Array:
+        """The plain step from `point`, given that of the inner optimiser."""
+
+    @abc.abstractmethod
+    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
+        """What the loop is told of a map that ends at `image`, and whether to tell it at all."""
+
+    @abc.abstractmethod
+    def _tolerated_rise(self, course: Course) -> ArrayLike:
+        """How far a jump may raise the loss."""
+
+    def start(self, point: Point) -> Course:
+        carry = self._loop(point.x).start(Output(point.x, None, None))
+        zero = jnp.zeros((), point.x.dtype)
+        return Course(carry, jnp.int32(0), jnp.bool_(False), point, zero, zero)
+
+    def take_over(self, point: Point, last: Point) -> Course:
+        """`start`, after plain steps, of which the latest came from `last`."""
+        return self.start(point)
+
+    def advance(
+        self, course: Course, point: Point, step: Array, projected: Array
+    ) -> tuple[Move, Course]:
+        x, carry, pending = point.x, course.carry, course.pending
+        plain, begins = x + self._step(course, point, step), (course.phase == 0) & ~pending
+        failed = ~jnp.isfinite(max_abs(plain) + max_abs(point.gradient))
+        # The trapezoid rule for the change in the loss, exact for a quadratic.
+        rise = dot(point.gradient + course.last.gradient, x - course.last.x) / 2
+        failed |= begins & carry.recovery.extrapolated & (rise > self._tolerated_rise(course))
+        ends = course.phase + 1 >= self.period
+        # The loop sets the length of a gradient step from its first gradient.
+        waits = pending | (projected & (carry.record.n_maps > 0))
+
+        origin, image = jnp.where(begins, x, carry.x), jnp.where(pending, x, plain)
+        vector, is_news = self._output(course, point, image)
+        output = Output(jnp.where(failed, jnp.nan, vector), None, None)
+        feeds = failed | (is_news & (pending | (ends & ~waits)))
+        carry = update_if(
+            feeds, lambda c: self._loop(origin).resume(c, output), carry._replace(x=origin)
+        )
+        diverts = failed | (feeds & self._leaves(carry, origin, image))
+
+        course = course._replace(carry=carry)
+        plain = jnp.where(pending, x + self._step(course, point, step), plain)
+        move = Move(jnp.where(diverts, carry.x, plain), ~diverts, ~failed & ~(pending & diverts))
+        course = Course(
+            carry._replace(x=jnp.where(pending & ~diverts, x, carry.x)),
+            jnp.where(ends | diverts, 0, course.phase + 1),
+            ends & waits & ~diverts,
+            select(failed, course.last, point),
+            course.fall + jnp.where(failed, 0, jnp.maximum(-rise, 0)),
+            jnp.maximum(FADING * course.curvature, point.curvature(course.last)),
+        )
+        return move, self._adjust(course, diverts & ~failed)
+
+    def _adjust(self, course: Course, jumps: Array) -> Course:
+        """The course, where `jumps` tells that it is between two cycles."""
+        return course
+
+    def differ(self, a: Array, b: Array, origin: Array) -> Array:
+        """Where two ends of a step from `origin` differ by more than rounding."""
+        eps = self.space.spread([float(jnp.finfo(dtype).eps) for dtype in self.space.dtypes])
+        return jnp.abs(a - b) > 2 * eps * (jnp.abs(a) + jnp.abs(origin))
+
+    def _leaves(self, carry: Carry, origin: Array, image: Array) -> Array:
+        """Whether the loop goes on from somewhere else than the image."""
+        return carry.recovery.extrapolated | self.differ(carry.x, image, origin).any()
+
+    def _loop(self, x: Array) -> Loop:
+        """A loop that the caller drives, and that has no function to call."""
+        nothing: Any = types.SimpleNamespace(has_objective=False)
+        task = Task(nothing, Box(None, None, 1.0), self.space)
+        return Loop(task, self.goal(), self.solver, Endless(), x, 2**31 - 1)
+
+
+class InnerSteps(Method):
+    """The map is `period` steps of the inner optimiser."""
+
+    goal = FixedPoint
+
+    has_momentum: bool = eqx.field(default=False, static=True)
+
+    def _step(self, course: Course, point: Point, step: Array) -> Array:
+        return step
+
+    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
+        return image, jnp.bool_(True)
+
+    def _tolerated_rise(self, course: Course) -> float:
+        """With momentum the residual, by which a solver judges its jumps, says too little."""
+        return 0.0 if self.has_momentum else jnp.inf
+
+
+class GradientSteps(Method):
+    """The map is x − α∇f, where the solver, a `Descent`, adapts α."""
+
+    goal = Minimum
+
+    def take_over(self, point: Point, last: Point) -> Course:
+        """The first trial is as long as the last step, so as not to leave a solution nearby."""
+        course, slope = self.start(point), max_abs(point.gradient)
+        length = max_abs(point.x - last.x) + self.space.eps * max_abs(point.x)
+        state = course.carry.state
+        trial = state._replace(alpha=length / slope, stage=jnp.int32(ON_TRIAL))
+        state = select((length > 0) & jnp.isfinite(trial.alpha), trial, state)
+        return course._replace(carry=course.carry._replace(state=state))
+
+    def _step(self, course: Course, point: Point, step: Array) -> Array:
+        return -course.carry.state.alpha * point.gradient
+
+    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
+        """After a projection, the gradient that would have led straight to the image."""
+        (origin, gradient), alpha = course.last, course.carry.state.alpha
+        moved = self.differ(origin - alpha * gradient, image, origin)
+        projected = jnp.where(moved, (origin - image) / alpha, gradient)
+        gradient = jnp.where(course.pending, projected, point.gradient)
+        # At an exact solution α would grow without end.
+        return gradient, (gradient != 0).any()
+
+    def _tolerated_rise(self, course: Course) -> Array:
+        """ACX needs to climb, but a jump that undoes all its progress may end on a plateau."""
+        return course.fall
+
+    def _adjust(self, course: Course, jumps: Array) -> Course:
+        """Rounding and projections look like curvature at any α, which so needs a floor."""
+        state = course.carry.state
+        floor = jnp.clip(0.5 / course.curvature, state.alpha, GROWTH * state.alpha)
+        alpha = jnp.where(jumps & (course.curvature > 0), floor, state.alpha)
+        return course._replace(carry=course.carry._replace(state=state._replace(alpha=alpha)))
