@@ -7,7 +7,7 @@ from jax import Array
 
 from .._arrays import small
 from .._arrays.small import matmul
-from .._arrays.vector import largest
+from .._runtime.control import fori_loop
 from .._runtime.modes import on_basis
 from .linear import Problem, error, unless
 
@@ -47,11 +47,12 @@ def _refined(inverse: Array, matrix: Array, b: Array) -> Array:
 
 def _condition(inverse: Array, matrix: Array) -> Array:
     """Bauer's ρ(|A⁻¹||A|), bounded from above: the condition number in the best of all units."""
-    v = jnp.ones(len(matrix), matrix.dtype)
-    for _ in range(3):
-        image = matmul(inverse, matmul(matrix, v))
-        bound, v = largest(image / v), image / largest(image)
-    return bound
+
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = matmul(inverse, matmul(matrix, carry[0]))
+        return image / image.max(), jnp.max(image / carry[0])
+
+    return fori_loop(3, step, (jnp.ones_like(matrix[0]), matrix[0, 0]))[1]
 
 
 def _group_inverse(matrix: Array, cutoff: float) -> Array:
@@ -64,8 +65,9 @@ def _group_inverse(matrix: Array, cutoff: float) -> Array:
     null = values <= cutoff * jnp.maximum(values[0], 1)
     pseudo = matmul(right.T * jnp.where(null, 0, 1 / values), left.T)
     kernel, cokernel = right.T * null, left * null
-    overlap = jnp.linalg.pinv(matmul(cokernel.T, kernel) + jnp.diag(~null), cutoff**0.5)
-    onto_range = jnp.eye(len(matrix), dtype=matrix.dtype) - matmul(
-        matmul(kernel, overlap), cokernel.T
-    )
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    overlap = small.solve(matmul(cokernel.T, kernel) + identity * ~null, identity)
+    # If the kernel meets the range there is no such inverse, and least norm has to do.
+    overlap = jnp.where(jnp.all(jnp.abs(overlap) < cutoff**-0.5), overlap, 0)
+    onto_range = identity - matmul(matmul(kernel, overlap), cokernel.T)
     return matmul(matmul(onto_range, pseudo), onto_range)

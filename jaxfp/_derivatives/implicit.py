@@ -11,7 +11,7 @@ from .._arrays.small import matmul
 from .._runtime.modes import Modes, Operator, pullback
 from .dense import directly
 from .iterative import iteratively
-from .linear import Accuracy, Equations, Method
+from .linear import Accuracy, Equations, Method, normalized
 from .pushing import Moving, in_either_mode
 from .system import System
 from .units import as_units, magnitudes, probe, propagated
@@ -30,8 +30,7 @@ def implicit_tangent(moving: Moving, x: Array, choice: Any, accuracy: Accuracy) 
     is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
     method = directly if is_dense else iteratively(choice, held.primal.goal)
     live, fixed = (_Linearized(m, y, lengths, modes) for m, y in ((moving, x), (held, at)))
-    typical = fixed.typical() if modes.forward else None
-    units = fixed.units(typical, steps=8 if is_dense else 2)
+    units, typical = fixed.scales(steps=8 if is_dense else 2)
 
     def equations(method: Method) -> Equations:
         return Equations(method, units, typical, accuracy)
@@ -82,18 +81,25 @@ class _Linearized:
     def dense_matvec(self) -> Operator:
         return functools.partial(matmul, self.modes.matrix(self._negated, self.x))
 
-    def typical(self) -> Array:
-        """b, if each parameter moves by about its own size."""
+    def scales(self, steps: int) -> tuple[Array, Array | None]:
+        """The units of the unknowns and, given a forward mode, a typical b in those units.
+
+        A minimiser's units come from its curvatures, and a map's from the sizes of its terms.
+        """
+        sizes = jnp.sqrt(self.lengths) if self.lengths.ndim else magnitudes(self.x)
+        if not self.modes.forward:
+            return as_units(sizes), None
+        relative, absolute = jax.lax.map(self._response, jnp.array([False, True]))
+        if not self.lengths.ndim:
+            sizes = propagated(sizes + magnitudes(relative), self.matvec(), steps)
+            sizes = jnp.where(sizes > 0, sizes, magnitudes(absolute))
+        units = as_units(sizes)
+        return units, normalized(normalized(relative / units) + normalized(absolute / units))
+
+    def _response(self, of_zeros: Array) -> Array:
+        """b, if each parameter moves by about its own size; or else each that is zero by 1."""
         changes = []
         for seed, value in enumerate(self.moving.values):
             size = magnitudes(value)
-            changes.append(probe(value, seed) * jnp.where(size > 0, size, 1))
+            changes.append(probe(value, seed) * jnp.where(of_zeros, size == 0, size))
         return self.moving.jvp(self.of_system, changes)
-
-    def units(self, typical: Array | None, steps: int) -> Array:
-        """A minimiser's come from its curvatures, and a map's from the sizes of its terms."""
-        if self.lengths.ndim:
-            return as_units(jnp.sqrt(self.lengths))
-        if typical is None:
-            return as_units(magnitudes(self.x))
-        return as_units(propagated(magnitudes(self.x) + magnitudes(typical), self.matvec(), steps))

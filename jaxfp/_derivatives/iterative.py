@@ -9,7 +9,7 @@ from jax import Array
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import dot, max_abs, two_norm
+from .._arrays.vector import dot
 from .._loop.functions import TracedFunctions, UserFunctions
 from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Loop
@@ -19,7 +19,7 @@ from .._runtime.batching import Iteration, batch_max, iterate
 from .._runtime.control import select, while_loop
 from .._runtime.modes import Operator
 from ..solvers._auto import Auto
-from .linear import Accuracy, Method, Problem, error, normalized, unless
+from .linear import Accuracy, Method, Problem, error, norm, normalized, relative, unless
 from .units import in_units, magnitudes, operator_norm, propagated
 
 KRYLOV_ROUND = 200
@@ -74,19 +74,18 @@ def _in_passes(solver: Solver, problem: Problem) -> Array:
     matvec, b, accuracy = problem.matvec, problem.b, problem.accuracy
     least = jnp.min(jnp.where(b != 0, jnp.abs(b), 1))
     floor = jnp.maximum(least, jnp.finfo(b.dtype).tiny ** 0.5)
-    given = problem.given * max_abs(b / problem.given)
+    given = problem.given * jnp.abs(b / problem.given).max()
 
     def advance(last: _Pass) -> _Pass:
-        scaled, rest = in_units(matvec, last.scale), jnp.where(last.running, last.rest, 0)
-        step = solver(scaled, rest / last.scale, accuracy)
-        ok = last.running & (error(scaled, step, rest / last.scale) <= accuracy.accept)
-        x = jnp.where(ok, last.x + step * last.scale, last.x)
+        target = jnp.where(last.running, last.rest / last.scale, 0)
+        x = last.x + last.scale * solver(in_units(matvec, last.scale), target, accuracy)
         rest, own = b - matvec(x), propagated(magnitudes(x), matvec, 1) + jnp.abs(b) + floor
-        worst, first = max_abs(rest / own), last.count == 0
+        ok = last.running & (relative(rest / last.scale, target) <= accuracy.accept)
+        worst, first = jnp.abs(rest / own).max(), last.count == 0
         trusted = last.trusted | (ok & (first | (worst <= accuracy.accept)))
         rough = worst > (accuracy.aim * accuracy.accept) ** 0.5
         running = jnp.where(ok, rough, first & (problem.given != 1).any())
-        scale = jnp.where(ok, own, given)
+        x, rest, scale = select(ok, (x, rest, own), (last.x, last.rest, given))
         return _Pass(x, rest, scale, trusted, running, last.count + 1)
 
     no, zero = jnp.bool_(False), jnp.zeros_like(b)
@@ -105,12 +104,12 @@ def _projected(problem: Problem, typical: Array) -> Array:
     # Krylov iterates stay in the range of Aᵀ, so solving for Aᵀb finds the part of b there.
     def divide(v: Array, _: None) -> tuple[Array, Array]:
         y = _krylov(vecmat, normalized(v), accuracy)
-        y = jnp.where(error(vecmat, y, normalized(v)) <= accuracy.accept, two_norm(v) * y, jnp.nan)
+        y = jnp.where(error(vecmat, y, normalized(v)) <= accuracy.accept, norm(v) * y, jnp.nan)
         return y, y
 
     _, (reachable, y) = jax.lax.scan(divide, vecmat(b), length=2)
     effect = jnp.abs(dot(b - reachable, typical)) * b.size**0.5
-    return jnp.where(effect <= accuracy.accept * two_norm(b), y, jnp.nan)
+    return jnp.where(effect <= accuracy.accept * norm(b), y, jnp.nan)
 
 
 def _krylov(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
@@ -126,13 +125,13 @@ def _krylov(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
         return *select(running & (new < old), (y, new), (x, old)), steps, going
 
     def start() -> tuple[Array, ...]:
-        return jnp.zeros_like(b), jnp.minimum(two_norm(b), 1), jnp.int32(0), jnp.bool_(True)
+        return jnp.zeros_like(b), jnp.minimum(norm(b), 1), jnp.int32(0), jnp.bool_(True)
 
     return iterate(Iteration(start, refine, lambda carry: carry[3], lambda carry: carry[0]))
 
 
 def _target(b: Array, accuracy: Accuracy) -> Array:
-    return accuracy.aim * jnp.maximum(two_norm(b), 1)
+    return accuracy.aim * jnp.maximum(norm(b), 1)
 
 
 def _from_lineax(solver: Any) -> Solver:

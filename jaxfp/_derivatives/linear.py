@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays.vector import max_abs, two_norm
 from .._runtime.batching import batch_max
 from .._runtime.control import cond
 from .._runtime.modes import Operator
@@ -65,8 +64,7 @@ class Equations(NamedTuple):
         return self._in_units(matvec, b, self.units, None)
 
     def backward(self, vecmat: Operator, cotangent: Array) -> Array:
-        typical = None if self.typical is None else normalized(self.typical / self.units)
-        return self._in_units(vecmat, cotangent, self.units.min() / self.units, typical)
+        return self._in_units(vecmat, cotangent, self.units.min() / self.units, self.typical)
 
     def _in_units(self, matvec: Operator, b: Array, units: Array, typical: Array | None) -> Array:
         # In two steps, so that a cotangent of any size neither overflows nor vanishes.
@@ -77,19 +75,29 @@ class Equations(NamedTuple):
 
 
 def _without_size(v: Array) -> tuple[Array, Array]:
-    size = max_abs(v)
+    size = jnp.abs(v).max()
     return size, jax.lax.optimization_barrier(v / jnp.where(size > 0, size, 1))
 
 
 def normalized(v: Array) -> Array:
     """`v` with a length of 1, or zero."""
-    return v / jnp.where(max_abs(v) > 0, two_norm(v), 1)
+    v = _without_size(v)[1]
+    return v / jnp.maximum(norm(v), 1)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm of a vector in a `Problem`'s units, whose squares are in range."""
+    return jnp.sqrt(jnp.sum(v * v))
+
+
+def relative(rest: Array, b: Array) -> Array:
+    """The size of a residual relative to `b`, or to 1 if that is more; infinite for NaN."""
+    ratio = norm(rest) / jnp.maximum(norm(b), 1)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
 def error(matvec: Operator, x: Array, b: Array) -> Array:
-    """The residual relative to `b`, or to 1 if that is more."""
-    ratio = two_norm(b - matvec(x)) / jnp.maximum(two_norm(b), 1)
-    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    return relative(b - matvec(x), b)
 
 
 def unless(solved: Array, x: Array, fallback: Callable[[], Array]) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import largest, two_norm
+from .._arrays.vector import two_norm
 from .._runtime.control import fori_loop, vary, varying_axes
 from .._runtime.modes import Modes, Operator, on_basis
 
@@ -47,7 +47,7 @@ def as_units(sizes: Array) -> Array:
     """Positive numbers of at most 1 in proportion to `sizes`. One that is 0 gets their mean."""
     known = sizes > 0
     sizes = jnp.where(known, sizes, _geometric_mean(sizes, known))
-    units = jnp.maximum(sizes / largest(sizes), jnp.finfo(sizes.dtype).tiny ** 0.5)
+    units = jnp.maximum(sizes / sizes.max(initial=0), jnp.finfo(sizes.dtype).tiny ** 0.5)
     return jnp.where(units.min() * ALIKE >= 1, 1, units)
 
 
@@ -74,7 +74,7 @@ def curvatures(hessian: Operator, like: Array) -> Array:
         def image(seed: Array) -> Array:
             return scale * magnitudes(hessian(scale * probe(like, seed)))
 
-        rows = jax.vmap(image)(PROBES * index + jnp.arange(PROBES, dtype=index.dtype)).mean(0)
+        rows = jax.lax.map(image, PROBES * index + jnp.arange(PROBES, dtype=index.dtype)).mean(0)
         return scale * jnp.where(rows > 0, jax.lax.rsqrt(rows), 1)
 
     diagonal = fori_loop(SWEEPS, sweep, jnp.ones_like(like)) ** -2

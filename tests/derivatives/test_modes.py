@@ -1,0 +1,116 @@
+"""Nested modes, and functions that have only one of them or none."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+
+import jaxfp
+from jaxfp import Implicit, OneStep, Plain, Unrolled
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+def forward_only(x):
+    return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 1.0 * c[1]), (0, x))[1]
+
+
+def opaque(x):
+    return jax.pure_callback(np.asarray, x, x)
+
+
+def forward(fn):
+    return lambda t: jax.jvp(fn, (t,), (jnp.ones_like(t),))[1]
+
+
+def first(step, n=1, **options):
+    """The first entry of the answer, as a function of the parameter."""
+    return lambda t: jaxfp.fixed_point(step, jnp.zeros(n), (t,), solver=Plain(), **options).x[0]
+
+
+# Each with the second derivative of its answer at 1/2.
+CONSTANT_PARTS = {
+    "jacobian": (lambda x, c: x / 2 + c**2, 4),
+    "both": (lambda x, c: x / 2 + c, 0),
+    "right-hand side": (lambda x, c: x**2 / 4 + c, 2**0.5),
+    "no x": (lambda x, c: jnp.full_like(x, c**3), 3),
+    "no parameter": (lambda x, c: x / 2 + 1, 0),
+}
+
+
+@pytest.mark.parametrize(("step", "expected"), CONSTANT_PARTS.values(), ids=CONSTANT_PARTS)
+def test_every_nesting_where_a_part_is_constant(step, expected):
+    nestings = list(itertools.product([jax.grad, forward], repeat=2))
+    answer = first(step)
+    found = jax.jit(lambda c: [outer(inner(answer))(c) for outer, inner in nestings])(0.5)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_hessian_without_the_matrix():
+    answer = first(CONSTANT_PARTS["jacobian"][0], 2, adjoint=Implicit("iterative"))
+    assert jax.jit(jax.hessian(answer))(0.5) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("through", [reverse_only, forward_only])
+def test_a_map_with_one_mode(through):
+    answer = first(lambda x, t: through(t * x) + 1, 2)
+    derivatives = [forward(answer), jax.grad(answer), jax.hessian(answer)]
+    found = jax.jit(jax.vmap(lambda t: [d(t) for d in derivatives]))(jnp.array([0.5, 0.75]))
+    np.testing.assert_allclose(found, [[4, 16], [4, 16], [16, 128]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("through", [reverse_only, forward_only])
+def test_one_mode_where_no_matrix_would_fit(through):
+    answer = first(lambda x, t: through(t * x) + 1, 200_000)
+    assert jax.jit(jax.grad(answer))(0.5) == pytest.approx(4, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("through", "adjoint", "slope"), [(forward_only, OneStep(), 2), (reverse_only, Unrolled(99), 4)]
+)
+def test_one_mode_under_the_other_adjoints(through, adjoint, slope):
+    answer = first(lambda x, t: through(t * x) + 1, adjoint=adjoint)
+    assert jax.jit(jax.grad(answer))(0.5) == pytest.approx(slope, rel=1e-5)
+
+
+def test_residuals_with_one_mode():
+    t = jnp.linspace(0, 2, 4)
+
+    def decay(k):
+        return odeint(lambda u, t, k: -k * u, 1.0, t, k) - jnp.exp(-0.7 * t)
+
+    assert jaxfp.least_squares(decay, 1.0).x == pytest.approx(0.7, rel=1e-5)
+    root = jax.value_and_grad(
+        lambda c: jaxfp.least_squares(lambda k: forward_only(k) ** 2 - c, 1.5).x
+    )
+    assert root(4.0) == pytest.approx((2, 0.25))
+
+
+def test_a_map_with_no_mode():
+    answer = first(lambda x, t: opaque(t * x) + 1)
+    assert answer(0.5) == pytest.approx(2)
+    with pytest.raises(TypeError, match=r"cannot differentiate the map(.|\n)*callback"):
+        jax.grad(answer)(0.5)
+
+
+def test_an_output_with_no_derivative_spoils_only_itself():
+    def outputs(t):
+        sol = jaxfp.fixed_point(
+            lambda x: (t * x + 1, (opaque(x), forward_only(x**2))),
+            0.0,
+            solver=Plain(),
+            objective=opaque,
+            has_aux=True,
+        )
+        return jnp.stack([sol.x, *sol.aux, sol.objective])
+
+    np.testing.assert_allclose(jax.jacrev(outputs)(0.5), [4, np.nan, 16, np.nan], rtol=1e-5)

@@ -1,0 +1,224 @@
+"""What is compiled again, what is traced again, and what is kept."""
+
+import collections
+import dataclasses
+import gc
+import types
+import weakref
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxfp
+from jaxfp import Plain
+from jaxfp._runtime import staging
+
+RATE = 0.5
+
+
+def solve(fn, *args, **options):
+    return float(jaxfp.fixed_point(fn, 0.0, args, solver=Plain(), **options).x)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever XLA compiles."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@dataclasses.dataclass
+class Settings:
+    rate: float
+
+    def step(self, x):
+        return self.rate * x + 1
+
+
+class Slotted:
+    __slots__ = ("rate",)
+
+
+def attribute(holder):
+    holder.rate = 0.5
+    return holder, lambda h: h.rate, lambda h, rate: setattr(h, "rate", rate)
+
+
+def item(holder):
+    def write(h, rate):
+        h.items[0] = rate
+
+    return types.SimpleNamespace(items=holder), lambda h: h.items[0], write
+
+
+def column():
+    def write(h, rate):
+        h.frame.loc[0, "rate"] = rate
+
+    frame = pd.DataFrame({"rate": [0.5]})
+    return types.SimpleNamespace(frame=frame), lambda h: h.frame["rate"][0], write
+
+
+HOLDERS = {
+    "dataclass": lambda: attribute(Settings(0.5)),
+    "slots": lambda: attribute(Slotted()),
+    "class": lambda: attribute(type("Constants", (), {})),
+    "module": lambda: attribute(types.ModuleType("constants")),
+    "function": lambda: attribute(types.FunctionType((lambda: 0).__code__, {})),
+    "list": lambda: item([0.5]),
+    "dict": lambda: item({0: 0.5}),
+    "deque": lambda: item(collections.deque([0.5])),
+    "numpy": lambda: item(np.array([0.5])),
+    "view": lambda: item(np.full(8, 0.5)[::2]),
+    "long list": lambda: item([0.5] * 10_000),
+    "pandas": column,
+}
+
+
+@pytest.mark.parametrize("make", HOLDERS.values(), ids=HOLDERS)
+def test_a_change_is_seen_in_args_and_in_a_closure(make):
+    holder, read, write = make()
+
+    def closed(x):
+        return read(holder) * x + 1
+
+    def given(x, holder):
+        return read(holder) * x + 1
+
+    for rate in (0.5, 0.75, 0.75, 0.5):
+        write(holder, rate)
+        assert [solve(closed), solve(given, holder)] == pytest.approx([1 / (1 - rate)] * 2)
+
+
+def test_a_change_is_seen_in_an_owner_and_in_a_global(monkeypatch):
+    def step(x):
+        return RATE * x + 1
+
+    settings = Settings(0.5)
+    for settings.rate in (0.5, 0.75):
+        monkeypatch.setitem(globals(), "RATE", settings.rate)
+        assert [solve(settings.step), solve(step)] == pytest.approx([1 / (1 - RATE)] * 2)
+        assert jaxfp.convergence_rate(settings.step, 1.0) == pytest.approx(RATE)
+
+
+def test_a_change_is_seen_in_a_problem():
+    class Halving(jaxfp.problems.Problem):
+        settings: Settings
+
+        def init(self, key=None):
+            return jnp.zeros(())
+
+        def update(self, x):
+            return self.settings.step(x)
+
+    problem = Halving(Settings(0.5))
+    for problem.settings.rate, answer in [(0.5, 2), (0.75, 4)]:
+        assert jaxfp.solve(problem, solver=Plain()).x == pytest.approx(answer)
+
+
+def test_an_unchanged_function_is_not_traced_again():
+    traces, data = [], np.full(3, 1 / 3)
+
+    def step(x):
+        traces.append(x.shape)
+        return x / 2 + data.sum()
+
+    assert [solve(step), solve(step)] == pytest.approx([2, 2]) and len(traces) == 1
+
+
+def test_new_lambdas_over_new_data_share_their_code(compilations):
+    t = np.linspace(0, 1, 5)
+    for index, rate in enumerate([0.5, 1.0, 2.0]):
+        y, weight = np.exp(rate * t), 1 + rate
+        compilations.clear()
+        fit = jaxfp.least_squares(lambda p: weight * (jnp.exp(p * t) - y), 0.0)  # noqa: B023
+        assert fit.x == pytest.approx(rate) and bool(compilations) == (index == 0)
+
+
+def test_functions_that_differ_only_in_their_derivative_do_not_share():
+    def identity(t):
+        return t
+
+    def slope(factor):
+        same = jax.custom_jvp(identity)
+        same.defjvp(lambda t, dt: (t[0], factor * dt[0]))
+        return jax.grad(lambda t: jaxfp.fixed_point(lambda x: x / 2 + same(t), 0.0).x)(1.0)
+
+    assert [slope(1.0), slope(3.0)] == pytest.approx([2, 6])
+
+
+def test_each_callback_is_its_own():
+    def calling(rate):
+        return lambda x: jax.pure_callback(lambda v: rate * v + 1, x, x)
+
+    assert [solve(calling(rate)) for rate in (0.5, 0.75)] == pytest.approx([2, 4])
+
+
+@pytest.mark.parametrize("asarray", [np.asarray, jnp.asarray])
+def test_nothing_that_the_user_dropped_is_kept(asarray):
+    def use():
+        data, settings = asarray([0.25, 0.25]), Settings(0.5)
+        step, objective = lambda x, s: s.step(x) * data.sum(), lambda x, s: (x - data[0]) ** 2
+        assert solve(step, settings, objective=objective) == pytest.approx(2 / 3)
+        return [weakref.ref(value) for value in (data, settings, step, objective)]
+
+    references = use()
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 4
+
+
+def test_many_lambdas_leave_nothing_behind(compilations):
+    def use(count):
+        for rate in np.linspace(0, 0.5, count):
+            data = np.full(2, rate)
+            assert solve(lambda x: data[0] * x + data.mean()) == pytest.approx(rate / (1 - rate))  # noqa: B023
+        gc.collect()
+        return len(gc.get_objects())
+
+    before = use(10)
+    compilations.clear()
+    assert use(300) - before < 100 and not compilations
+
+
+def test_the_cache_is_bounded():
+    stage = staging.Stage(size=2)
+    programs = [weakref.ref(stage(lambda n, _: jnp.ones(n), n, None)) for n in range(5)]
+    assert len(stage._entries) <= 2 and programs[0]() is None
+
+
+def test_leaves_that_are_not_numbers_pass_through():
+    key = jax.random.key(0)
+    start = {"x": jnp.zeros(2), "act": jnp.cos, "name": "model", "on": True, "key": key}
+    sol = jaxfp.fixed_point(
+        lambda s: s | {"x": s["act"](s["x"]) if s["on"] else s["x"]},
+        start,
+        solver=Plain(),
+        bounds=(0.0, None),
+        history=2,
+        keep_iterates=True,
+    )
+    assert sol.x["act"] is jnp.cos and sol.x["key"] is key and sol.history.x["name"] == "model"
+    np.testing.assert_allclose([sol.x["x"], sol.history.x["x"][1]], [[0.73908513] * 2, [1, 1]])
+    assert "CONVERGED" in repr(sol)
+
+
+def test_many_starts_of_an_equinox_model():
+    models = [eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(seed)) for seed in range(3)]
+    found = jaxfp.multistart(
+        lambda model: model(jnp.ones(1)) - 2,
+        models,
+        using=jaxfp.least_squares,
+        identified=lambda model: model(jnp.ones(1)),
+    )
+    assert found.counts.tolist() == [3] and found.best.x(jnp.ones(1)) == pytest.approx(2)
