@@ -1,4 +1,4 @@
-"""The import and the first call, each in fresh processes, against Optimistix."""
+"""The import, the first call and later ones, in fresh processes, against Optimistix."""
 
 import subprocess
 import sys
@@ -12,13 +12,20 @@ began = time.perf_counter()
 import {}
 imported = time.perf_counter()
 import jax.numpy as jnp
-{}.block_until_ready()
-print(imported - began, time.perf_counter() - imported)
+def seconds(fn):
+    began = time.perf_counter()
+    {}.block_until_ready()
+    return time.perf_counter() - began
+cos = lambda x, *_: jnp.cos(x)
+first = time.perf_counter() - imported + seconds(cos)
+again = sorted(seconds(cos) for _ in range(200))[100]
+anew = sorted(seconds(lambda x, *_: jnp.cos(x)) for _ in range(5))[2]
+print(imported - began, first, again, anew)
 """
-OURS = PROGRAM.format("jaxfp", "jaxfp.fixed_point(jnp.cos, 1.0).x")
+OURS = PROGRAM.format("jaxfp", "jaxfp.fixed_point(fn, 1.0).x")
 THEIRS = PROGRAM.format(
     "optimistix as o",
-    "o.fixed_point(lambda x, _: jnp.cos(x), o.FixedPointIteration(1e-6, 1e-6), 1.0).value",
+    "o.fixed_point(fn, o.FixedPointIteration(1e-6, 1e-6), 1.0).value",
 )
 
 if __name__ == "__main__":
@@ -28,7 +35,6 @@ if __name__ == "__main__":
     ]
     ours, theirs = np.array(runs, float).min(0)
     versus_heading("Start-up (in float32)")
-    for case, a, b in zip(
-        ("`import`", "First `fixed_point(jnp.cos, 1.0)`"), ours, theirs, strict=True
-    ):
+    cases = "`import`", "First `fixed_point(jnp.cos, 1.0)`", "The same again", "With a new `lambda`"
+    for case, a, b in zip(cases, ours, theirs, strict=True):
         versus(case, a, "Optimistix", b)

@@ -154,7 +154,7 @@ class Blocks(Layout):
 def _sharded_as(model: Array, array: Array) -> Array:
     """`array`, chosen from the two in a way that the compiler cannot see through."""
     never = jax.lax.optimization_barrier(jnp.bool_(False))
-    return jnp.where(~never, array, jax.lax.stop_gradient(model))
+    return jnp.where(never, jax.lax.stop_gradient(model), array)  # the first one's sharding wins
 
 
 def _ways(names: tuple[str, ...], mesh: AbstractMesh) -> int:

@@ -66,7 +66,7 @@ def as_program(closed: Any, strict: bool) -> tuple[Program, list[Any]]:
     if not signer.holds_data and not program.calls_back:
         _RECENT.pop(program, None)
         _RECENT[program] = None
-        if len(_RECENT) > MAX_PROGRAMS:
+        while len(_RECENT) > MAX_PROGRAMS:
             _RECENT.popitem(last=False)
     return program, [*numbers, *closed.consts]
 

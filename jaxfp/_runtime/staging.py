@@ -219,7 +219,7 @@ class Stage:
 
 # For the user's functions, which are quick to trace; and for whole computations, which are not.
 stage_function = Stage(size=256, budget=4096)
-stage_computation = Stage(size=64)
+stage_computation = Stage(size=48)
 
 
 def run_compiled(fn: Callable[..., Any], data: PyTree, settings: PyTree) -> Any:

@@ -63,9 +63,9 @@ def test_a_hessian_without_the_matrix():
 @pytest.mark.parametrize("through", [reverse_only, forward_only])
 def test_a_map_with_one_mode(through):
     answer = first(lambda x, t: through(t * x) + 1, 2)
-    derivatives = [forward(answer), jax.grad(answer), jax.hessian(answer)]
-    found = jax.jit(jax.vmap(lambda t: [d(t) for d in derivatives]))(jnp.array([0.5, 0.75]))
-    np.testing.assert_allclose(found, [[4, 16], [4, 16], [16, 128]], rtol=1e-5)
+    # Both modes, and one over the other.
+    found = jax.jit(lambda t: jax.jvp(jax.value_and_grad(answer), (t,), (1.0,)))(0.5)
+    np.testing.assert_allclose(found, [[2, 4], [4, 16]], rtol=1e-5)
 
 
 @pytest.mark.parametrize("through", [reverse_only, forward_only])

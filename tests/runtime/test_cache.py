@@ -15,7 +15,7 @@ import pytest
 
 import jaxfp
 from jaxfp import Plain
-from jaxfp._runtime import staging
+from jaxfp._runtime import program, staging
 
 RATE = 0.5
 
@@ -191,10 +191,12 @@ def test_many_lambdas_leave_nothing_behind(compilations):
     assert use(300) - before < 100 and not compilations
 
 
-def test_the_cache_is_bounded():
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(program, "MAX_PROGRAMS", 1)
     stage = staging.Stage(size=2)
-    programs = [weakref.ref(stage(lambda n, _: jnp.ones(n), n, None)) for n in range(5)]
-    assert len(stage._entries) <= 2 and programs[0]() is None
+    made = [weakref.ref(stage(lambda n, _: jnp.ones(n), n, None).program) for n in range(1, 6)]
+    gc.collect()
+    assert [reference() is not None for reference in made] == [False] * 3 + [True] * 2
 
 
 def test_leaves_that_are_not_numbers_pass_through():
