@@ -14,7 +14,7 @@ from .._checks import as_args
 from .._derivatives.units import balanced_jacobian, probe
 from .._loop.functions import UserFunctions
 from .._loop.staged import stage
-from .._runtime.closure import Closure
+from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import while_loop
 from .._runtime.modes import Operator
 from .._runtime.program import BoundRule
@@ -44,6 +44,7 @@ def convergence_rate(fn: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...]
         return run_compiled(_rate, (), (user, numbers))
 
 
+@default_promotion()
 def _rate(_: Any, settings: tuple[UserFunctions, list[Array]]) -> Array:
     user, numbers = settings
     x = user.space.flatten(user.space.assemble(numbers))

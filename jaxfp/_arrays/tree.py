@@ -45,6 +45,7 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
         # A weak type would make the next call, with an array, compile again.
         return array.astype(array.dtype) if getattr(array, "weak_type", False) else array
 
+    treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
     if not leaves:
         raise ValueError(f"{name} has no leaves: give an array, a number or a PyTree of them.")

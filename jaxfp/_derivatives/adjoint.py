@@ -168,7 +168,7 @@ def attach_derivatives(
             return poison if tangent is None else jnp.where(known, tangent, 0) + poison
 
         changes = [dx, *map(rest.get, range(len(leaves) - 1))]
-        return values, treedef.unflatten(map(finish, leaves, changes))
+        return values, jax.tree.unflatten(treedef, map(finish, leaves, changes))
 
     found.defjvp(rule, symbolic_zeros=True)
     values = solution.x, solution.aux, solution.objective

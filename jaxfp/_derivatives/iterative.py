@@ -62,7 +62,7 @@ class _Pass(NamedTuple):
     scale: Array  # the units of the next pass
     trusted: Array  # whether x is right by a measure that does not depend on the user's units
     running: Array
-    count: Array
+    number: Array
 
 
 def _in_passes(solver: Solver, problem: Problem) -> Array:
@@ -81,16 +81,16 @@ def _in_passes(solver: Solver, problem: Problem) -> Array:
         x = last.x + last.scale * solver(in_units(matvec, last.scale), target, accuracy)
         rest, own = b - matvec(x), propagated(magnitudes(x), matvec, 1) + jnp.abs(b) + floor
         ok = last.running & (relative(rest / last.scale, target) <= accuracy.accept)
-        worst, first = jnp.abs(rest / own).max(), last.count == 0
+        worst, first = jnp.abs(rest / own).max(), last.number == 0
         trusted = last.trusted | (ok & (first | (worst <= accuracy.accept)))
         rough = worst > (accuracy.aim * accuracy.accept) ** 0.5
         running = jnp.where(ok, rough, first & (problem.given != 1).any())
         x, rest, scale = select(ok, (x, rest, own), (last.x, last.rest, given))
-        return _Pass(x, rest, scale, trusted, running, last.count + 1)
+        return _Pass(x, rest, scale, trusted, running, last.number + 1)
 
     no, zero = jnp.bool_(False), jnp.zeros_like(b)
     end = while_loop(
-        lambda last: batch_max(last.running) & (last.count < MAX_PASSES),
+        lambda last: batch_max(last.running) & (last.number < MAX_PASSES),
         advance,
         _Pass(zero, b, zero + 1, no, ~no, jnp.int32(0)),
     )

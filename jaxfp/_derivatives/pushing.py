@@ -31,7 +31,7 @@ class Moving(NamedTuple):
         """The primal, with these in place of the leaves that move."""
         rest = iter(values)
         leaves = [leaf if change is None else next(rest) for leaf, change in self._pairs()]
-        return jax.tree.structure(self.primal).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.primal), leaves)
 
     def held(self) -> "Moving":
         """The same, out of reach of an outer derivative."""

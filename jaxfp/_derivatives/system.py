@@ -35,8 +35,9 @@ class System(eqx.Module):
 
         def every(x: Array) -> list[Array]:
             output = self.evaluate(x)
-            own = output.value is not None or self.objective is None
-            return jax.tree.leaves((output.aux, output.value if own else self.objective(x)[0]))
+            if output.value is not None or self.objective is None:
+                return jax.tree.leaves((output.aux, output.value))
+            return jax.tree.leaves((output.aux, self.objective(x)[0]))
 
         return Closure.of(every, x).part(lambda leaves: [leaves[place] for place in places])(x)
 

@@ -25,7 +25,8 @@ def probe(like: Array, seed: Array | int = 0) -> Array:
     bits += jnp.asarray(seed, jnp.uint32) * jnp.uint32(0x632BE5AB)
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    values = jnp.where(bits >> 31, 1.0, -1.0) * (0.75 + ((bits >> 11) & 0xFFFFF) * 2.0**-21)
+    sizes = 0.75 + ((bits >> 11) & 0xFFFFF).astype(jnp.float32) * 2.0**-21
+    values = jnp.where(bits >> 31 == 1, sizes, -sizes)
     return vary(values.reshape(like.shape).astype(like.dtype), varying_axes(like))
 
 

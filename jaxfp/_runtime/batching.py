@@ -49,9 +49,9 @@ def iterate(iteration: Iteration) -> PyTree:
         start = Closure.of(lambda: vary(iteration.start(), axes))
         step = Closure.of(lambda carry: vary(iteration.step(carry), axes), start.result)
     # Traced, the parts hold no tracer, which the batching rule would keep beyond its trace.
-    readers = (fn and Closure.of(fn, start.result) for fn in iteration[2:])
+    readers = [fn and Closure.of(fn, start.result) for fn in iteration[2:]]
     treedef: Any
-    leaves, treedef = jax.tree.flatten(Iteration(start, step, *readers))
+    leaves, treedef = jax.tree.flatten([start, step, *readers])
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
     slots = [position[id(leaf)] for leaf in leaves]

@@ -12,7 +12,8 @@ class Bundle:
     """Like `eqx.Module` without its checks, which take longer than a small solve does."""
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(cls, init="__init__" not in vars(cls)))  # type: ignore[call-overload]
+        made: Any = dataclasses.dataclass(init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(made)
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
 

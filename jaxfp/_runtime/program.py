@@ -4,6 +4,7 @@ import collections
 import functools
 import weakref
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
@@ -71,6 +72,18 @@ def as_program(closed: Any, strict: bool) -> tuple[Program, list[Any]]:
     return program, [*numbers, *closed.consts]
 
 
+def is_crowded() -> bool:
+    """Whether half of the memory maps that Linux allows a process are in use.
+
+    A compiled solve holds hundreds, its derivative over a thousand, and XLA aborts at the limit.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit // 2
+    except OSError:
+        return False
+
+
 def _has_batching_rule(jaxpr: Any) -> bool:
     """Such a rule cannot be compared, so the jaxpr equals only itself."""
     return any(equation.primitive.name == "custom_vmap_call" for equation in jaxpr.eqns)
@@ -81,10 +94,11 @@ def _lift_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     variables, numbers = [], []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not jnp.issubdtype(aval.dtype, jnp.inexact):
             return atom
-        variables.append(Var(atom.aval))
-        numbers.append(np.array(atom.val, atom.aval.dtype))
+        variables.append(Var(aval))
+        numbers.append(np.array(atom.val, aval.dtype))
         return variables[-1]
 
     # XLA turns a power into products or a root only if it sees the exponent.
@@ -110,7 +124,7 @@ class _Signer:
         if _has_batching_rule(jaxpr):
             return Identity(jaxpr)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        numbering = {variable: index for index, variable in enumerate(inputs)}
+        numbering: dict[Any, Hashable] = {variable: index for index, variable in enumerate(inputs)}
 
         def atoms(given: list[Any]) -> Hashable:
             return tuple(
@@ -188,7 +202,9 @@ def _trace_pullback(equation: Any) -> Any:
     """The jaxpr of one equation's reverse derivative, in all but what its function closes over."""
     variables = [Var(atom.aval) for atom in equation.invars]
     debug = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
-    alone = Jaxpr([], variables, equation.outvars, [equation.replace(invars=variables)], (), debug)
+    alone = Jaxpr(
+        [], variables, equation.outvars, [equation.replace(invars=variables)], set(), debug
+    )
     count = equation.params["num_consts"]
 
     def pullback(*inputs: Any) -> Any:

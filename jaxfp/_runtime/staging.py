@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .program import Program, as_program
+from .program import Program, as_program, is_crowded
 from .sharding import automatically, mesh_of, retyped
 from .snapshot import Identity, Snapshot
 
@@ -80,7 +80,8 @@ class _Call:
 
     def trace(self, whole: bool) -> tuple[Any, Any, tuple[Any, ...]]:
         """The jaxpr, and the structure and the fixed leaves of the output."""
-        found, mesh = [], mesh_of(jax.tree.leaves((self.arrays, self.inputs)))
+        found: list[Any] = []
+        mesh = mesh_of(jax.tree.leaves((self.arrays, self.inputs)))
 
         def call(arrays: list[Any], inputs: Any) -> PyTree:
             return self.fn(*self.treedef.unflatten(_merge(self.fixed, arrays)), *inputs)
@@ -123,6 +124,7 @@ class Stage:
         Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as
         for a shape, first the integers and then all of them are fixed.
         """
+        treedef: Any
         leaves, treedef = jax.tree.flatten((data, settings))
         leaves, count = list(map(_from_table, leaves)), treedef.children()[0].num_leaves
         kinds = {type(leaf) for leaf in leaves[:count]}.intersection(_NUMBERS)
@@ -210,10 +212,11 @@ class Stage:
             for reference in references
             if (value := reference()) is not None
         )
+        size = self._size if self._is_brief or not is_crowded() else max(len(entries) // 2, 4)
         with self._lock:
             entries.pop(slot, None)
             entries[slot] = entry
-            while len(entries) > self._size:
+            while len(entries) > size:
                 entries.popitem(last=False)
 
 

@@ -172,7 +172,7 @@ def _sizes(axes: PyTree) -> list[int]:
     return [leaf.shape[-1] for leaf in leaves for _ in range(leaf.size // leaf.shape[-1])]
 
 
-def _point(axes: PyTree, index: Array) -> PyTree:
+def _point(axes: PyTree, index: Any) -> PyTree:
     digits = iter(jnp.unravel_index(index, _sizes(axes)))
 
     def pick(leaf: Array) -> Array:

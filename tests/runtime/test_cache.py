@@ -199,6 +199,14 @@ def test_the_cache_is_bounded(monkeypatch):
     assert [reference() is not None for reference in made] == [False] * 3 + [True] * 2
 
 
+def test_the_cache_shrinks_when_memory_maps_run_short(monkeypatch):
+    stage = staging.Stage(size=48)
+    for n in range(13):
+        monkeypatch.setattr(staging, "is_crowded", lambda n=n: n == 12)
+        stage(lambda _, n: jnp.ones(n), None, n)
+    assert len(stage._entries) == 6
+
+
 def test_leaves_that_are_not_numbers_pass_through():
     key = jax.random.key(0)
     start = {"x": jnp.zeros(2), "act": jnp.cos, "name": "model", "on": True, "key": key}
