@@ -13,14 +13,14 @@ from .._derivatives.adjoint import Adjoint
 from .._loop.functions import UserFunctions
 from .._loop.goals import FixedPoint
 from .._loop.minimum import Minimum
-from .._loop.stopping import Rule
+from .._loop.stopping import Certified, Rule
 from .._solution import Solution, announce
-from ..solvers._acx import ACX
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
+from ..solvers._minimizers.default import DefaultMinimizer
 from ..solvers._minimizers.descent import Descent
 from ..solvers._minimizers.foreign import adapt
-from ..solvers._minimizers.newton import LevenbergMarquardt
+from ..solvers._minimizers.trust import LevenbergMarquardt
 from .compiled import solve_compiled
 from .host import host_space, solve_on_host
 from .options import Options, Request
@@ -120,11 +120,12 @@ def minimize(
     Args:
         objective: A real scalar function. `inf` or NaN marks an illegal point.
         solver: A fixed-point solver, which accelerates gradient descent; a Newton-type solver;
-            an optax optimiser; or an Optimistix minimiser. The default is `ACX((3, 3, 2))`.
+            `NelderMead()`; an optax optimiser; or an Optimistix minimiser. The default is Newton's
+            method in a trust region for few parameters, and L-BFGS for many.
         gradient: `gradient(x, *args)`, shaped as `x`. By default JAX differentiates the
             objective, and with `jit=False` finite differences do.
-        tol: The largest entry of the projected gradient to accept, or a rule. The default is
-            1e-8 in float64 and 1e-5 in float32.
+        tol: The largest entry of the projected gradient to accept, or a rule. The default stops
+            when the error of each entry is small for its own size, whatever the units.
         max_maps: The budget in gradients.
         has_aux: Whether `objective` returns a pair `(value, aux)`.
 
@@ -136,9 +137,9 @@ def minimize(
     check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
     x0, space = _checked(x0, jit)
     bounds = as_bounds(bounds, space)
-    solver = ACX((3, 3, 2)) if solver is None else instantiated(solver, "solver")
+    solver = DefaultMinimizer() if solver is None else instantiated(solver, "solver")
     if not isinstance(solver, AbstractSolver):
-        solver = adapt(solver, space)
+        solver = adapt(solver, space, has_tol=not _is_default(tol))
     elif not isinstance(solver, AbstractMinimizer):
         solver = Descent(solver)
     if jax.tree.leaves(bounds) and not solver.honours_bounds:
@@ -146,11 +147,12 @@ def minimize(
             f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
             "fixed-point solver, which projects each gradient step."
         )
+    by_values = solver._derivative_free and _is_default(tol)
     user = UserFunctions(
-        None, objective, gradient, as_args(args), bool(has_aux), space, solver.total
+        None, objective, gradient, as_args(args), bool(has_aux), space, solver.total, by_values
     )
     options = Options(
-        Minimum(),
+        Minimum(by_values, unguarded=isinstance(solver, Descent)),
         solver,
         tol,
         adjoint,
@@ -186,6 +188,10 @@ def least_squares(
     if getattr(solver, "total", None) != "squares":
         raise TypeError(f"solver must be LevenbergMarquardt() or GaussNewton(), not {solver!r}.")
     return minimize(residuals, x0, args, solver=solver, **options)
+
+
+def _is_default(tol: Any) -> bool:
+    return tol is None or (isinstance(tol, Certified) and tol.rule is None)
 
 
 def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:

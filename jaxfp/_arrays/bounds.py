@@ -1,6 +1,7 @@
 """Box constraints."""
 
 import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._solution import _depth_in_package
 from .tree import Space
+
+FROM_PAIRS = "For SciPy's pairs, with ±inf for None, pass jaxfp.Bounds(*np.transpose(pairs))."
 
 
 class Bounds(eqx.Module):
@@ -37,11 +41,13 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
     if bounds is None:
         return _unbounded(len(space.shapes))
     if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        if sum(space.sizes) == 2:
+            _tell_from_pairs(bounds)
         bounds = Bounds(*bounds)
     elif not isinstance(bounds, Bounds):
         raise TypeError(
             "bounds must be a pair (lower, upper) or a jaxfp.Bounds. Each side covers all of x0; "
-            "it is not a list of one pair for each parameter."
+            "it is not a list of one pair for each parameter. " + FROM_PAIRS
         )
     lower, upper = _side(bounds.lower, "lower", space), _side(bounds.upper, "upper", space)
     for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
@@ -53,6 +59,39 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
 @functools.lru_cache(maxsize=16)
 def _unbounded(count: int) -> Bounds:
     return Bounds([None] * count, [None] * count)
+
+
+def _tell_from_pairs(bounds: Any) -> None:
+    """With two parameters, `(lower, upper)` has the shape of SciPy's pair for each parameter."""
+    if not all(isinstance(side, tuple | list | np.ndarray) and _is_pair(side) for side in bounds):
+        return
+    (a, b), (c, d) = bounds
+    # SciPy's pairs are written as tuples, or as the rows of a list.
+    usual = isinstance(bounds[0], tuple) or all(isinstance(s, list) for s in (bounds, bounds[0]))
+    if any(isinstance(entry, jax.core.Tracer) for entry in (a, b, c, d)):
+        could_be = usual and isinstance(bounds, list)
+    elif any(entry is None for entry in (a, b, c, d)):
+        could_be = isinstance(bounds, list) or (a, b) == (c, d)
+    else:
+        # A reading that pins a parameter, or leaves it no room at all, is the less likely one.
+        sides, pairs = a < c and b < d, a < b and c < d
+        could_be = b != c and a <= b and c <= d and sum([usual, pairs, not sides]) >= 2
+    if could_be:
+        warnings.warn(
+            f"bounds={bounds!r} is read as (lower, upper), not as one pair for each parameter. "
+            f"If you mean that, pass jaxfp.Bounds(lower, upper). {FROM_PAIRS}",
+            stacklevel=_depth_in_package(),
+        )
+
+
+def _is_pair(side: Any) -> bool:
+    if isinstance(side, np.ndarray):
+        return side.shape == (2,)
+    return len(side) == 2 and all(entry is None or _is_number(entry) for entry in side)
+
+
+def _is_number(entry: Any) -> bool:
+    return isinstance(entry, int | float) or getattr(entry, "shape", None) == ()
 
 
 def _side(side: PyTree, which: str, space: Space) -> list[Any]:

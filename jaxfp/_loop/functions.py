@@ -32,6 +32,8 @@ class UserFunctions(Bundle):
     space: Space = eqx.field(static=True)
     # How an objective that returns many terms becomes a scalar: "sum", or "squares", halved.
     total: str | None = eqx.field(default=None, static=True)
+    # Whether the solve can do without the gradient.
+    derivative_free: bool = eqx.field(default=False, static=True)
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
         assert self.fn is not None
@@ -148,7 +150,12 @@ class TracedFunctions(eqx.Module):
             assert value is not None
             if gradient is not None:
                 return Output(gradient(x), None, value(x)[1] if user.has_aux else None)
-            (level, aux), slope = modes.value_and_gradient(value, x, "objective")
+            try:
+                (level, aux), slope = modes.value_and_gradient(value, x, "objective")
+            except modes.NotDifferentiable:
+                if not user.derivative_free:
+                    raise
+                (level, aux), slope = value(x), jnp.nan * x
             return Output(slope, level.astype(x.dtype), aux)
 
         evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
@@ -174,6 +181,12 @@ class TracedFunctions(eqx.Module):
     def has_hessian(self, x: Array) -> bool:
         """Whether JAX can take second derivatives, in some mode, at points like `x`."""
         return modes.is_differentiable(self.gradient, x)
+
+    def hessian_products(self, x: Array, directions: Array) -> Array:
+        return modes.symmetric_products(self.gradient, x, directions, "the objective's gradient")
+
+    def terms(self, x: Array) -> Array:
+        return self.user.terms(None, x)
 
     def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         """One row for each term of `terms`, or else of the objective."""

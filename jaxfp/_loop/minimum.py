@@ -1,63 +1,50 @@
 """The goal of `minimize` and `least_squares`."""
 
-import abc
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.tree import Space
-from .._arrays.vector import largest, max_abs
+from .._arrays.vector import max_abs
 from .._runtime.control import cond
 from ..solvers._base import Evaluation, Proposal
 from .goals import Goal
+from .nearness import NearMinimum, Nearness
 from .record import Seen
 from .recovery import PLAIN_FROM_BEST, Recovery, Watch
-from .stopping import Progress, Rule, Verdict
+from .stopping import Endless, Progress, Rule
 from .task import Output, Task
 
 # Below this damping a minimiser, which has no safe step, gives up.
 LEAST_DESCENT_DAMPING = 2.0**-60
 
 
-class _EntryByEntry(Rule):
-    """A tolerance for each entry that suits its dtype."""
-
-    # A residual that has stopped falling is rounding noise, and may be this much larger.
-    SLACK = 32
-
-    @abc.abstractmethod
-    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float: ...
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        space = task.space
-        slack = space.spread([self.SLACK if eps < 1e-6 else 1 for eps in _units(space)])
-        slack = jnp.where(progress.stuck, slack, 1).astype(space.dtype)
-        allowed = self._allowed(point, space, progress) * slack
-        excess = jnp.maximum(space.modulus(point.residual) - allowed, 0)
-        return Verdict(largest(excess) == 0, point.size)
-
-
-def _units(space: Space) -> list[float]:
-    return [float(jnp.finfo(dtype).eps) for dtype in space.dtypes]
-
-
-def _by_dtype(space: Space, double: float, single: float) -> Array | float:
-    return space.spread([double if eps < 1e-10 else max(single, eps) for eps in _units(space)])
-
-
-class GradientRule(_EntryByEntry):
-    def _allowed(self, point: Evaluation, space: Space, progress: Progress) -> Array | float:
-        return _by_dtype(space, 1e-8, 1e-5)
-
-
 class Minimum(Goal):
     """A vanishing projected gradient. No step is safe, so failures only shorten the next ones."""
 
+    # Whether the solver and the rule do without the gradient, which then reads as zero.
+    derivative_free: bool = eqx.field(default=False, static=True)
+    # Whether the solver jumps without looking at the objective, and so may run uphill.
+    unguarded: bool = eqx.field(default=False, static=True)
+
     def default_rule(self) -> Rule:
-        return GradientRule()
+        return NearMinimum(self.derivative_free)
+
+    def gauge(self, x: Array, task: Task, rule: Rule) -> Nearness | None:
+        if isinstance(rule._core, Endless):
+            return None
+        return Nearness.start(x, checked=isinstance(rule._core, NearMinimum))
+
+    def measure(self, point: Evaluation, task: Task, progress: Progress) -> tuple[PyTree, Array]:
+        if progress.gauge is None:
+            return super().measure(point, task, progress)
+        gauge = progress.gauge.measure(point, task, progress)
+        return gauge, gauge.error
 
     def residual(self, x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
         # Clipping the step, not the point, keeps a small gradient from rounding away.
@@ -68,15 +55,40 @@ class Minimum(Goal):
         return jnp.where(largest > 0, 1 / largest, 1)
 
     def read(self, x: Array, output: Output, box: Box) -> tuple[Array, Array, Array]:
-        return x, self.residual(x, output.vector, box), output.vector
+        gradient = jnp.zeros_like(x) if self.derivative_free else output.vector
+        return x, self.residual(x, gradient, box), gradient
 
     def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
-        """A stationary point that lies clearly above one already seen is a plateau."""
+        """A stationary point that lies clearly above one already seen is a plateau.
+
+        So, if nothing guards against it, is one above the start that is flatter than the best.
+        """
         value, lowest, first = seen.point.value, seen.best.value, watch.first_value
         if value is None or lowest is None or first is None:
             return jnp.bool_(False)
-        rounding = jnp.finfo(first.dtype).eps ** 0.5 * jnp.abs(lowest)
-        return seen.met & (value - lowest > 1e-3 * (first - lowest) + rounding)
+        eps = task.space.eps
+        above = value - lowest > 1e-3 * (first - lowest) + 256 * eps * jnp.abs(lowest)
+
+        # Between two points that are as good as the same, any difference is noise.
+        def elsewhere() -> Array:
+            return max_abs(seen.point.x - seen.best.x) > eps**0.25 * seen.magnitude
+
+        flat = seen.met
+        if self.unguarded:
+            flat |= (value > first) & (seen.sample.residual < seen.best.residual)
+        return cond(flat & above, elsewhere, lambda: jnp.bool_(False))
+
+    def audit(
+        self, seen: Seen, watch: Watch, recovery: Recovery, first: Array, task: Task
+    ) -> tuple[ArrayLike, Watch, ArrayLike]:
+        """With the user's own gradient the objective is unseen, so the end is held to the start."""
+        ceiling = watch.ceiling
+        if ceiling is None or not self.unguarded:
+            return super().audit(seen, watch, recovery, first, task)
+        due = jnp.isfinite(seen.point.size) & (first | seen.met)
+        value = cond(due, task.objective, lambda _: ceiling, seen.point.x)
+        worse = value > ceiling + task.space.eps**0.5 * jnp.abs(ceiling)
+        return worse, watch._replace(ceiling=jnp.where(first, value, ceiling)), due
 
     def is_hopeless(self, recovery: Recovery) -> Array:
         return recovery.damping < LEAST_DESCENT_DAMPING

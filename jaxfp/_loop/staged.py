@@ -45,6 +45,7 @@ def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
         user.has_aux,
         space,
         user.total,
+        user.derivative_free,
     )
 
 

@@ -35,6 +35,12 @@ class Functions(Protocol):
     def has_hessian(self, x: Array) -> bool:
         """Whether `hessian` is exact: not by differences, and not beyond what JAX can take."""
 
+    def hessian_products(self, x: Array, directions: Array) -> Array: ...
+
+    def terms(self, x: Array) -> Array: ...
+
+    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array: ...
+
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array: ...
 
     def apply(
@@ -70,6 +76,15 @@ class Task(eqx.Module):
 
     def has_hessian(self, x: Array) -> bool:
         return self.functions.has_hessian(x)
+
+    def hessian_products(self, x: Array, directions: Array) -> Array:
+        return self.functions.hessian_products(x, directions)
+
+    def terms(self, x: Array) -> Array:
+        return self.functions.terms(x).astype(x.dtype)
+
+    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
+        return self.functions.jacobian(terms, x).astype(x.dtype)
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         return self.functions.outer_product(terms, x)

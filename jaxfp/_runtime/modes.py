@@ -124,6 +124,29 @@ def jacobian(fn: Operator, x: Array, name: str) -> Array:
     return first_traceable([jax.jacfwd(traced), jax.jacrev(traced)], (x,), name)(x)
 
 
+def symmetric_products(fn: Operator, x: Array, rows: Array, name: str) -> Array:
+    """The Jacobian of `fn` times each row. It is symmetric, so either mode will do."""
+    traced = Closure.of(fn, x).part()
+
+    def forwards(x: Array, row: Array) -> Array:
+        return jax.jvp(traced, (x,), (row,))[1]
+
+    def backwards(x: Array, row: Array) -> Array:
+        return jax.vjp(traced, x)[1](row)[0]
+
+    def by(product: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+        def products(x: Array, rows: Array) -> Array:
+            if len(rows) == 1:
+                return product(x, rows[0])[None]
+            if len(rows) <= PASSES_AT_ONCE:
+                return jax.vmap(product, (None, 0))(x, rows)
+            return jax.lax.map(lambda row: product(x, row), rows, batch_size=PASSES_AT_ONCE)
+
+        return products
+
+    return first_traceable([by(forwards), by(backwards)], (x, rows), name)(x, rows)
+
+
 def is_differentiable(fn: Operator, x: Array) -> bool:
     """Whether `jacobian` would succeed."""
     try:

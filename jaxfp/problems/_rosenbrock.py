@@ -9,14 +9,15 @@ from jax import Array
 
 from .._arrays.bounds import Bounds
 from .._checks import whole_number
-from ._base import Problem
+from ..solvers._acx import ACX
+from ._base import Problem, by_precision
 from ._support.data import read
 
 
 class Rosenbrock(Problem):
     """Σ 100(a² − b)² + (a − 1)² over successive pairs (a, b) of a vector of even length.
 
-    The report has `x` and `objective`.
+    `solve` runs the paper's ACX descent by default. The report has `x` and `objective`.
 
     Args:
         n: The length.
@@ -50,3 +51,12 @@ class Rosenbrock(Problem):
     @property
     def bounds(self) -> Bounds | None:
         return None if self.upper is None else Bounds(None, self.upper, omega=0.999)
+
+    @property
+    def solver(self) -> ACX:
+        return ACX((3, 3, 2))
+
+    @property
+    def tol(self) -> float:
+        """A gradient. The least curvature at the minimum is 0.4, so it bounds the error too."""
+        return by_precision(float, 1e-8, 3e-4)

@@ -39,9 +39,12 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
     # One compiled call covers the problem's start and settings too. A user's own bounds are left
     # outside it, where they can be checked.
     if "bounds" in options or not options.get("jit", True):
-        return _fit(x0, (problem, options))
-    throw = options.pop("throw", False)
-    return announce(run_compiled(_fit, x0, (problem, options)), throw)
+        solution = _fit(x0, (problem, options))
+    else:
+        throw = options.pop("throw", False)
+        solution = announce(run_compiled(_fit, x0, (problem, options)), throw)
+    problem._review(solution)
+    return solution
 
 
 def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:

@@ -5,6 +5,7 @@ from ._anderson import DAAREM, Anderson
 from ._auto import Auto
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._line_search import L1Step, LBrent, LExact, LParabolic, LQStep
+from ._minimizers.nelder_mead import NelderMead
 from ._minimizers.newton import (
     BHHH,
     GaussNewton,
@@ -44,6 +45,7 @@ __all__ = [
     "Lemarechal",
     "LevenbergMarquardt",
     "Marquardt",
+    "NelderMead",
     "Newton",
     "Plain",
     "Proposal",

@@ -125,6 +125,15 @@ class AbstractSolver(eqx.Module):
         return None
 
 
+class Finding(NamedTuple):
+    """A minimiser's own judgement of the point that it proposed, for the default stopping rule."""
+
+    error: Array
+    met: Array
+    stalled: Array
+    decisive: ArrayLike = True  # if not, the rule judges the point as it would any solver's
+
+
 class AbstractMinimizer(AbstractSolver):
     """A solver for `minimize` alone, which steps from `point.gradient` as it sees fit.
 
@@ -135,11 +144,16 @@ class AbstractMinimizer(AbstractSolver):
     honours_bounds: ClassVar[bool] = False
     # If the objective may return many terms, how they add up: "sum", or "squares", halved.
     total: ClassVar[str | None] = None
+    _derivative_free: ClassVar[bool] = False
 
     @property
     def _name(self) -> str:
         """How messages refer to it."""
         return type(self).__name__
+
+    def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
+        """What it can tell of the point that it proposed with `state`."""
+        return None
 
 
 def accelerates(solver: Any) -> bool:

@@ -14,12 +14,9 @@ from jax import Array
 from ..._arrays.small import solve
 from ..._arrays.vector import two_norm
 from .._base import AbstractMinimizer, Context, Evaluation, Proposal
+from .landscape import free_entries, value_at
 from .quadratic import Model, Search, ridge_search, squeeze_and_stretch, trust_region
-
-
-def _free(point: Evaluation) -> Array:
-    """The parameters that the gradient does not press against a bound."""
-    return (point.residual != 0) | (point.gradient == 0)
+from .trust import LevenbergMarquardt as LevenbergMarquardt  # older pickles look for it here
 
 
 class _SecondOrder(AbstractMinimizer):
@@ -34,14 +31,16 @@ class _SecondOrder(AbstractMinimizer):
 
     def step(self, state: Array, point: Evaluation, context: Context) -> Proposal:
         assert point.gradient is not None
-        value = context.objective(point.x) if point.value is None else point.value
-        model = Model.of(self._matrix(point.x, context), point, value, _free(point), self.scaled)
+        value, calls = value_at(point, context)
+        model = Model.of(
+            self._matrix(point.x, context), point, value, free_entries(point), self.scaled
+        )
         search = self._search(model, state, context)
         stalled = ~search.found | (search.x == point.x).all()
         return Proposal(
             search.x,
             search.setting,
-            n_objectives=search.trials + (point.value is None),
+            n_objectives=search.trials + calls,
             stalled=stalled,
         )
 
@@ -67,7 +66,7 @@ class Newton(_SecondOrder):
         if self.line_search:
             return super().step(state, point, context)
         assert point.gradient is not None
-        free = _free(point)
+        free = free_entries(point)
         matrix = jnp.where(free & free[:, None], context.hessian(point.x), jnp.diag(~free))
         step = solve(matrix, free * point.gradient)
         return Proposal(point.x - step, state, stalled=~jnp.isfinite(step).all())
@@ -124,18 +123,10 @@ class Marquardt(_Ridged, _OuterProduct):
     """`BHHH` with a ridge on the outer product in place of the line search."""
 
 
-class LeastSquares(_SecondOrder):
-    """J′J for the Jacobian of the residuals, which the objective returns."""
+class GaussNewton(_SecondOrder):
+    """Gauss–Newton for `least_squares`, with a line search that squeezes and stretches."""
 
     total: ClassVar[str | None] = "squares"
 
     def _matrix(self, x: Array, context: Context) -> Array:
         return context.outer_product(None, x)
-
-
-class GaussNewton(LeastSquares):
-    """Gauss–Newton for `least_squares`, with a line search that squeezes and stretches."""
-
-
-class LevenbergMarquardt(_Ridged, LeastSquares):
-    """Levenberg–Marquardt for `least_squares`, with Marquardt's scaling of the ridge."""

@@ -1,0 +1,147 @@
+"""Limited-memory BFGS, projected on the bounds, with a scale for each entry.
+
+The two loops of Nocedal's recursion are triangular solves, so four products with the stored pairs
+replace them (Byrd, Nocedal and Schnabel 1994). Every trial of the line search is one of the loop's
+own evaluations.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._arrays.small import matmul
+from ..._arrays.vector import dot, max_abs
+from ..._runtime.control import cond, select
+from .._base import AbstractMinimizer, Evaluation, Proposal
+from .landscape import free_entries, value_at
+from .local import SUFFICIENT_FALL
+
+PAIRS = 10
+# The scales rest on about 1 / (1 − this) steps.
+FORGETTING = 0.9
+# Scales within this factor of the common one are more likely chance than units.
+ALIKE = 10.0
+MAX_BACKTRACKS = 40
+
+
+class Memory(NamedTuple):
+    """What the solver has learned of the curvature. Each pair is scaled so that ⟨s, y⟩ = 1."""
+
+    moves: Array
+    changes: Array  # of the gradient
+    inverse: Array  # of the matrix of ⟨sᵢ, yⱼ⟩ for i no newer than j
+    slot: Array
+    moved: Array  # a fading sum of s²
+    changed: Array  # and of y²
+    diagonal: Array  # the inverse Hessian that the pairs correct; zero at first
+
+    @classmethod
+    def empty(cls, x: Array) -> "Memory":
+        rows, zeros = jnp.zeros((PAIRS, 1), x.dtype) * x, jnp.zeros_like(x)
+        return cls(
+            rows, rows, jnp.zeros((PAIRS, PAIRS), x.dtype), jnp.int32(0), zeros, zeros, zeros
+        )
+
+    def learn(self, s: Array, y: Array, product: Array, usable: Array) -> "Memory":
+        """With the pair, whose inner product is given, in place of the oldest."""
+        s, y = (jnp.where(usable, v * jax.lax.rsqrt(product), 0) for v in (s, y))
+        moves, changes = (
+            jax.lax.dynamic_update_index_in_dim(rows, row, self.slot, 0)
+            for rows, row in ((self.moves, s), (self.changes, y))
+        )
+        new = jnp.arange(PAIRS) == self.slot
+        kept = jnp.where(new | new[:, None], 0, self.inverse)
+        column = jnp.where(new, 1, -jnp.sum(kept * matmul(moves, y), axis=1))
+
+        moved, changed = FORGETTING * self.moved + s * s, FORGETTING * self.changed + y * y
+        own = jnp.sqrt(moved) / jnp.sqrt(changed) * dot(y, y)
+        shape = jnp.where((own > 0) & jnp.isfinite(own), own / jnp.clip(own, 1 / ALIKE, ALIKE), 1)
+        diagonal = jnp.where(usable, shape / dot(y, shape * y), self.diagonal)
+        inverse = jnp.where(new, column[:, None], kept)
+        return Memory(
+            moves, changes, inverse, (self.slot + usable) % PAIRS, moved, changed, diagonal
+        )
+
+    def divide(self, gradient: Array, free: Array) -> Array:
+        """The inverse Hessian times the gradient, on the free entries."""
+        gradient = jnp.where(free, gradient, 0)
+        first = jnp.sum(self.inverse * matmul(self.moves, gradient), axis=1)
+        middle = jnp.where(free, self.diagonal * (gradient - matmul(first, self.changes)), 0)
+        second = jnp.sum(self.inverse.T * (first - matmul(self.changes, middle)), axis=1)
+        return jnp.where(free, middle + matmul(second, self.moves), 0)
+
+
+class Base(NamedTuple):
+    """The last point accepted."""
+
+    x: Array
+    gradient: Array
+    free: Array
+    value: Array
+
+
+class LimitedState(NamedTuple):
+    memory: Memory
+    base: Base
+    length: Array  # of the step on trial, as a multiple of the quasi-Newton step
+    backtracks: Array
+    noise: Array  # a rise of the objective that the gradients have shown to be rounding
+
+
+class LimitedMemory(AbstractMinimizer):
+    """The default for many parameters."""
+
+    honours_bounds: ClassVar[bool] = True
+
+    def init(self, x: Array, context: Any) -> LimitedState:
+        zero = jnp.zeros((), x.dtype)
+        base = Base(x, jnp.zeros_like(x), jnp.ones(x.shape, bool), zero + jnp.inf)
+        return LimitedState(Memory.empty(x), base, zero + 1, jnp.int32(0), zero)
+
+    def restart(self, state: LimitedState, x: Array, context: Any) -> LimitedState:
+        return state._replace(length=state.length / 4)
+
+    def step(self, state: LimitedState, point: Evaluation, context: Any) -> Proposal:
+        assert point.gradient is not None
+        base, bounded = state.base, context.box.is_bounded
+        value, calls = value_at(point, context)
+        s, y = point.x - base.x, point.gradient - base.gradient
+        y = jnp.where(s == 0, 0, y) if bounded else y
+        slope, product, rise = dot(base.gradient, s), dot(s, y), value - base.value
+
+        # Where the fall is lost in rounding, the slopes at the two ends decide (Hager and Zhang).
+        noise = state.noise + context.space.eps ** (2 / 3) * jnp.abs(base.value)
+        falls = (rise <= SUFFICIENT_FALL * slope) | ((rise <= noise) & (product <= -1.8 * slope))
+        first = jnp.isinf(base.value)
+        accepted = first | (falls & (slope < 0))
+        usable = accepted & ~first & (product > -context.space.eps * slope) & jnp.isfinite(product)
+        memory = state.memory.learn(s, y, product, usable)
+        extent = cond(first, lambda: _first_diagonal(point), lambda: jnp.zeros_like(value))
+        memory = memory._replace(diagonal=jnp.where(memory.diagonal > 0, memory.diagonal, extent))
+
+        shorter = jnp.where(rise > slope, -slope / (2 * (rise - slope)), 0)
+        factor = jnp.where(accepted, 4, jnp.clip(jnp.where(slope < 0, shorter, 0.25), 0.02, 0.5))
+        length = jnp.where(usable | first, 1, factor * state.length)
+        backtracks = jnp.where(accepted, 0, state.backtracks + 1)
+        straight = (backtracks > 2) & (jnp.abs(product) < -slope / 10) & jnp.isfinite(rise)
+        base = select(accepted, Base(point.x, point.gradient, free_entries(point), value), base)
+
+        step = memory.divide(base.gradient, base.free if bounded else jnp.bool_(True))
+        stalled = backtracks > MAX_BACKTRACKS
+        noise = jnp.where(straight, 2 * jnp.abs(rise), state.noise / 2)
+        return Proposal(
+            jnp.where(stalled, base.x, base.x - length * step),
+            LimitedState(memory, base, length, backtracks, noise),
+            n_objectives=calls,
+            ends_step=accepted,
+            stalled=stalled,
+        )
+
+
+def _first_diagonal(point: Evaluation) -> Array:
+    """That of a first step of a tenth of the start's size."""
+    assert point.gradient is not None
+    size, slope = max_abs(point.x), max_abs(jnp.where(free_entries(point), point.gradient, 0))
+    return jnp.where(size > 0, size, 1) / jnp.where(slope > 0, 10 * slope, 1)
