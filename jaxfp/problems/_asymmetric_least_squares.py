@@ -10,11 +10,12 @@ from .._arrays.small import matmul
 from .._report import Report
 from .._solution import Solution
 from ._base import compiled
-from ._regression import Regression, least_squares_operator, normal_design, weighted_gram
+from ._regression import Regression, SmoothRegression, least_squares_operator, normal_design
 from ._support.data import positive, read
+from ._support.whitening import inverse_root
 
 
-class AsymmetricLeastSquares(Regression):
+class AsymmetricLeastSquares(SmoothRegression):
     """Expectile regression: positive residuals count `weight` times. No intercept is added.
 
     The expectile τ has `weight = τ / (1 - τ)`. The report has `coef`, `objective`, and sandwich
@@ -53,11 +54,20 @@ class AsymmetricLeastSquares(Regression):
     def report(self, sol: Solution) -> Report:
         r = self._residuals(sol.x)
         weights = self._weights(r)
-        influence = jax.scipy.linalg.solve(
-            weighted_gram(self.x, weights), self.x.T * weights * r, assume_a="pos"
-        )
-        se = jnp.linalg.norm(influence, axis=1)
+        root = inverse_root(self.x, weights)
+        se = jnp.linalg.norm(matmul(root, matmul(self.x, root).T * weights * r), axis=1)
         return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x, se=se)
 
     def _weights(self, residuals: Array) -> Array:
         return jnp.where(residuals > 0, self.weight, 1)
+
+    @property
+    def _curvature(self) -> Array:
+        return 2 * jnp.sqrt(self.weight)
+
+    def _dispersion(self, coef: Array, value: Array | None) -> Array:
+        return jnp.sqrt(jnp.mean(self._residuals(coef) ** 2))
+
+    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
+        """The update is already free of the design's conditioning."""
+        return Regression._adapt(self, solver, options)

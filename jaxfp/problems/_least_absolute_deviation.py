@@ -12,8 +12,9 @@ from .._report import Report
 from .._runtime.control import fori_loop
 from .._solution import Solution
 from ._base import by_precision
-from ._regression import Regression, normal_design, weighted_gram
+from ._regression import Regression, normal_design
 from ._support.data import centre_and_spread
+from ._support.whitening import weighted_gram
 
 # A response this many typical gaps from the median is held there, for the start and the scales.
 GROSS = 1e3

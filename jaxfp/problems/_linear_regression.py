@@ -6,16 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._analysis.covariance import standard_errors
 from .._arrays.small import matmul
 from .._report import Report
 from .._solution import Solution
 from ._base import compiled
-from ._regression import Regression, normal_design
+from ._regression import SmoothRegression, normal_design
+from ._support.whitening import regression_errors
 
 
-class LinearRegression(Regression):
-    """Least squares by De Pierro's separated update. No intercept is added.
+class LinearRegression(SmoothRegression):
+    """Least squares. No intercept is added.
+
+    By default `solve` refines an orthogonal factorisation, and ends as `STALLED` if the design is
+    too ill-conditioned for the dtype. `update`, which runs if a solver or `tol` is given, is De
+    Pierro's separated update; unlike his, its weights are taken on columns of equal scale.
 
     The objective is the residual sum of squares. The report has `coef`, `se` and `sigma`.
     """
@@ -44,5 +48,12 @@ class LinearRegression(Regression):
     @compiled
     def report(self, sol: Solution) -> Report:
         sigma = jnp.sqrt(self.objective(sol.x) / (len(self.y) - len(sol.x)))
-        se = sigma * standard_errors(matmul(self.x.T, self.x))
+        se = sigma * regression_errors(self.x, None)
         return self._report(sol, self.names, sigma=sigma, coef=sol.x, se=se)
+
+    @property
+    def _curvature(self) -> float:
+        return 2.0
+
+    def _dispersion(self, coef: Array, value: Array | None) -> Array:
+        return jnp.sqrt((self.objective(coef) if value is None else value) / len(self.y))

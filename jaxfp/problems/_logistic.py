@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.covariance import standard_errors
 from .._arrays.small import matmul
 from .._report import Report
 from .._runtime.batching import batch_max
@@ -15,28 +14,28 @@ from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
 from ..solvers._base import accelerates
-from ..solvers._support.metric import Preconditioned
-from ._base import by_precision, compiled
-from ._regression import Regression, runs_off, weighted_gram
+from ._base import compiled
+from ._regression import Regression, SmoothRegression, runs_off
 from ._support.data import (
     column_names,
     is_traced,
     on_device,
     read,
     read_design,
-    require_full_rank,
     same_rows,
 )
+from ._support.matching import matched
+from ._support.whitening import divide_by, regression_errors, weighted_gram, whitener
 
 BLOCK_ENTRIES = 200_000
 
 
-class Logistic(Regression):
+class Logistic(SmoothRegression):
     """Logistic regression. No intercept is added.
 
     The objective is the summed negative log-likelihood, plus `ridge / 2 * sum(coef**2)`. `update`
-    is the MM step under Böhning's bound X′X / 4, and `tol` applies to the gradient. Separated data
-    end as `Status.NO_ESTIMATE`. The report has `coef`, `se`, `loglik` and `separated`.
+    is the MM step under Böhning's bound X′X / 4, and a `tol` applies to the gradient. Separated
+    data end as `Status.NO_ESTIMATE`. The report has `coef`, `se`, `loglik` and `separated`.
 
     Args:
         x: The covariates, one row an observation.
@@ -48,9 +47,9 @@ class Logistic(Regression):
     weights: Array
     ridge: Array
     bound: Array
-    inverse: Array
 
     def __init__(self, x: Any, y: Any, ridge: float = 0.0, weights: Any = None) -> None:
+        x, y, weights = matched(x=x, y=y, weights=weights)
         self.x, self.y = read_design(x, y)
         if not is_traced(y) and not np.all(np.abs(np.asarray(y, float) - 0.5) <= 0.5):
             raise ValueError("y must be between 0 and 1. For labels ±1, pass (y + 1) / 2.")
@@ -60,10 +59,18 @@ class Logistic(Regression):
             weights = on_device(weights, dtype=self.x.dtype)
         self.names = column_names(x)
         self.ridge = jnp.asarray(read(ridge, "ridge", 0, nonnegative=True), self.x.dtype)
-        self.weights, self.bound, self.inverse, self.norms = _prepare(
+        self.weights, self.bound, self.basis, self.norms = _prepare(
             self.x, self.y, weights, self.ridge
         )
-        require_full_rank(self.bound, "x", self.names)
+        self._require_full_rank(self._total_weight)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != "inverse"})
+
+    @property
+    def inverse(self) -> Array:
+        """That of `bound`."""
+        return 4 * matmul(self.basis, self.basis.T)
 
     @classmethod
     def simulate(cls, key: Array, n: int = 2000, p: int = 100) -> "Logistic":
@@ -99,25 +106,16 @@ class Logistic(Regression):
         return fori_loop(blocks, add, over(*(a[blocks * rows :] for a in data)) + self.ridge * x)
 
     def update(self, x: Array) -> Array:
-        return x - self._divide(self.gradient(x))
+        return x - self._divide(self.gradient(x), x)
 
     @property
     def solver(self) -> Auto:
         # The likelihood is convex, and its value would cost another pass over the data.
         return Auto(use_objective=False)
 
-    @property
-    def tol(self) -> Any:
-        """A gradient of 1e-8; for large data, and in float32, one that rounding lets it reach."""
-        rounding = jnp.finfo(self.x.dtype).eps * self.weights.sum() * self.norms.max()
-        return jnp.maximum(
-            by_precision(self.x, 1e-8, 0) * jnp.minimum(self.norms.min(), 1), 2 * rounding
-        )
-
     @compiled
     def report(self, sol: Solution) -> Report:
-        penalty = self.ridge * jnp.eye(len(sol.x), dtype=sol.x.dtype)
-        se = standard_errors(weighted_gram(self.x, self._curvatures(sol.x)) + penalty)
+        se = regression_errors(self.x, self._curvatures(sol.x), self.ridge)
         separated = sol.status == Status.NO_ESTIMATE
         loglik = self.ridge * jnp.sum(sol.x**2) / 2 - self.objective(sol.x)
         se = jnp.where(separated, jnp.nan, se)
@@ -129,12 +127,21 @@ class Logistic(Regression):
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
-        solver = super()._adapt(solver, options)
+        solver = Regression._adapt(self, solver, options)
         unbounded = accelerates(solver) and options["bounds"] is None
-        return Preconditioned(solver, self._divide) if unbounded else solver
+        return self._preconditioned(solver) if unbounded else solver
 
-    def _divide(self, gradient: Array) -> Array:
-        return matmul(self.inverse, gradient)
+    @property
+    def _total_weight(self) -> Array:
+        return self.weights.sum()
+
+    @property
+    def _curvature(self) -> Array:
+        share = (jnp.sum(self.weights * self.y) + 1) / (self._total_weight + 2)
+        return share * (1 - share)
+
+    def _divide(self, gradient: Array, coef: Array) -> Array:
+        return 4 * divide_by(self.basis, gradient)
 
     def _curvatures(self, coef: Array) -> Array:
         eta = matmul(self.x, coef)
@@ -148,7 +155,7 @@ class Logistic(Regression):
         gradient, curvatures = self.gradient(x), self._curvatures(x)
         used, (rows, columns) = self.weights > 0, self.x.shape
         lightest = jnp.min(jnp.where(used, self.weights, jnp.inf))
-        c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient))) / lightest)
+        c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient, x))) / lightest)
         flattest = jnp.min(jnp.where(used, curvatures / self.weights, jnp.inf))
         exists = (self.ridge > 0) | (4 * flattest > c)
 
@@ -168,11 +175,15 @@ class Logistic(Regression):
 
 @jax.jit
 def _prepare(x: Array, y: Array, weights: Array | None, ridge: Array) -> tuple[Array, ...]:
-    """The weights, the bound B on the Hessian, its inverse, and the columns' norms."""
+    """The weights, the bound on the Hessian, a basis that whitens it, and the columns' norms."""
     x = jax.lax.stop_gradient(x)
     gram = matmul(x.T, x) if weights is None else weighted_gram(x, weights)
     weights = jnp.ones_like(y) if weights is None else weights
     identity = jnp.eye(len(gram), dtype=x.dtype)
     bound = gram / 4 + ridge * identity
-    inverse = jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(bound), identity)
-    return weights, bound, inverse, jnp.sqrt(4 * jnp.diagonal(bound) / weights.sum())
+    return (
+        weights,
+        bound,
+        whitener(x, weights, 4 * ridge, 4 * bound),
+        jnp.sqrt(4 * jnp.diagonal(bound) / weights.sum()),
+    )

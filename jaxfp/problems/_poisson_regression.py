@@ -7,17 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._analysis.covariance import standard_errors
 from .._arrays.small import matmul
+from .._arrays.vector import max_abs
 from .._report import Report
 from .._solution import Solution
 from ._base import compiled
-from ._regression import Regression, normal_design, runs_off, weighted_gram
+from ._regression import SmoothRegression, normal_design, runs_off
 from ._support.data import positive, read, same_rows
+from ._support.matching import matched
+from ._support.whitening import divide_by, inverse_root, regression_errors, whitener
 
 
-class PoissonRegression(Regression):
-    """Counts with mean `exposure * exp(x @ coef)`, by De Pierro's update. No intercept is added.
+class PoissonRegression(SmoothRegression):
+    """Counts with mean `exposure * exp(x @ coef)`. No intercept is added.
+
+    By default `solve` takes damped Newton steps. `update`, which runs if a solver or `tol` is
+    given, is De Pierro's, with weights taken on columns of equal scale. Unlike Lange's, its Newton
+    step is damped: one that would move a predictor by L > 1 moves it by 1 + log L.
 
     The objective is the negative log-likelihood. If it has no minimum, as when every count in some
     group is zero, the status is `NO_ESTIMATE`. The report has `coef`, `se` and `loglik`.
@@ -29,6 +35,7 @@ class PoissonRegression(Regression):
     log_factorials: Array
 
     def __init__(self, x: Any, y: Any, exposure: Any = None) -> None:
+        x, y, exposure = matched(x=x, y=y, exposure=exposure)
         self._read(x, y, nonnegative=True)
         exposure = jnp.ones_like(self.y) if exposure is None else read(exposure, "exposure", 1)
         same_rows(y=self.y, exposure=exposure)
@@ -46,9 +53,7 @@ class PoissonRegression(Regression):
         """Weighted least squares on the log counts."""
         means = (self.y + self.y.mean()) / 2 + 0.1
         target = matmul(means * (jnp.log(means) - self.offset), self.x)
-        return self._around(
-            jax.scipy.linalg.solve(weighted_gram(self.x, means), target, assume_a="pos"), key
-        )
+        return self._around(divide_by(inverse_root(self.x, means), target), key)
 
     def update(self, x: Array) -> Array:
         means = self._means(x)
@@ -63,12 +68,22 @@ class PoissonRegression(Regression):
 
     @compiled
     def report(self, sol: Solution) -> Report:
-        se = standard_errors(weighted_gram(self.x, self._means(sol.x)))
+        se = regression_errors(self.x, self._means(sol.x))
         return self._report(sol, self.names, loglik=-self.objective(sol.x), coef=sol.x, se=se)
 
     @property
     def _unit(self) -> Array:
         return 1 / jnp.sqrt(jnp.asarray(len(self.norms), self.x.dtype))
+
+    @property
+    def _curvature(self) -> Array:
+        return (self.y.sum() + 1) / len(self.y)
+
+    def _divide(self, gradient: Array, coef: Array) -> Array:
+        """Newton's step, cut from L to log(1 + L) in the predictors, which always descends."""
+        step = divide_by(whitener(self.x, self._means(coef)), gradient)
+        length = max_abs(matmul(self.x, step))
+        return step * jnp.where(length > 0, jnp.log1p(length) / length, 1)
 
     def _means(self, coef: Array) -> Array:
         return jnp.exp(self.offset + matmul(self.x, coef))

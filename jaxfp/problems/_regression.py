@@ -5,16 +5,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs
-from .._loop.stopping import Residual
+from .._loop.stopping import Certified, Progress, Residual, Rule, Verdict
+from .._loop.task import Task
 from ..solvers._auto import Auto
-from ..solvers._base import accelerates
-from ..solvers._support.metric import Rescaled
+from ..solvers._base import AbstractSolver, Evaluation, accelerates
+from ..solvers._minimizers.default import DefaultMinimizer
+from ..solvers._plain import Plain
+from ..solvers._support.metric import Preconditioned, Rescaled
 from ._base import Problem, by_precision
-from ._support.data import column_names, read_design, require_full_rank
+from ._support.data import column_names, is_traced, read_design, require_full_rank
+from ._support.whitening import divide_by, weighted_gram, whitener
+
+# A column is lost once it differs from a combination of the others by so few rounding units.
+LOST = 100
 
 
 class Regression(Problem):
@@ -23,19 +31,34 @@ class Regression(Problem):
     x: Array
     y: Array
     norms: Array  # each column's root mean square
+    basis: Array  # B, for which the columns of XB are orthonormal under the model's weights
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def _read(self, x: Any, y: Any, **checks: Any) -> None:
         self.x, self.y = read_design(x, y, **checks)
-        self.names, gram = column_names(x), matmul(self.x.T, self.x)
-        require_full_rank(gram, "x", self.names)
-        self.norms = jax.lax.stop_gradient(jnp.sqrt(jnp.diagonal(gram) / len(self.y)))
+        self.names = column_names(x)
+        self.norms, self.basis = _measure(self.x)
+        self._require_full_rank(len(self.y))
+
+    def _require_full_rank(self, total_weight: Any) -> None:
+        if not is_traced(self.basis):
+            basis, norms = np.asarray(self.basis), np.asarray(self.norms)
+            gains = np.abs(basis * norms[:, None]).max(0) * float(total_weight) ** 0.5
+            kept = (gains * LOST * np.finfo(basis.dtype).eps < 1) & (norms > 0)
+            require_full_rank(np.diag(kept.astype(basis.dtype)), "x", self.names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before `basis` existed has what it is made from."""
+        if "basis" not in state:
+            basis = whitener(state["x"], state.get("weights"), 4 * state.get("ridge", 0.0))
+            state = state | {"basis": basis}
+        self.__dict__.update(state)
 
     def objective(self, x: Array) -> Array:
         return self.terms(x).sum()
 
     @property
-    def tol(self) -> Residual:
+    def tol(self) -> Rule:
         """Relative to the largest coefficient, each in the units of its column."""
         rtol = by_precision(self.x, 1e-12, 5e-7)
         return Residual(rtol * self._unit, rtol, norm=self._size)
@@ -69,9 +92,89 @@ class Regression(Problem):
         return jnp.abs(self.x) * self.norms * (jnp.abs(self.x) / self.norms).sum(1, keepdims=True)
 
 
-def weighted_gram(x: Array, weights: Array) -> Array:
-    """X′WX."""
-    return matmul(x.T * weights, x)
+class SmoothRegression(Regression):
+    """One whose Hessian is near a multiple of X′X, so that the gradient shows the error."""
+
+    @property
+    def tol(self) -> Rule:
+        """Each coefficient to its own size or its standard error, as far as rounding allows."""
+        return Determined(self) if self._is_unchanged else super().tol
+
+    @property
+    def _curvature(self) -> Array | float:
+        """About the c for which the inverse Hessian is BB′ / c."""
+        raise NotImplementedError
+
+    def _dispersion(self, coef: Array, value: Array | None) -> Array:
+        """About the standard deviation of one observation, as a linear predictor."""
+        return jax.lax.rsqrt(jnp.asarray(self._curvature))
+
+    @property
+    def _total_weight(self) -> Array | int:
+        return len(self.y)
+
+    def _estimate(self, gradient: Array) -> Array:
+        """About Newton's step, at no cost that grows with the data."""
+        return divide_by(self.basis, gradient) / self._curvature
+
+    def _divide(self, gradient: Array, coef: Array) -> Array:
+        """The default solver's step."""
+        return self._estimate(gradient)
+
+    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
+        """Newton's method, unless a solver or an option asks for the model's own update."""
+        rule = options["tol"].rule if isinstance(options["tol"], Certified) else options["tol"]
+        if solver is not None or not isinstance(rule, Determined) or "objective" in options:
+            return super()._adapt(solver, options)
+        # On the host, `minimize` would otherwise settle for differences.
+        if not options.get("jit", True):
+            options.setdefault("gradient", lambda coef, model: model.gradient(coef))
+        if options["bounds"] is not None:
+            return DefaultMinimizer()
+        return self._preconditioned(Plain())
+
+    def _preconditioned(self, solver: AbstractSolver) -> Preconditioned:
+        return Preconditioned(solver, self._divide, self._estimate)
+
+    @property
+    def _is_unchanged(self) -> bool:
+        """False for a user's subclass with an update or an objective of its own."""
+        methods = type(self).update, type(self).terms, type(self).objective
+        return all(method.__module__.startswith(__package__) for method in methods)
+
+
+class Determined(Rule):
+    """Stop on each coefficient's error. If rounding alone makes that too large, give up."""
+
+    model: SmoothRegression
+
+    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        model, coef, eps = self.model, point.x, task.space.eps
+        gradient = model.gradient(coef) if point.gradient is None else point.gradient
+        pressed = task.box.around(coef).clip(-gradient) == 0
+        error = jnp.abs(model._estimate(jnp.where(pressed, 0, gradient)))
+
+        # Rounding disturbs each predictor, and through the sums of the gradient each residual.
+        levers, dispersion = (
+            jnp.linalg.norm(model.basis, axis=1),
+            model._dispersion(coef, point.value),
+        )
+        condition = max_abs(levers * model.norms) * model._total_weight**0.5
+        noise = eps * levers * (jnp.sum(jnp.abs(coef) * model.norms) + condition * dispersion)
+        noise += eps * jnp.abs(coef)
+
+        size = jnp.maximum(jnp.abs(coef), levers * dispersion)
+        largest = jnp.minimum(max_abs(coef), model._size(coef) / (100 * model.norms))
+        limit = by_precision(coef, 1e-6, 5e-3) * jnp.maximum(size, largest)
+        tight = jnp.maximum(by_precision(coef, 1e-9, 4e-6) * size, 2 * noise)
+        ends = (error <= tight).all() | (progress.stuck & (error <= 100 * tight).all())
+        return Verdict(ends & (jnp.maximum(error, noise) <= limit).all(), point.size, stalled=ends)
+
+
+@jax.jit
+def _measure(x: Array) -> tuple[Array, Array]:
+    gram = weighted_gram(jax.lax.stop_gradient(x), None)
+    return jnp.sqrt(jnp.diagonal(gram) / len(x)), whitener(x, None, gram=gram)
 
 
 def least_squares_operator(x: Array) -> Array:
@@ -86,7 +189,7 @@ def runs_off(x: Array, curvatures: Array, gradient: Array, converged: Array) -> 
     At a true maximum Newton's step vanishes. Where the likelihood only flattens out, it goes on
     moving some linear predictor by about 1, however small the gradient is.
     """
-    step = jax.scipy.linalg.solve(weighted_gram(x, curvatures), gradient, assume_a="pos")
+    step = divide_by(whitener(x, curvatures), gradient)
     flat = converged | (jnp.sum(step * gradient) < 1e-2)
     return flat & (max_abs(matmul(x, step)) > 0.5)
 

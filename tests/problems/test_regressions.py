@@ -185,3 +185,43 @@ def test_bad_data(x, y, message):
     for model in (Logistic, PoissonRegression):
         with pytest.raises((ValueError, TypeError), match=message):
             model(x, y)
+
+
+def test_longleys_certified_coefficients():
+    x, y = load("longley")
+    report = fit(LinearRegression(x, y))
+    np.testing.assert_allclose(report.coef[:2], [-3482258.63459582, 15.0618722713733], rtol=1e-8)
+    np.testing.assert_allclose(report.se[:2], [890420.383607373, 84.9149257747669], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("degree", "double", "rtol"), [(2, True, 1e-6), (1, False, 3e-3)])
+@pytest.mark.parametrize("model", [LinearRegression, Logistic, PoissonRegression])
+def test_calendar_years(model, degree, double, rtol):
+    """Against the fit on centred years, carried back to the raw ones."""
+    rng = np.random.default_rng(0)
+    year = rng.integers(2012, 2021, 300) * 1.0
+    y = 1.0 * (rng.random(300) < 0.2 + (year - 2012) ** 2 / 100)
+    peer = {LinearRegression: sm.OLS, Logistic: sm.Logit, PoissonRegression: sm.Poisson}[model]
+    centred = peer(y, np.vander(year - 2016, degree + 1, True)).fit(disp=0)
+    back = np.array([[1, -2016, 2016**2], [0, 1, -4032], [0, 0, 1]])[: degree + 1, : degree + 1]
+    with jax.enable_x64(double):
+        report = fit(model(np.vander(year, degree + 1, True), y))
+    np.testing.assert_allclose(report.coef, back @ centred.params, rtol=rtol)
+    np.testing.assert_allclose(
+        report.se**2, np.diag(back @ centred.cov_params() @ back.T), rtol=rtol
+    )
+
+
+@MAY_FAIL
+def test_a_design_beyond_the_precision_is_reported(float32):
+    x = np.vander(np.arange(25.0), 6)
+    assert jaxfp.solve(LinearRegression(x, x.sum(1))).status == jaxfp.Status.STALLED
+    with pytest.raises(ValueError, match="float64"):
+        LinearRegression(np.vander(np.arange(2000, 2025.0), 3), np.ones(25))
+
+
+def test_de_pierros_update_still_runs_when_a_solver_is_named():
+    problem = LinearRegression.simulate(jax.random.key(0), 50, 3)
+    sol = jaxfp.solve(problem, solver=jaxfp.Plain(), history=2, keep_iterates=True)
+    np.testing.assert_allclose(sol.history.x[1], problem.update(problem.init()))
+    np.testing.assert_allclose(sol.x, np.linalg.lstsq(problem.x, problem.y)[0], rtol=1e-7)

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from ..._arrays.vector import max_abs
-from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
+from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Finding, Proposal
 
 
 class Rescaled(AbstractSolver):
@@ -64,10 +65,11 @@ class _RescaledContext:
 
 
 class Preconditioned(AbstractMinimizer):
-    """Presents the MM map x ↦ x − B⁻¹∇f(x) to `inner`, while the loop stops on the gradient."""
+    """Presents the map x ↦ x − B⁻¹∇f(x) to `inner`, while the loop stops on the gradient."""
 
     inner: AbstractSolver
-    divide: Callable[[Array], Array]  # g ↦ B⁻¹g
+    divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
+    estimate: Callable[[Array], Array]  # g ↦ about H⁻¹g, and cheap
 
     def init(self, x: Array, context: Context) -> PyTree:
         return self.inner.init(x, context)
@@ -76,6 +78,10 @@ class Preconditioned(AbstractMinimizer):
         return self.inner.restart(state, x, context)
 
     def step(self, state: PyTree, point: Evaluation, context: Context) -> Proposal:
-        step = self.divide(point.residual)
+        step = self.divide(point.residual, point.x)
         mapped = point._replace(image=point.x + step, residual=step, size=max_abs(step))
         return self.inner.step(state, mapped, context)
+
+    def _finding(self, state: PyTree, point: Evaluation, context: Context) -> Finding:
+        """The error alone: the model brings its own stopping rule."""
+        return Finding(max_abs(self.estimate(point.residual)), jnp.bool_(False), jnp.bool_(False))
