@@ -57,7 +57,7 @@ METHODS = {
     "jaxfp's default": by_jaxfp(None),
     "optax.lbfgs": by_lbfgs,
     "SciPy nonlinear CG": by_conjugate_gradients,
-    "jaxfp Auto": by_jaxfp(jaxfp.Auto()),
+    "jaxfp ACX": by_jaxfp(jaxfp.ACX((3, 3, 2))),
 }
 
 

@@ -52,22 +52,24 @@ def rosenbrock(draws=10):
         ours, compiling = compiled(
             lambda xs, p=problem: jax.lax.map(lambda x: jaxfp.solve(p, x, tol=TOL).x, xs), x0
         )
+        default, building = compiled(
+            lambda xs, p=problem: jax.lax.map(
+                lambda x: jaxfp.minimize(p.objective, x, bounds=p.bounds, tol=TOL).x, xs
+            ),
+            x0,
+        )
         if problem is free:
             peer, _ = compiled(
                 lambda xs: jax.lax.map(lambda x: lbfgs(free.objective, x, TOL)[0], xs), x0
             )
         else:
             peer = functools.partial(bounded_by_scipy, np.asarray(x0))
-        times, answers = race(ours, peer, rounds=3)
-        notes = f"gradients {worst(problem, answers[0]):.0e} and {worst(problem, answers[1]):.0e}"
-        notes += f"; compile {show(compiling)}"
-        versus(
-            "Rosenbrock" + ", bounded" * (problem is bounded),
-            times[0] / draws,
-            name,
-            times[1] / draws,
-            notes,
-        )
+        times, answers = race(default, ours, peer, rounds=3)
+        case = "Rosenbrock" + ", bounded" * (problem is bounded)
+        for index, (route, seconds) in enumerate((("minimize", building), ("ACX", compiling))):
+            notes = f"gradients {worst(problem, answers[index]):.0e} and "
+            notes += f"{worst(problem, answers[2]):.0e}; compile {show(seconds)}"
+            versus(f"{case}, `{route}`", times[index] / draws, name, times[2] / draws, notes)
 
 
 def logistic(n, p):
@@ -96,18 +98,29 @@ def logistic(n, p):
         "scikit-learn newton-cholesky": scikit_learn("newton-cholesky"),
     }
     executable, compiling = compiled(lambda problem: jaxfp.solve(problem, tol=TOL), problem)
+    default, building = compiled(
+        lambda x, y: jaxfp.minimize(jax_objective(x, y), jnp.zeros(p), tol=TOL),
+        problem.x,
+        problem.y,
+    )
     ours = [
+        default,
         executable,
         lambda: jaxfp.solve(problem, tol=TOL),
         lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL),
     ]
     with warnings.catch_warnings(action="ignore"):
-        (solving, eager, whole, *times), (sol, _, _, *answers) = race(*ours, *peers.values())
+        times, answers = race(*ours, *peers.values())
+    (general, solving, eager, whole, *times), (by_default, sol, _, _, *answers) = times, answers
 
     def gradient(coef):
         return f"{np.abs(value_and_gradient(np.asarray(coef))[1]).max():.0e}"
 
     case = f"Logistic, {n:,} × {p}"
+    notes = (
+        f"gradient {gradient(by_default.x)} in {by_default.n_maps} maps; compile {show(building)}"
+    )
+    versus(f"{case}, `minimize`", general, "optax.lbfgs", times[0], notes)
     for name, seconds, answer in zip(peers, times, answers, strict=True):
         notes = f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps"
         versus(case, solving, name, seconds, f"{notes}; compile {show(compiling)}")
