@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .vector import largest
-
 LONGEST_STREAK = 100
 # An entry that should be zero may hold nothing but the rounding error of larger ones. It shows by
 # steps that are a good share of its size and keep reversing. A reversal is a strike; an irregular
@@ -43,12 +41,11 @@ class Units(NamedTuple):
         """Note the entries for which zero is no barrier."""
         return self._replace(signs=jnp.where(crossed, 0, self.signs))
 
-    def dust(self, faint: ArrayLike) -> Array:
-        """The largest size of all for each entry that is mere rounding error, and 0 for the rest.
+    def dust(self, faint: ArrayLike, top: Array) -> Array:
+        """`top`, the largest entry, for each entry that is mere rounding error, and 0 for the rest.
 
-        Only an entry that has stayed under the fraction `faint` of that size can be.
+        Only an entry that has stayed under the fraction `faint` of it can be.
         """
-        top = largest(self.past)
         return jnp.where((self.strikes >= DUST) & (self.past <= faint * top), top, 0)
 
 

@@ -21,7 +21,8 @@ TIGHT_RESIDUAL, TIGHT_ERROR = 1e-11, 1e-8
 # The gain is never overstated, so the final verdict allows for a larger one.
 CAUTION = 3
 # An entry on its way to zero is judged by this share of its past or its leaf, whichever is less,
-# and a whole leaf by this share of its past.
+# and a whole leaf by this share of its past. A past above 1 does not count there: a leaf on its way
+# down from a distant start looks just the same.
 VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
 # A residual that keeps its sign for this many maps, and one more for each doubling of the number of
 # entries, is no noise.
@@ -69,8 +70,9 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, point: Evaluation, units: Units, space: Space) -> "Entries":
         x = jnp.maximum(space.modulus(point.x), space.modulus(point.image))
-        leaf, dust = _largest_in_leaf(x, space), units.dust(_standards(space).faint)
-        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf) + VANISHING_LEAF * units.past
+        leaf, dust = _largest_in_leaf(x, space), units.dust(_standards(space).faint, largest(x))
+        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf) 
+        floor += VANISHING_LEAF * jnp.minimum(units.past, 1)
         scale = jnp.maximum(jnp.maximum(x, floor), dust)
         return cls(x, space.modulus(point.residual), leaf, dust, scale)
 
@@ -141,6 +143,7 @@ def _review(
     ends |= progress.last & (2 * gauge.age < n_maps) & gauge.informed
 
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
-    at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(gauge.units.past, space)
+    past = jnp.maximum(jnp.minimum(gauge.units.past, 1), jnp.where(weary, abs(progress.x0), 0))
+    at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(past, space)
     accurate = ((error <= standard.error * leaf) | at_zero).all()
     return ends & accurate & ~underway, underway | ~weary | drifting

@@ -129,7 +129,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     and whether a jump is due."""
     eps, last, first = jnp.finfo(point.x.dtype).eps, state.jump, state.fresh
     units = state.units.follow(point.image, point.residual)
-    weights = reciprocal(jnp.maximum(units.past, units.dust(256 * eps)))
+    weights = reciprocal(jnp.maximum(units.past, units.dust(256 * eps, max_abs(point.image))))
     r, before = point.residual * weights, state.residual * weights
     norm, norm_before, jumped = two_norm(r), two_norm(before), last.length > 0
 
