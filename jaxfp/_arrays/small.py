@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime.control import fori_loop
+from .._runtime.control import fori_loop, while_loop
 from .._runtime.kernel import MAX_ENTRIES
 
 LAPACK_FROM = 25
@@ -29,23 +29,18 @@ def tiny_matmul(a: Any, b: Any) -> Array:
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
-def solve_gram(
-    gram: Array, rhs: Array, threshold: ArrayLike = 0.0, first: Array | None = None
-) -> tuple[Array, Array]:
+def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Array, Array]:
     """Solve normal equations by Gauss–Jordan elimination, leaving out dependent columns.
 
     A column is left out, with a coefficient of zero, if the squared sine of its angle to the
     columns kept before it is at most `threshold`. Returns the solution and the pivots, which are
-    zero for those columns and otherwise multiply to the determinant. The columns are taken in
-    turn, round from `first`.
+    zero for those columns and otherwise multiply to the determinant.
     """
     n = len(gram)
     rows, least = jnp.arange(n), threshold * gram.reshape(-1)[:: n + 1]
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry
-        if first is not None:
-            k = jax.lax.rem(first + jnp.int32(k), jnp.int32(n))
         row, column = _line(table, k, 0), _line(table, k, 1)
         pivot = _line(row, k, 0)
         kept = pivot > _line(least, k, 0)
@@ -56,6 +51,29 @@ def solve_gram(
     table = jnp.concatenate([gram, rhs.reshape(n, -1)], axis=1)
     table, pivots = fori_loop(n, eliminate, (table, 0 * least), unroll=n <= 3)
     return table[:, n:].reshape(rhs.shape), pivots
+
+
+def invert_gram(gram: Array, threshold: ArrayLike, first: ArrayLike, count: ArrayLike) -> Array:
+    """The inverse of the block of `count` columns, taken in turn round from `first`.
+
+    Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
+    """
+    n = len(gram)
+    rows, least = jnp.arange(n, dtype=jnp.int32), threshold * gram.reshape(-1)[:: n + 1]
+
+    # Goodnight's sweep operator, which needs no room for an identity matrix.
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, table = carry
+        k = jax.lax.rem(first + done, jnp.int32(n))
+        row, own = _line(table, k, 0), rows == k
+        pivot = _line(row, k, 0)
+        row = jnp.where(own, -1, row)
+        scaled = jnp.where(pivot > _line(least, k, 0), row / pivot, 0)
+        return done + 1, jnp.where(own | own[:, None], 0, table) - scaled[:, None] * row
+
+    used = jax.lax.rem(rows + (n - first), jnp.int32(n)) < count
+    table = jnp.where(used & used[:, None], gram, 0)
+    return -while_loop(lambda carry: carry[0] < count, sweep, (jnp.int32(0), table))[1]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

@@ -54,7 +54,7 @@ def _standards(space: Space) -> Standard:
 def _largest_in_leaf(v: Array, space: Space) -> Array:
     """For each entry of a nonnegative vector, the largest of its leaf."""
     if len(space.sizes) == 1:
-        return largest(v)
+        return v.max(initial=0)
     return space.join([jnp.full_like(p, jnp.max(p, initial=0)) for p in space.split(v)])
 
 
@@ -68,21 +68,24 @@ class Entries(NamedTuple):
     scale: Array
 
     @classmethod
-    def of(cls, point: Evaluation, units: Units, space: Space) -> "Entries":
+    def of(cls, point: Evaluation, units: Units, space: Space, magnitude: Array) -> "Entries":
         x = jnp.maximum(space.modulus(point.x), space.modulus(point.image))
-        leaf, dust = _largest_in_leaf(x, space), units.dust(_standards(space).faint, largest(x))
-        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf) 
+        leaf = magnitude if len(space.sizes) == 1 else _largest_in_leaf(x, space)
+        dust = units.dust(_standards(space).faint, magnitude)
+        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf)
         floor += VANISHING_LEAF * jnp.minimum(units.past, 1)
         scale = jnp.maximum(jnp.maximum(x, floor), dust)
         return cls(x, space.modulus(point.residual), leaf, dust, scale)
 
 
-def read_by_entry(point: Evaluation, gauge: Gauge, space: Space) -> tuple[Units, Reading]:
+def read_by_entry(
+    point: Evaluation, gauge: Gauge, space: Space, magnitude: Array
+) -> tuple[Units, Reading]:
     """The units after this point, and the point in them. Rounding is taken off the residual."""
     assert gauge.units is not None
     units = gauge.units.follow(point.image, point.residual)
     units = units.release(units.signs * point.image <= 0)
-    entries = Entries.of(point, units, space)
+    entries = Entries.of(point, units, space, magnitude)
     size = entries.residual * reciprocal(entries.scale) - 2 * _standards(space).eps
     weights = reciprocal(jnp.maximum(entries.scale, space.modulus(gauge.anchor)))
     distance = largest(space.modulus(point.x - gauge.anchor) * weights)
@@ -96,11 +99,9 @@ class Accurate(Rule):
 
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
         gauge: Gauge = progress.gauge
-        trend = gauge.relative
-        assert trend is not None
-        size, no = trend.now.size, jnp.bool_(False)
-        tight = (size <= TIGHT_RESIDUAL) & (trend.gain * size <= TIGHT_ERROR)
-        idle = jnp.minimum(trend.idle, progress.idle)
+        size, gain, no = gauge.trend.size[-1], gauge.trend.gain[-1], jnp.bool_(False)
+        tight = (size <= TIGHT_RESIDUAL) & (gain * size <= TIGHT_ERROR)
+        idle = jnp.minimum(gauge.idle, progress.idle)
         met, hopeful = cond(
             tight | (idle >= 3) | progress.last,
             lambda: _review(point, task.space, progress, tight, idle),
@@ -114,10 +115,10 @@ def _review(
 ) -> tuple[Array, Array]:
     """Whether a run that may be at its end has converged, and whether it is still under way."""
     gauge, standard = progress.gauge, _standards(space)
-    entries, streak = Entries.of(point, gauge.units, space), gauge.units.streak
+    entries, streak = Entries.of(point, gauge.units, space, progress.magnitude), gauge.units.streak
     step, n_maps = jnp.abs(point.residual), progress.n_maps + 1
 
-    gain = jnp.maximum(gauge.relative.gain, gauge.absolute.gain)
+    gain = jnp.maximum(*gauge.trend.gain)
 
     def has_kept_sign(maps: ArrayLike) -> Array:
         return jnp.abs(streak) >= jnp.minimum(jnp.minimum(maps, n_maps), LONGEST_STREAK)
@@ -129,7 +130,7 @@ def _review(
     regrowing = gauge.units.signs * streak >= steady
     regrowing &= step > (1e-6 + 8 * standard.eps) * entries.x
     underway = ((unslowed | regrowing) & (entries.dust == 0)).any()
-    weary, typical = idle > progress.patience, point.size <= 2 * gauge.absolute.lowest
+    weary, typical = idle > progress.patience, point.size <= 2 * gauge.trend.lowest[0]
     visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
     creeping = (visible & has_kept_sign(steady)).any()
     # A map that conserves a sum may leak a rounding unit at each step for ever.
@@ -140,7 +141,7 @@ def _review(
 
     ends = ~creeping & (tight | (rounding & (idle >= 3 + gain / 100)))
     ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
-    ends |= progress.last & (2 * gauge.age < n_maps) & gauge.informed
+    ends |= progress.last & (2 * gauge.age < n_maps) & (gauge.anchors > 1)
 
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
     past = jnp.maximum(jnp.minimum(gauge.units.past, 1), jnp.where(weary, abs(progress.x0), 0))

@@ -5,13 +5,12 @@ Two points of the path show that gain: they lie that many times further apart th
 One of the two is an anchor, which moves up whenever the residual has fallen fourfold.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.units import Units
-from .._runtime.control import select
 
 FALL = 4
 # A gain seen earlier fades as the residual falls, by this power, and as the run moves elsewhere.
@@ -23,7 +22,7 @@ LEAST_NOISY_MAPS = 128
 
 
 class Reading(NamedTuple):
-    """One point, in one norm."""
+    """One point. Each field has an entry for the user's units, and may have one for its own."""
 
     size: Array  # of the residual
     distance: Array  # from the anchor
@@ -32,44 +31,12 @@ class Reading(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """The path so far, in one norm."""
+    """The path so far, in the norms of a `Reading`."""
 
-    now: Reading
+    size: Array
     level: Array  # the residual at the anchor
     gain: Array
-    lowest: Array
-    idle: Array  # maps since the lowest residual
-
-    @classmethod
-    def start(cls, zero: Array) -> "Trend":
-        inf = zero + jnp.inf
-        return cls(Reading(inf, zero, zero, zero), inf, zero + 1, inf, jnp.int32(0))
-
-    def follow(self, now: Reading) -> "Trend":
-        gain = jnp.fmax(self.gain, self._seen(now))
-        idle = jnp.where(now.size < self.lowest, 0, self.idle + 1)
-        return Trend(now, self.level, gain, jnp.minimum(self.lowest, now.size), idle)
-
-    @property
-    def has_fallen(self) -> Array:
-        return FALL * self.now.size < self.level
-
-    @property
-    def has_left(self) -> Array:
-        """Whether the run has gone where the residual is far larger, leaving the anchor stale."""
-        now = self.now
-        return (now.size > FALL * self.level) & (now.distance > NEARBY * now.magnitude)
-
-    def anchored(self) -> "Trend":
-        now = self.now
-        fading = jnp.fmin((now.size + now.rounding) / (self.level + now.rounding), 1) ** FADING
-        fading /= 1 + jnp.nan_to_num(now.distance / (FAR * now.magnitude))
-        gain = jnp.fmax(jnp.maximum(fading * self.gain, 1), self._seen(now))
-        return self._replace(level=now.size, gain=gain, lowest=now.size)
-
-    def _seen(self, now: Reading) -> Array:
-        """The two residuals differ by at most their sum, so this never overstates the gain."""
-        return now.distance / (self.level + now.size + now.rounding)
+    lowest: Array  # since the anchor
 
 
 class Gauge(NamedTuple):
@@ -77,53 +44,49 @@ class Gauge(NamedTuple):
     age: Array  # maps since the anchor
     turns: Array  # how many of them changed whether the residual was falling
     falling: Array
-    informed: Array  # whether the residual has fallen enough to show a gain
-    absolute: Trend  # in the user's units
-    relative: Trend | None  # with each entry in its own; this and `units` serve the default rule
-    units: Units | None
+    anchors: Array  # how many there have been; from the second on, the residual has shown a gain
+    idle: Array  # maps since the lowest residual in the last norm
+    trend: Trend
+    is_noise: Array  # whether the residual has long been small and erratic, to no effect
+    units: Units | None  # each entry's own, for the default rule
 
     @classmethod
     def start(cls, x: Array, by_entry: bool) -> "Gauge":
-        trend, zero, no = Trend.start(jnp.zeros((), x.dtype)), jnp.int32(0), jnp.bool_(False)
-        own = (trend, Units.of(x)) if by_entry else (None, None)
-        return cls(x, zero, zero, ~no, no, trend, *own)
+        zero, no, inf = jnp.int32(0), jnp.bool_(False), jnp.full(1 + by_entry, jnp.inf, x.dtype)
+        trend, units = Trend(inf, inf, jnp.ones_like(inf), inf), Units.of(x) if by_entry else None
+        return cls(x, zero, zero, ~no, zero, zero, trend, no, units)
 
-    def follow(self, x: Array, absolute: Reading, relative: Any) -> "Gauge":
-        """The gauge after the map at `x`."""
-        falling = absolute.size < self.absolute.now.size
-        turned = (falling != self.falling) | (absolute.size == self.absolute.now.size)
-        whole = self.absolute.follow(absolute)
-        trends = [whole] if self.relative is None else [whole, self.relative.follow(relative)]
-        fallen = jnp.array([trend.has_fallen for trend in trends]).any()
-        moves = fallen | jnp.array([trend.has_left for trend in trends]).all()
-        whole, *by_entry = select(moves, [trend.anchored() for trend in trends], trends)
-        return self._replace(
-            anchor=jnp.where(moves, x, self.anchor),
-            age=jnp.where(moves, 0, self.age + 1),
-            turns=jnp.where(moves, 0, self.turns + turned),
-            falling=falling,
-            informed=self.informed | (fallen & jnp.isfinite(self.absolute.level)),
-            absolute=whole,
-            relative=by_entry[0] if by_entry else None,
+    def follow(self, x: Array, now: Reading) -> tuple["Gauge", Array]:
+        """The gauge after the map at `x`, and an estimate of the largest error there."""
+        last, level, gain, lowest = self.trend
+        # The two residuals differ by at most their sum, so this never overstates the gain.
+        seen = now.distance / (level + now.size + now.rounding)
+        fallen = FALL * now.size < level
+        left = (now.size > FALL * level) & (now.distance > NEARBY * now.magnitude)
+        moves = (fallen[0] | fallen[-1]) | (left[0] & left[-1])
+        fading = jnp.fmin((now.size + now.rounding) / (level + now.rounding), 1) ** FADING
+        fading /= 1 + jnp.fmax(now.distance / (FAR * now.magnitude), 0)
+        gain = jnp.fmax(jnp.where(moves, jnp.maximum(fading * gain, 1), gain), seen)
+        trend = Trend(
+            now.size,
+            jnp.where(moves, now.size, level),
+            gain,
+            jnp.where(moves, now.size, jnp.minimum(lowest, now.size)),
         )
 
-    @property
-    def error(self) -> Array:
-        """An estimate of the largest error of an entry; infinite if the path says nothing yet."""
-        now, level, gain, _, _ = self.absolute
+        size, distance, magnitude, rounding = (field[0] for field in now)
+        falling, age = size < last[0], jnp.where(moves, 0, self.age + 1)
+        turns = jnp.where(moves, 0, self.turns + ((falling != self.falling) | (size == last[0])))
+        is_noise = (age > LEAST_NOISY_MAPS) & (3 * turns > age) & (4 * distance <= age * lowest[0])
+        is_noise &= lowest[0] <= NOISIEST[jnp.finfo(x.dtype).bits <= 32] * magnitude
+        anchors = self.anchors + (fallen[0] | fallen[-1])
+        idle = jnp.where(now.size[-1] < lowest[-1], 0, self.idle + 1)
+
         # A residual that has fallen at every map can be extrapolated, however little it fell.
-        steady = (self.turns == 0) & (self.age > 0) & (level - now.size > 8 * now.rounding)
-        gain = jnp.where(steady, jnp.maximum(gain, now.distance / (level - now.size)), gain)
-        known = self.informed | steady | (now.size <= 8 * now.rounding) & (self.turns > 0)
-        return jnp.where(
-            known | (now.size == 0), gain * jnp.maximum(now.size, now.rounding), jnp.inf
-        )
-
-    @property
-    def is_noise(self) -> Array:
-        """Whether the residual has long been small and erratic, while the point went nowhere."""
-        now, lowest = self.absolute.now, self.absolute.lowest
-        noisiest = NOISIEST[jnp.finfo(lowest.dtype).bits <= 32]
-        erratic = (self.age > LEAST_NOISY_MAPS) & (3 * self.turns > self.age)
-        astir = 4 * now.distance > self.age * lowest
-        return erratic & ~astir & (lowest <= noisiest * now.magnitude)
+        fall = level[0] - size
+        steady = (turns == 0) & (age > 0) & (fall > 8 * rounding)
+        factor = jnp.maximum(gain[0], jnp.where(steady, distance / fall, 0))
+        known = (anchors > 1) | steady | (size == 0) | ((size <= 8 * rounding) & (turns > 0))
+        error = jnp.where(known, factor * jnp.maximum(size, rounding), jnp.inf)
+        anchor = jnp.where(moves, x, self.anchor)
+        return Gauge(anchor, age, turns, falling, anchors, idle, trend, is_noise, self.units), error

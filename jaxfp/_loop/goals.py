@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.vector import largest_of_each
+from .._arrays.vector import largest
 from .._runtime.control import cond, select
 from ..solvers._base import Evaluation, Proposal
 from .accuracy import Accurate, read_by_entry
@@ -104,13 +104,12 @@ class FixedPoint(Goal):
         gauge, space = progress.gauge, task.space
         if gauge is None:
             return super().measure(point, task, progress)
-        distance, magnitude = largest_of_each(space.modulus(point.x - gauge.anchor), abs(point.x))
-        absolute, relative = Reading(point.size, distance, magnitude, space.eps * magnitude), None
+        distance, magnitude = largest(space.modulus(point.x - gauge.anchor)), progress.magnitude
+        readings = [Reading(point.size, distance, magnitude, space.eps * magnitude)]
         if gauge.units is not None:
-            units, relative = read_by_entry(point, gauge, space)
-            gauge = gauge._replace(units=units)
-        gauge = gauge.follow(point.x, absolute, relative)
-        return gauge, gauge.error
+            units, reading = read_by_entry(point, gauge, space, magnitude)
+            gauge, readings = gauge._replace(units=units), [*readings, reading]
+        return gauge.follow(point.x, Reading(*map(jnp.stack, zip(*readings, strict=True))))
 
     def void(self, x: Array) -> Array:
         return jnp.isneginf(x)

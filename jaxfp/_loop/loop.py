@@ -74,7 +74,8 @@ class Loop(eqx.Module):
 
         iteration = Iteration(
             start=lambda: self.start(evaluate.result),
-            step=lambda carry: self.advance(carry, evaluate(carry.x)),
+            probe=lambda carry: evaluate(carry.x),
+            step=self.advance,
             running=lambda carry: carry.record.status == RUNNING,
             result=lambda carry: carry.record,
             watch=watch if progress else None,
@@ -171,6 +172,7 @@ class Loop(eqx.Module):
         point = Evaluation(x, image, residual, size, gradient, output.value)
         progress = Progress(
             x0=self.x0,
+            magnitude=magnitude,
             idle=carry.watch.idle,
             patience=_patience(carry),
             n_maps=n_maps,

@@ -35,6 +35,7 @@ class Progress(NamedTuple):
     """What the default rule needs to know of the run."""
 
     x0: Array
+    magnitude: Array  # the largest entry of this point
     idle: Array  # maps since the best point was found
     patience: Array  # how many such maps are no cause for concern
     n_maps: Array  # before this one

@@ -34,37 +34,50 @@ class Iteration(NamedTuple):
     """A loop in four parts. `step` must leave the `result` of a finished carry as it is."""
 
     start: Callable[[], PyTree]
-    step: Callable[[PyTree], PyTree]
+    step: Callable[..., PyTree]
     running: Callable[[PyTree], Array]
     result: Callable[[PyTree], PyTree]
     # With this a bar is shown. For one solve it gives the count of maps and the residual.
     watch: Callable[[PyTree], tuple[Array, Array]] | None = None
+    # With this the step is `step(carry, probe(carry))`, and may be a kernel without the probe.
+    probe: Callable[[PyTree], PyTree] | None = None
 
 
 def iterate(iteration: Iteration) -> PyTree:
     """Step while running, and return the result. No derivative flows through it."""
-    start = Closure.of(iteration.start)
-    step = Closure.of(iteration.step, start.result)
-    if axes := varying_axes((start, step)):
-        start = Closure.of(lambda: vary(iteration.start(), axes))
-        step = Closure.of(lambda carry: vary(iteration.step(carry), axes), start.result)
+
+    def trace(widen: Callable[[PyTree], PyTree]) -> tuple[Closure, Closure, Closure]:
+        start = Closure.of(lambda: widen(iteration.start()))
+        probe = Closure.of(iteration.probe or (lambda _: None), start.result)
+        step = iteration.step if iteration.probe else lambda carry, _: iteration.step(carry)
+        return start, probe, Closure.of(lambda *xs: widen(step(*xs)), start.result, probe.result)
+
+    start, probe, step = trace(lambda carry: carry)
+    if axes := varying_axes((start, probe, step)):
+        start, probe, step = trace(lambda carry: vary(carry, axes))
     # Traced, the parts hold no tracer, which the batching rule would keep beyond its trace.
-    readers = [fn and Closure.of(fn, start.result) for fn in iteration[2:]]
+    readers = [fn and Closure.of(fn, start.result) for fn in iteration[2:5]]
     treedef: Any
-    leaves, treedef = jax.tree.flatten([start, step, *readers])
+    leaves, treedef = jax.tree.flatten([start, step, *readers, probe])
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
     slots = [position[id(leaf)] for leaf in leaves]
 
-    def bind(consts: list[Array]) -> Iteration:
-        parts = treedef.unflatten([consts[slot] for slot in slots])
-        return Iteration(*(part and functools.partial(part) for part in parts))  # for a hash
+    def bind(consts: list[Array], step_alone: bool = False) -> Iteration:
+        """The loop on these constants, with the probe inside the step."""
+        parts: Any = Iteration(*treedef.unflatten([consts[slot] for slot in slots]))
+        step = functools.partial(kernel.fuse_step, parts.step) if step_alone else parts.step
+        whole = parts._replace(step=lambda carry: step(carry, parts.probe(carry)), probe=None)
+        return Iteration(*(part and functools.partial(part) for part in whole))  # for a hash
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
-    fused = iteration.watch is None and kernel.can_fuse(start.jaxpr, step.jaxpr)
-    scratch = kernel.largest_intermediate(step.jaxpr)
-    batch = _Batch(bind, start.result, fused, scratch, (), ((),) * len(consts))
-    if not has_checks(step.jaxpr):
+    limit = kernel.MAX_STORED if iteration.probe else kernel.MAX_ENTRIES
+    small = kernel.can_fuse(start.jaxpr, step.jaxpr, limit=limit)
+    fused = small and iteration.watch is None and kernel.can_fuse(probe.jaxpr)
+    step_alone = small and not fused and not axes and iteration.probe is not None
+    scratch = max(kernel.largest_intermediate(part.jaxpr) for part in (probe, step))
+    batch = _Batch(bind, start.result, fused, step_alone, scratch, (), ((),) * len(consts))
+    if not has_checks(step.jaxpr) and not has_checks(probe.jaxpr):
         return batch.run(consts)
     # `checkify` cannot see into a `custom_vmap`, so this loop goes without the scheduler.
     # Nor can JAX batch a checked loop unless its condition is the same for every element.
@@ -95,9 +108,10 @@ class _Pool(NamedTuple):
 class _Batch:
     """The loop under any number of `vmap`s, which share one queue."""
 
-    bind: Callable[[list[Array]], Iteration]
+    bind: Callable[..., Iteration]
     carry: PyTree  # the shapes of one element's carry
-    fused: bool
+    fused: bool  # whether a CPU runs the loop as one kernel
+    step_alone: bool  # or else its step, without the probe
     scratch: int  # the size of one element's largest intermediate
     shape: tuple[int, ...]  # the size of each vmap, outermost first
     mapped: tuple[tuple[bool, ...], ...]  # for each constant, which of the vmaps map over it
@@ -132,7 +146,9 @@ class _Batch:
         """How to run on a CPU, and on an accelerator."""
         single = functools.partial(self._alone, meter=Meter(None, " maps"))
         serial = functools.partial(self._in_turn) if self.shape else single
-        cpu = functools.partial(kernel.fuse, serial) if self.fused else serial
+        cpu = functools.partial(serial, step_alone=self.step_alone)
+        if self.fused:
+            cpu = functools.partial(kernel.fuse, serial)
         # JAX cannot batch a `cond` whose operands vary along different axes of a `shard_map`.
         if not self.shape or varying_axes(consts):
             return cpu, serial
@@ -140,8 +156,10 @@ class _Batch:
             cpu = functools.partial(self._pool, min(lanes, self.size))
         return cpu, functools.partial(self._wide)
 
-    def _alone(self, consts: list[Array], meter: Meter | None = None) -> PyTree:
-        loop = self.bind(consts)
+    def _alone(
+        self, consts: list[Array], meter: Meter | None = None, step_alone: bool = False
+    ) -> PyTree:
+        loop = self.bind(consts, step_alone)
 
         def step(carry: PyTree) -> PyTree:
             carry = loop.step(carry)
@@ -155,11 +173,11 @@ class _Batch:
 
         return loop.result(while_loop(loop.running, step, loop.start()))
 
-    def _in_turn(self, consts: list[Array]) -> PyTree:
+    def _in_turn(self, consts: list[Array], step_alone: bool = False) -> PyTree:
         meter = Meter(self.size, " solves")
 
         def solve(element: Array) -> PyTree:
-            result = self._alone(self._gather(consts, element))
+            result = self._alone(self._gather(consts, element), step_alone=step_alone)
             if self.bind(consts).watch is not None:
                 meter.report(element + 1, element + 1 == self.size)
             return result

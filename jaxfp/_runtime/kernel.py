@@ -13,10 +13,13 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import PyTree
 
-from .closure import equations
+from .closure import Closure, equations
+from .control import update_if
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
+# A solver's store of such vectors may be larger, as long as it is not reduced whole.
+MAX_STORED = 64 * MAX_ENTRIES
 # XLA hands a product of two matrices to a library once any dimension is this long.
 LIBRARY_MATMUL = 8
 # The attribute is a detail of XLA, so it is used only with the releases that it is tested on.
@@ -28,14 +31,28 @@ _CONTROL = (
 )
 _LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
 _INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
-_REDUCTIONS = """argmax argmin cumprod cumsum dot_general reduce_and reduce_max reduce_min reduce_or
+_REDUCTIONS = """argmax argmin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum tile unstack"""
 _ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
     div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p
     logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
-_DTYPES = ("bool", "int32", "int64", "uint32", "float32", "float64", "complex64", "complex128")
-_INLINE = frozenset(f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE}".split())
+_DTYPES = (
+    "bool",
+    "int8",
+    "int32",
+    "int64",
+    "uint32",
+    "float32",
+    "float64",
+    "complex64",
+    "complex128",
+)
+_INLINE = frozenset(
+    f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE} dot_general".split()
+)
+
+_hide = jax.lax.optimization_barrier
 
 
 def _entries(variables: list[Any]) -> int:
@@ -50,24 +67,26 @@ def largest_intermediate(jaxpr: Any) -> int:
     )
 
 
-def can_fuse(*jaxprs: Any) -> bool:
-    """Whether a loop made of these can be one kernel."""
+def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
+    """Whether a loop made of these can be one kernel, with no array beyond `limit` entries."""
     # With several devices the partitioner might put a collective inside the kernel.
     partitioned = (
         jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
     )
     if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
         return False
-    return all(_is_inline(equation) for jaxpr in jaxprs for equation in equations(jaxpr))
+    return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in equations(jaxpr))
 
 
-def _is_inline(equation: Any) -> bool:
-    variables = [*equation.invars, *equation.outvars]
-    if equation.primitive.name not in _INLINE or _entries(variables) > MAX_ENTRIES:
+def _is_inline(equation: Any, limit: int) -> bool:
+    name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
+    if name in _REDUCTIONS.split():
+        limit = MAX_ENTRIES
+    if name not in _INLINE or _entries(variables) > limit:
         return False
     if any(variable.aval.dtype.name not in _DTYPES for variable in variables):
         return False
-    if equation.primitive.name != "dot_general":
+    if name != "dot_general":
         return True
     (contracted, _), (batch, _) = equation.params["dimension_numbers"]
     left, right = (variable.aval for variable in equation.invars)
@@ -80,6 +99,20 @@ def fuse(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
     """`fn(operand)` as one kernel. For CPU only."""
     # XLA aborts on a kernel with an unused argument. So each is hidden from constant folding on
     # the way in, and returned on the way out.
-    hide = jax.lax.optimization_barrier
-    result, _ = jax.jit(lambda operand: (fn(operand), hide(operand)))(hide(operand))
+    return _as_kernel(lambda operand: (fn(operand), _hide(operand)), operand)
+
+
+def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
+    """`step(carry, given)` as one kernel that updates the carry in place. For CPU only."""
+
+    # The carry cannot be returned as well, or it would be copied. A flag keeps it in use instead.
+    def run(operand: PyTree) -> PyTree:
+        flag, carry, (step, given) = operand
+        return update_if(flag, lambda carry: step(carry, given), carry), _hide((step, given))
+
+    return _as_kernel(run, (True, carry, (step, given)))
+
+
+def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
+    result, _ = jax.jit(fn)(_hide(operand))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

@@ -95,7 +95,7 @@ class Anderson(AbstractSolver):
         mixed = point.residual - secants.combine(gamma, secants.changes)
         beta = self._adapt(state, point) if self.relaxation is None else self.relaxation
         jump = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
-        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context)
+        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context, secants.newest)
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
         x, memory, _ = state.memory.settle(secants, x, point, context, ceiling)
@@ -150,7 +150,7 @@ class DAAREM(AbstractSolver):
             secants.used_gram, secants.products(point.residual / point.size), fraction
         )
         jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
-        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context)
+        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context, secants.newest)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.units import Units, reciprocal
-from .._arrays.vector import dot, max_abs, two_norm
+from .._arrays.vector import dot, max_abs
 from .._runtime.control import cond, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import confine
-from ._support.model import Model, Pairs
+from ._support.model import Model, Pairs, Products
 from ._support.safeguards import noise
 from ._support.secants import check_memory
 from ._support.trust import Trust, Watchdog
 
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
 KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
-# The first jump waits until one secant lies this close to the span of the others. Until then the
-# map is still choosing its basin. It waits no longer than the second figure, in maps.
-SETTLED, LONGEST_WAIT = 0.05, 30
+# The first jump waits until the secants are nearly dependent, for until then the map is still
+# choosing its basin; but for no more maps than this.
+LONGEST_WAIT = 30
 # A jump that leaves less than this share of the residual is followed by another at once.
 ENCORE = 0.25
 
@@ -36,10 +36,11 @@ class Jump(NamedTuple):
 
 class AutoState(NamedTuple):
     pairs: Pairs
+    products: Products
     units: Units
     residual: Array  # of the previous evaluation
     image: Array
-    fresh: Array  # whether there is none
+    norm: Array  # of that residual, weighted; infinite if there is none
     rate: Array  # how the last plain step scaled the residual
     jump: Jump
     unsettled: Array  # maps left to wait; 0 once the path has settled
@@ -74,12 +75,14 @@ class Auto(AbstractSolver):
     def init(self, x: Array, context: Context) -> AutoState:
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         inf = zero + jnp.inf
+        pairs = Pairs.empty(self.memory or (16 if x.size <= 2**14 else 10), x)
         return AutoState(
-            pairs=Pairs.empty(self.memory or (16 if x.size <= 2**14 else 10), x),
+            pairs=pairs,
+            products=Products.empty(pairs, x),
             units=Units.of(x),
             residual=jnp.zeros_like(x),
             image=x,
-            fresh=~no,
+            norm=inf,
             rate=zero,
             jump=Jump(zero, zero, no, inf),
             unsettled=count + LONGEST_WAIT,
@@ -93,7 +96,7 @@ class Auto(AbstractSolver):
         return state._replace(
             pairs=state.pairs.keep(0),
             units=state.units._replace(signs=blank.units.signs),
-            fresh=blank.fresh,
+            norm=blank.norm,
             rate=blank.rate,
             jump=blank.jump,
             trust=state.trust.after(jnp.bool_(False), jnp.bool_(True), state.jump.length),
@@ -102,12 +105,15 @@ class Auto(AbstractSolver):
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         state, weights, norm, fallback, due = _learn(state, point)
         stay = Jump(0 * norm, 0 * norm, jnp.bool_(False), state.jump.value)
-        x, jump, unsettled = cond(
+        x, jump, unsettled, products = cond(
             due,
             lambda: _jump(state, stay, point, weights, norm, context),
-            lambda: (fallback, stay, state.unsettled),
+            lambda: (fallback, stay, state.unsettled, state.products),
         )
-        state, calls = state._replace(jump=jump, unsettled=unsettled), jnp.int32(0)
+        state, calls = (
+            state._replace(jump=jump, unsettled=unsettled, products=products),
+            jnp.int32(0),
+        )
         if self.use_objective and context.has_objective:
             refused, value, verified, calls = cond(
                 jump.length > 0,
@@ -127,11 +133,13 @@ class Auto(AbstractSolver):
 def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array, Array, Array]:
     """Take in one map: the state, the weights, the residual's norm, the plain step to fall back on,
     and whether a jump is due."""
-    eps, last, first = jnp.finfo(point.x.dtype).eps, state.jump, state.fresh
+    eps, last, first = jnp.finfo(point.x.dtype).eps, state.jump, jnp.isinf(state.norm)
     units = state.units.follow(point.image, point.residual)
     weights = reciprocal(jnp.maximum(units.past, units.dust(256 * eps, max_abs(point.image))))
     r, before = point.residual * weights, state.residual * weights
-    norm, norm_before, jumped = two_norm(r), two_norm(before), last.length > 0
+    # Weights only shrink as a rule, so the last norm keeps these squares in range.
+    size, jumped = jnp.clip(state.norm, jnp.finfo(r.dtype).tiny ** 0.5, 1), last.length > 0
+    norm, norm_before = (size * _length(v * (1 / size)) for v in (r, before))
 
     # A long jump may stir up fast modes, but not meet a far steeper map.
     allowed = jnp.clip(last.length, 2, 3 + last.length / 10)
@@ -155,7 +163,8 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
         units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),
         residual=point.residual,
         image=point.image,
-        fresh=jnp.bool_(False),
+        norm=norm,
+        products=state.products._replace(pending=state.products.pending + 1),
         rate=rate,
         unsettled=jnp.maximum(state.unsettled - 1, 0),
         jump=last._replace(value=jnp.where(undone, jnp.inf, last.value)),
@@ -165,17 +174,24 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     return new, weights, norm, jnp.where(undone, state.image, point.image), due
 
 
+def _length(v: Array) -> Array:
+    return jnp.sqrt(dot(v, v))
+
+
 def _jump(
     state: AutoState, stay: Jump, point: Evaluation, weights: Array, norm: Array, context: Context
-) -> tuple[Array, Jump, Array]:
+) -> tuple[Array, Jump, Array, Products]:
     """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
     radius, r, image = state.trust.reach, point.residual, point.image
-    model = Model.of(state.pairs, weights, norm, state.trust)
-    settled = (state.unsettled == 0) | (model.novelty <= SETTLED**2) | (state.pairs.used >= r.size)
+    model = Model.of(state.pairs, state.products, weights, norm, state.trust)
+    settled = (
+        (state.unsettled == 0) | (model.rank < state.pairs.used) | (state.pairs.used >= r.size)
+    )
     gamma = model.fit(r)
+    inherited = abs(gamma * state.pairs.doubt).max()
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
     jump, relative = (
-        jnp.where(max_abs(gamma) == 0, radius * r, model.jump(gamma)),
+        jnp.where(inherited == 0, radius * r, model.jump(gamma)),
         weights / norm,
     )
 
@@ -184,7 +200,7 @@ def _jump(
     step = jump + r
     tests = (dot(step * relative, v * relative) for v in (r, step + model.jump(model.fit(step))))
     jump *= settled * sum(map(jnp.sign, tests)) / 2
-    length = two_norm(jump * relative)
+    length = _length(jump * relative)
     share = jnp.minimum(radius / length, 1)
     jump *= share
 
@@ -198,10 +214,14 @@ def _jump(
 
     jump, doubt = confine(jump, lambda jump: held(jump) - image, model.span, weights)
     x = held(jump)
-    doubt += share * max_abs(gamma * state.pairs.doubt) + max_abs((x - image - jump) * weights)
-    moved = jnp.isfinite(length) & (max_abs(jump) > 0)
+    doubt += share * inherited + max_abs((x - image - jump) * weights)
+    moved = jnp.isfinite(length) & (jump != 0).any()
     taken = stay._replace(length=jnp.fmin(length, state.trust.radius), doubt=doubt)
-    return *select(moved, (x, taken), (image, stay)), jnp.where(settled, 0, state.unsettled)
+    return (
+        *select(moved, (x, taken), (image, stay)),
+        jnp.where(settled, 0, state.unsettled),
+        model.products,
+    )
 
 
 def _verify(

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..._arrays.small import solve_gram
+from ..._arrays.small import invert_gram
 from ..._arrays.units import reciprocal
-from ..._arrays.vector import dot, largest, max_abs
+from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import select, update_if, while_loop
 from .._base import Context, Evaluation
 from .secants import combination, inner_products
@@ -26,8 +27,10 @@ class Span(NamedTuple):
     """The directions in which a jump may be corrected."""
 
     moves: Array  # by rows
-    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c; unused rows are zero
+    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c
     doubt: Array  # how far rounding may have taken each move off the invariants
+    newest: ArrayLike
+    used: ArrayLike
 
 
 class Confined(NamedTuple):
@@ -51,7 +54,8 @@ class _Search(NamedTuple):
 def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights: Array) -> Confined:
     """A jump near `jump` that `allowed`, which clips entry by entry, changes only negligibly."""
     zero, eps = jnp.zeros((), jump.dtype), float(jnp.finfo(jump.dtype).eps)
-    identity = jnp.eye(len(span.gram), dtype=jump.dtype)
+    if not jump.size:
+        return Confined(jump, zero)
 
     def overshoot(trial: Array) -> Array:
         """The share of each entry's jump that lies beyond its limit."""
@@ -60,7 +64,7 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
     def attempt(search: _Search) -> _Search:
         trial, over = search.trial, overshoot(search.trial.jump)
-        share = 1 - jnp.minimum(largest(over), 1)
+        share = 1 - jnp.minimum(over.max(), 1)
         shortened = Confined(share * trial.jump, share * trial.doubt)
         gap = (shortened.jump - jump) * weights
         loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), dot(gap, gap), jnp.inf)
@@ -74,21 +78,26 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
         correction = -gain * _at(excess, worst)
         trial = Confined(
             trial.jump + combination(correction, span.moves),
-            trial.doubt + max_abs(correction * span.doubt),
+            trial.doubt + abs(correction * span.doubt).max(),
         )
         pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, MAX_PINS) + 1
         return _Search(trial, search.inverse - gain[:, None] * spent, best, loss, pins)
 
     def search(whole: Confined) -> Confined:
-        inverse, _ = solve_gram(span.gram, identity, max(1e-12, 64 * eps))
+        inverse = invert_gram(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
         first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
         return while_loop(lambda s: s.pins <= MAX_PINS, attempt, first).best
 
-    return update_if(largest(overshoot(jump)) > 0, search, Confined(jump, zero))
+    return update_if((overshoot(jump) > 0).any(), search, Confined(jump, zero))
 
 
 def within_bounds(
-    jump: Array, moves: Array, gram: Array, point: Evaluation, context: Context
+    jump: Array,
+    moves: Array,
+    gram: Array,
+    point: Evaluation,
+    context: Context,
+    newest: ArrayLike = 0,
 ) -> Array:
     """The image plus `jump`, confined to the box, for a solver that keeps no units of its own."""
     origin = point.image
@@ -99,7 +108,7 @@ def within_bounds(
     # Without bounds `clip` hands back its argument, and there is nothing to compile.
     if context.clip(origin) is not origin:
         weights = jnp.full_like(jump, reciprocal(max_abs(origin) + point.size))
-        span = Span(moves, gram, jnp.zeros(len(gram), jump.dtype))
+        span = Span(moves, gram, jnp.zeros(len(gram), jump.dtype), newest, len(gram))
         jump = confine(jnp.nan_to_num(jump, posinf=0, neginf=0), allowed, span, weights).jump
     return context.limit(origin, origin + jump)
 

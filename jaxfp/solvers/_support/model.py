@@ -7,10 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arrays.small import solve_gram, tiny_matmul
+from ..._arrays.small import invert_gram, matmul
+from ..._runtime.control import while_loop
+from ..._runtime.kernel import MAX_ENTRIES
 from .confine import Span, tolerated_doubt
 from .secants import combination, inner_products
 from .trust import Trust
+
+# The inner products are computed afresh once a weight has changed by this share.
+DRIFT = 0.3
 
 
 class Pairs(NamedTuple):
@@ -53,38 +58,74 @@ class Pairs(NamedTuple):
         return self._replace(used=jnp.minimum(self.used, count))
 
 
+class Products(NamedTuple):
+    """The inner products of the pairs, kept from one jump to the next while their basis holds."""
+
+    gram: Array  # in the order of the ring
+    weights: Array
+    drag: Array
+    pending: Array  # how many of the newest pairs it lacks
+
+    @classmethod
+    def empty(cls, pairs: Pairs, x: Array) -> "Products":
+        gram = jnp.zeros((pairs.memory, pairs.memory), x.dtype)
+        return cls(gram, jnp.zeros_like(x), jnp.full((), -1, x.dtype), jnp.int32(0))
+
+    def updated(self, pairs: Pairs, weights: Array, drag: Array) -> tuple["Products", Array]:
+        """The products of all pairs in use, and the weighted vectors that they are of."""
+        stale = (drag != self.drag) | (abs(weights - self.weights) > DRIFT * weights).any()
+        weights = jnp.where(stale, weights, self.weights)
+        rows = ((1 + drag) * pairs.changes - drag * pairs.moves) * weights
+        if weights.size > MAX_ENTRIES:
+            return Products(matmul(rows, rows.T), weights, drag, jnp.int32(0)), rows
+
+        # Row by row needs no library call, so that the step can be one kernel.
+        def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, gram = carry
+            k = jax.lax.rem(pairs.newest + left - 1, jnp.int32(pairs.memory))
+            row = jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
+            row, own = inner_products(rows, row), jnp.arange(pairs.memory, dtype=k.dtype) == k
+            return left - 1, jnp.where(own, row[:, None], jnp.where(own[:, None], row, gram))
+
+        count = jnp.where(stale, pairs.used, jnp.minimum(self.pending, pairs.used))
+        count, gram = while_loop(lambda carry: carry[0] > 0, fill, (count, self.gram))
+        return Products(gram, weights, drag, count), rows
+
+
 class Model(NamedTuple):
     """The least-squares fit of a residual by the pairs' Δr, factorised once."""
 
     span: Span
-    changes: Array  # weighted
-    weights: Array
+    products: Products
+    rows: Array  # the weighted Δr
     inverse: Array
-    novelty: Array  # the least squared sine of the angle between a pair and the newer ones
 
     @classmethod
-    def of(cls, pairs: Pairs, weights: Array, norm: Array, trust: Trust) -> "Model":
+    def of(
+        cls, pairs: Pairs, products: Products, weights: Array, norm: Array, trust: Trust
+    ) -> "Model":
         """For a residual of this norm. Pairs that newer ones nearly span are left out.
 
         While the radius binds, Δr − Δx/τ replaces Δr. The jump is then an implicit Euler step over
         τ plain ones: it settles the modes that die within that time, and follows the others.
         """
-        drag = jnp.where(trust.binding, 1 / trust.reach, 0)
-        dtype, changes = weights.dtype, ((1 + drag) * pairs.changes - drag * pairs.moves) * weights
-        age = (jnp.arange(pairs.memory, dtype=jnp.int32) - pairs.newest) % pairs.memory
-        used, identity = age < pairs.used, jnp.eye(pairs.memory, dtype=dtype)
+        dtype, drag = weights.dtype, jnp.where(trust.binding, 1 / trust.reach, 0)
+        products, rows = products.updated(pairs, weights, drag)
         ridge = (pairs.doubt * (norm / tolerated_doubt(dtype))) ** 2
-        gram = jnp.where(
-            used & used[:, None], tiny_matmul(changes, changes.T) + identity * ridge, 0
-        )
+        gram = products.gram + jnp.eye(pairs.memory, dtype=dtype) * ridge
         threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(dtype).eps)
-        inverse, pivots = solve_gram(gram, identity, threshold, pairs.newest)
-        novelty = jnp.min(jnp.where(used, pivots / (gram * identity).sum(1), 1))
-        return cls(Span(pairs.moves, gram, pairs.doubt), changes, weights, inverse, novelty)
+        inverse = invert_gram(gram, threshold, pairs.newest, pairs.used)
+        span = Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used)
+        return cls(span, products, rows, inverse)
+
+    @property
+    def rank(self) -> Array:
+        """How many pairs were not left out."""
+        return (self.inverse.reshape(-1)[:: len(self.inverse) + 1] != 0).sum(dtype=jnp.int32)
 
     def fit(self, r: Array) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖."""
-        return inner_products(self.inverse, inner_products(self.changes, r * self.weights))
+        return inner_products(self.inverse, inner_products(self.rows, r * self.products.weights))
 
     def jump(self, gamma: Array) -> Array:
         """−Σ γᵢ ΔFᵢ."""
