@@ -87,6 +87,7 @@ class Solution(eqx.Module):
         history: A `History`, with `history=n`.
         error: An estimate of `max(abs(x - x*))`, where `x*` is the point that the iteration is
             approaching; `inf` if nothing is known.
+        state: What the solver learned, for the next solve, with `warm_start`; otherwise `None`.
     """
 
     x: PyTree
@@ -100,12 +101,13 @@ class Solution(eqx.Module):
     n_steps: Array
     history: History | None
     error: Array | None = None
+    state: dict[str, Any] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before `error` existed knows nothing of it."""
+        """A pickle from before `error` and `state` existed knows nothing of them."""
         if "error" not in state:
             state = state | {"error": np.full_like(state["residual"], np.inf)}
-        self.__dict__.update(state)
+        self.__dict__.update({"state": None} | state)
 
     @property
     def message(self) -> str:

@@ -15,12 +15,14 @@ from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
 from .._solution import History, Solution, Status
 from ..solvers._base import AbstractSolver, Evaluation
+from . import warm
 from .goals import Goal
 from .record import Record, Sample, Seen, blank_history, remember
 from .recovery import LAST_RESORT, NOISE, PLAIN_FROM_START, Level, Recovery, Watch
 from .stopping import Progress, Rule
 from .task import Output, Task
 from .void import has_reshaped, hide, restore, seeing
+from .warm import Probation
 
 RUNNING = -1
 
@@ -32,6 +34,7 @@ class Carry(NamedTuple):
     watch: Watch
     gauge: PyTree
     record: Record
+    probation: Probation | None  # with a warm start
 
 
 class Outcome(NamedTuple):
@@ -65,6 +68,8 @@ class Loop(eqx.Module):
     max_maps: int = eqx.field(static=True)
     history: int = eqx.field(default=0, static=True)
     keep_iterates: bool = eqx.field(default=False, static=True)
+    warm: bool = eqx.field(default=False, static=True)  # whether to keep what the solver learns
+    past: dict[str, Any] | None = None  # an earlier `Solution.state`
 
     def run(self, evaluate: Closure, progress: bool = False) -> Solution:
         """The compiled loop, on the scheduler under `vmap`."""
@@ -77,10 +82,10 @@ class Loop(eqx.Module):
             probe=lambda carry: evaluate(carry.x),
             step=self.advance,
             running=lambda carry: carry.record.status == RUNNING,
-            result=lambda carry: carry.record,
+            result=self.harvest,
             watch=watch if progress else None,
         )
-        return self.conclude(iterate(iteration))
+        return self.conclude(*iterate(iteration))
 
     @default_promotion()
     def start(self, output: Output) -> Carry:
@@ -92,23 +97,27 @@ class Loop(eqx.Module):
         history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
         finite = hide(x, self.goal.void(x))
-        state = jax.tree.map(jnp.asarray, self.solver.init(finite, self.task))
+        init = self.solver._init_warm if self.warm else self.solver.init
+        state = jax.tree.map(jnp.asarray, init(finite, self.task))
+        state = _cast_like(state, state)
+        warm.check(self.past, self.solver, state, x)
+        probation = Probation.start(self.past, x) if self.warm else None
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
         gauge = self.goal.gauge(finite, self.task, self.rule)
-        return Carry(x, _cast_like(state, state), Recovery.start(x), watch, gauge, record)
+        return Carry(x, state, Recovery.start(x), watch, gauge, record, probation)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
         """Take in the output at `carry.x`, and choose the next point."""
         seen = self._examine(carry, output)
         outcome, watch, n_objectives = self._judge(carry, seen)
-        move = self._move(carry, seen, outcome)
+        move, probation = self._move(carry, seen, outcome)
         outcome = self._notice_stall(carry, seen, outcome, move)
         record = self._record(carry.record, seen, outcome, move, n_objectives)
         watch = _follow(watch, seen, outcome, move)
         gauge = select(outcome.ok, seen.gauge, carry.gauge)
-        return Carry(move.x, move.state, move.recovery, watch, gauge, record)
+        return Carry(move.x, move.state, move.recovery, watch, gauge, record, probation)
 
     @default_promotion()
     def resume(self, carry: Carry, output: Output) -> Carry:
@@ -124,7 +133,14 @@ class Loop(eqx.Module):
         )
 
     @default_promotion()
-    def conclude(self, record: Record) -> Solution:
+    def harvest(self, carry: Carry) -> tuple[Record, dict[str, Any] | None]:
+        """What `conclude` needs of the carry."""
+        if carry.probation is None:
+            return carry.record, None
+        return carry.record, warm.bequest(self.past, carry.probation, self.solver, carry.state)
+
+    @default_promotion()
+    def conclude(self, record: Record, state: dict[str, Any] | None) -> Solution:
         """The solution, with `x` still flat."""
         sample, status, n_objectives = record.best, record.status, record.n_objectives
         value: Any = sample.value
@@ -158,6 +174,7 @@ class Loop(eqx.Module):
             n_steps=record.n_steps,
             history=history,
             error=sample.error,
+            state=state,
         )
 
     def _examine(self, carry: Carry, output: Output) -> Seen:
@@ -214,18 +231,25 @@ class Loop(eqx.Module):
         image = restore(seen.point.image, seen.void)
         return cond(failed, lambda: has_reshaped(carry.x, image, outset), lambda: failed)
 
-    def _move(self, carry: Carry, seen: Seen, outcome: Outcome) -> Move:
+    def _move(self, carry: Carry, seen: Seen, outcome: Outcome) -> tuple[Move, Probation | None]:
         """Onward from a sound point, or back from a failed one."""
         running, no = outcome.status == RUNNING, jnp.bool_(False)
         task = seeing(self.task, seen.void)
-        move = Move(seen.point.x, carry.state, carry.recovery, jnp.int32(0), no, no)
+        state, probation = carry.state, carry.probation
+        if probation is not None:
+            probation, state = update_if(
+                running,
+                lambda pair: pair[0].review(seen.point.size, self.past, self.solver, pair[1]),
+                (probation, state),
+            )
+        move = Move(seen.point.x, state, carry.recovery, jnp.int32(0), no, no)
         move = update_if(
             running & outcome.ok,
             lambda m: self._proceed(m, seen.point._replace(x=m.x), outcome.improved, task),
             move,
         )
         move = update_if(running & ~outcome.ok, lambda m: self._retreat(m, seen, outcome), move)
-        return move._replace(x=restore(move.x, seen.void))
+        return move._replace(x=restore(move.x, seen.void)), probation
 
     def _proceed(self, move: Move, point: Evaluation, improved: Array, task: Task) -> Move:
         proposal = self.solver.step(move.state, point, task)

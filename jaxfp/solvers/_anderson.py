@@ -1,6 +1,6 @@
 """Anderson acceleration, and its damped form DAAREM (Henderson and Varadhan 2019)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,13 +56,26 @@ class Memory(NamedTuple):
         return x, Memory(secants, point.residual, point.image, point.size, accepted), value
 
 
+class _Multisecant(AbstractSolver):
+    """A solver whose state has a `Memory`, which a warm start hands on."""
+
+    def _lesson(self, state: Any) -> dict[str, Any]:
+        return state.memory.secants._asdict()
+
+    def _recall(self, state: Any, lesson: dict[str, Any]) -> Any:
+        return state._replace(memory=state.memory._replace(secants=Secants(**lesson)))
+
+    def _forget(self, state: Any, n_steps: Array) -> Any:
+        return self._recall(state, state.memory.secants.keep(n_steps)._asdict())
+
+
 class AndersonState(NamedTuple):
     memory: Memory
     mixed_residual: Array  # r − ΔRγ at the last proposal
     relaxation: Array
 
 
-class Anderson(AbstractSolver):
+class Anderson(_Multisecant):
     """Anderson acceleration: the combination of recent images whose residual is least.
 
     γ minimises ‖r − ΔRγ‖, and the proposal is F(x) − ΔFγ + (β − 1)(r − ΔRγ). It is dropped if it
@@ -121,7 +134,7 @@ class DAAREMState(NamedTuple):
     value: Array  # the objective at the current point, if that is a proposal
 
 
-class DAAREM(AbstractSolver):
+class DAAREM(_Multisecant):
     """Damped Anderson acceleration with restarts and ε-monotonicity (Henderson and Varadhan 2019).
 
     A ridge shrinks ‖γ‖² to the fraction 1 / (1 + 1.2^(25 − c)) of its unpenalised value, where c

@@ -1,6 +1,6 @@
 """The default solver: Anderson steps inside a trust region, between plain steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
 LONGEST_WAIT = 30
 # A jump that leaves less than this share of the residual is followed by another at once.
 ENCORE = 0.25
+# With a warm start it stores this many secants, as far as their two arrays stay within this size.
+WARM_MEMORY, WARM_ENTRIES = 64, 2**22
 
 
 class Jump(NamedTuple):
@@ -36,6 +38,7 @@ class Jump(NamedTuple):
 
 class AutoState(NamedTuple):
     pairs: Pairs
+    window: Array  # the most pairs to fit; a warm solve stores more than a cold one would
     products: Products
     units: Units
     residual: Array  # of the previous evaluation
@@ -73,11 +76,40 @@ class Auto(AbstractSolver):
             check_memory(self, "memory")
 
     def init(self, x: Array, context: Context) -> AutoState:
+        return self._blank(x, self._window(x))
+
+    def _init_warm(self, x: Array, context: Context) -> AutoState:
+        roomy = min(WARM_MEMORY, 2 * x.size, WARM_ENTRIES // max(x.size, 1))
+        return self._blank(x, max(self._window(x), 0 if self.memory else roomy))
+
+    def _window(self, x: Array) -> int:
+        """More pairs than unknowns would be dependent."""
+        return max(1, min(x.size, self.memory or (16 if x.size <= 2**14 else 10)))
+
+    def _lesson(self, state: AutoState) -> dict[str, Any]:
+        return {"pairs": state.pairs._asdict(), "radius": state.trust.radius}
+
+    def _recall(self, state: AutoState, lesson: dict[str, Any]) -> AutoState:
+        pairs = Pairs(**lesson["pairs"])
+        return state._replace(
+            pairs=pairs._replace(used=pairs.held),
+            window=jnp.full_like(state.window, pairs.memory),
+            unsettled=0 * state.unsettled,
+            trust=state.trust.seasoned(lesson["radius"]),
+        )
+
+    def _forget(self, state: AutoState, n_steps: Array) -> AutoState:
+        window = jnp.full_like(state.window, self._window(state.image))
+        trust = Trust.start(0 * state.rate)._replace(wait=0 * window)
+        return state._replace(pairs=state.pairs.keep(n_steps, window), window=window, trust=trust)
+
+    def _blank(self, x: Array, memory: int) -> AutoState:
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         inf = zero + jnp.inf
-        pairs = Pairs.empty(self.memory or (16 if x.size <= 2**14 else 10), x)
+        pairs = Pairs.empty(memory, x)
         return AutoState(
             pairs=pairs,
+            window=count + self._window(x),
             products=Products.empty(pairs, x),
             units=Units.of(x),
             residual=jnp.zeros_like(x),
@@ -94,7 +126,6 @@ class Auto(AbstractSolver):
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         blank = self.init(x, context)
         return state._replace(
-            pairs=state.pairs.keep(0),
             units=state.units._replace(signs=blank.units.signs),
             norm=blank.norm,
             rate=blank.rate,
@@ -159,7 +190,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     changes = point.residual - state.residual, point.image - state.image
     pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before)
     new = state._replace(
-        pairs=pairs.keep(jnp.where(first, 0, pairs.memory)),
+        pairs=pairs.keep(jnp.where(first, 0, pairs.memory), state.window),
         units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),
         residual=point.residual,
         image=point.image,

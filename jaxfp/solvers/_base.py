@@ -124,6 +124,27 @@ class AbstractSolver(eqx.Module):
         """The length of its steps if they are all plain, so that `Unrolled` can replay them."""
         return None
 
+    @property
+    def _name(self) -> str:
+        """How messages refer to it."""
+        return type(self).__name__
+
+    def _init_warm(self, x: Array, context: Context) -> PyTree:
+        """`init` for a solve whose lesson will be kept, and which may make room for more."""
+        return self.init(x, context)
+
+    def _lesson(self, state: Any) -> dict[str, Any]:
+        """The arrays that would help on a similar problem."""
+        return {}
+
+    def _recall(self, state: Any, lesson: dict[str, Any]) -> PyTree:
+        """The state after the first step, with an earlier solve's lesson."""
+        return state
+
+    def _forget(self, state: Any, n_steps: Array) -> PyTree:
+        """The state without that lesson, keeping at most what the last steps have taught."""
+        return state
+
 
 class Finding(NamedTuple):
     """A minimiser's own judgement of the point that it proposed, for the default stopping rule."""
@@ -146,10 +167,6 @@ class AbstractMinimizer(AbstractSolver):
     total: ClassVar[str | None] = None
     _derivative_free: ClassVar[bool] = False
 
-    @property
-    def _name(self) -> str:
-        """How messages refer to it."""
-        return type(self).__name__
 
     def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
         """What it can tell of the point that it proposed with `state`."""

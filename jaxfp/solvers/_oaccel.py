@@ -8,10 +8,10 @@ from jax import Array
 
 from .._arrays.small import solve, solve_gram
 from .._arrays.vector import dot, max_abs
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import backtrack
-from ._support.secants import bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, bordered, check_memory, combination, inner_products
 
 
 class OACCELState(NamedTuple):
@@ -24,7 +24,7 @@ class OACCELState(NamedTuple):
     started: Array
 
 
-class OACCEL(AbstractSolver):
+class OACCEL(Rows):
     """O-ACCEL (Riseth 2019): minimise the objective over the span of the recent iterates.
 
     With y = F(x) it solves Aa = b, where Aᵢⱼ = ⟨xᵢ − y, g(xⱼ) − g(y)⟩ and bᵢ = −⟨xᵢ − y, g(y)⟩, and

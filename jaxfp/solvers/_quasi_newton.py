@@ -9,10 +9,10 @@ from jax import Array
 from .._arrays.small import solve, solve_gram
 from .._runtime.control import cond
 from ._anderson import RESIDUAL_GROWTH
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, bordered, check_memory, combination, inner_products
 
 
 class QuasiNewtonState(NamedTuple):
@@ -25,7 +25,7 @@ class QuasiNewtonState(NamedTuple):
     allowed: Array  # the residual above which the current point is undone
 
 
-class QuasiNewton(AbstractSolver):
+class QuasiNewton(Rows):
     """Zhou, Alexander and Lange's (2011) quasi-Newton acceleration.
 
     After two maps it proposes F(x) + V(U′U − U′V)⁻¹U′r, and falls back to F(F(x)) if that has the

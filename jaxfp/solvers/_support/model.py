@@ -27,14 +27,13 @@ class Pairs(NamedTuple):
     # hands it to the next move, so that unchecked it would grow exponentially.
     doubt: Array
     newest: Array
-    used: Array
+    held: Array  # how many there are
+    used: Array  # how many of those, the newest, are fitted
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Pairs":
-        """More pairs than unknowns would be dependent, so the memory is no larger than that."""
-        memory = max(1, min(memory, x.size))
-        rows = jnp.zeros((memory, x.size), x.dtype)
-        return cls(rows, rows, jnp.zeros(memory, x.dtype), jnp.int32(0), jnp.int32(0))
+        rows, zero = jnp.zeros((memory, x.size), x.dtype), jnp.int32(0)
+        return cls(rows, rows, jnp.zeros(memory, x.dtype), zero, zero, zero)
 
     @property
     def memory(self) -> int:
@@ -51,11 +50,12 @@ class Pairs(NamedTuple):
             )
 
         rows = write(self.changes, change), write(self.moves, move), write(self.doubt, doubt)
-        return Pairs(*rows, newest, jnp.minimum(self.used + 1, self.memory))
+        return Pairs(*rows, newest, jnp.minimum(self.held + 1, self.memory), self.used + 1)
 
-    def keep(self, count: ArrayLike) -> "Pairs":
-        """Forget all but the newest `count` pairs."""
-        return self._replace(used=jnp.minimum(self.used, count))
+    def keep(self, count: ArrayLike, window: ArrayLike) -> "Pairs":
+        """Forget all but the newest `count` pairs, and fit no more than `window`."""
+        held = jnp.minimum(self.held, count)
+        return self._replace(held=held, used=jnp.minimum(jnp.minimum(self.used, held), window))
 
 
 class Products(NamedTuple):

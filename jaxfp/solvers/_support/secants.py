@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from ..._arrays.small import solve_gram
 from ..._arrays.vector import UNROLLED, max_abs
+from .._base import AbstractSolver
 
 
 def inner_products(rows: Array, v: Array) -> Array:
@@ -36,6 +37,21 @@ def check_memory(solver: object, name: str) -> None:
         raise ValueError(
             f"{type(solver).__name__}: {name} must be a positive integer, not {size!r}."
         )
+
+
+class Rows(AbstractSolver):
+    """A solver whose state begins with two arrays of rows, the first's Gram matrix, and their cross
+    products. A warm start hands on those four."""
+
+    def _lesson(self, state: Any) -> dict[str, Any]:
+        return dict(zip(state._fields[:4], state, strict=False))
+
+    def _recall(self, state: Any, lesson: dict[str, Any]) -> Any:
+        return state._replace(**lesson)
+
+    def _forget(self, state: Any, n_steps: Array) -> Any:
+        # A row whose own product is zero is left out of the fit.
+        return state._replace(**{state._fields[2]: jnp.zeros_like(state[2])})
 
 
 class Secants(NamedTuple):

@@ -25,6 +25,11 @@ class Trust(NamedTuple):
             zero + FIRST_RADIUS, zero + FIRST_CONDITION, jnp.int32(0), jnp.int32(2), jnp.bool_(True)
         )
 
+    def seasoned(self, radius: Array) -> "Trust":
+        """The trust in a model that has served a similar problem up to this radius."""
+        condition = jnp.full_like(self.condition, MAX_CONDITION)
+        return Trust(GROWTH * radius, condition, self.failures, 0 * self.wait, jnp.bool_(False))
+
     @property
     def reach(self) -> Array:
         """The longest jump, and the stretch of the plain path that a held-back jump stands for."""

@@ -1,0 +1,100 @@
+"""Warm starts: handing what a solver learned to the next solve, and dropping it if it misleads.
+
+`Solution.state` is plain dictionaries of arrays, so that a stored one names no private class.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from .._runtime.control import select, update_if
+from ..solvers._base import AbstractSolver
+
+# A warm solve may fall behind the last cold one by this many maps, and this share of its length.
+GRACE, GRACE_SHARE = 2, 0.08
+# After 2, 3 and 4 misleading pasts in a row, so many solves do without: 1, 3 and then always 7.
+MAX_MISSES = 4
+
+
+class Form(NamedTuple):
+    """How the sequence has gone."""
+
+    pace: Array  # the fall of the residual's logarithm for each map, in the last cold solve
+    length: Array  # the maps that it took
+    misses: Array  # how many pasts in a row have misled
+    rest: Array  # how many solves are still to do without one
+
+
+class Probation(NamedTuple):
+    """The past, on trial during one solve."""
+
+    form: Form
+    trusted: Array
+    first: Array  # the residual at the start
+    lowest: Array
+    n_maps: Array
+
+    @classmethod
+    def start(cls, past: dict[str, Any] | None, x: Array) -> "Probation":
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        form = Form(zero, count, count, count + 1) if past is None else Form(**past["form"])
+        return cls(form, form.rest == 0, zero, zero + jnp.inf, count)
+
+    def review(
+        self, size: Array, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree
+    ) -> tuple["Probation", PyTree]:
+        """Take in one map, before the solver does.
+
+        The past joins after the first step, so that no secant spans two problems, and goes as soon
+        as the solve lags a cold one.
+        """
+        first, lowest = jnp.where(self.n_maps == 0, size, self.first), jnp.fmin(self.lowest, size)
+        due = self.n_maps - GRACE - GRACE_SHARE * self.form.length
+        misled = self.trusted & (due > 0) & ~(jnp.log(first / lowest) > self.form.pace * due)
+        if past is not None:
+            lesson, joins = past["solver"][solver._name], self.trusted & (self.n_maps == 1)
+            state = update_if(joins, lambda s: solver._recall(s, lesson), state)
+            state = update_if(misled, lambda s: solver._forget(s, self.n_maps - 1), state)
+        return Probation(self.form, self.trusted & ~misled, first, lowest, self.n_maps + 1), state
+
+    def settled(self) -> Form:
+        """The form with this solve counted."""
+        form, cold = self.form, ~self.trusted & (self.n_maps > 2 * GRACE)
+        missed = (form.rest == 0) & ~self.trusted
+        misses = jnp.where(self.trusted, 0, jnp.minimum(form.misses + missed, MAX_MISSES))
+        rest = jnp.where(missed, (1 << misses >> 1) - 1, jnp.maximum(form.rest - 1, 0))
+        pace = jnp.nan_to_num(jnp.log(self.first / self.lowest) / self.n_maps, posinf=0)
+        measured = select(cold, (pace, self.n_maps), (form.pace, form.length))
+        return Form(*measured, misses, rest)
+
+
+def bequest(
+    past: dict[str, Any] | None, probation: Probation, solver: AbstractSolver, state: PyTree
+) -> dict[str, Any]:
+    """`Solution.state`. A solve that ended before its past could join passes on what it was given."""
+    own = {"solver": {solver._name: solver._lesson(state)}, "form": probation.settled()._asdict()}
+    if past is None:
+        return own
+    return select(probation.n_maps <= 1, past, own)
+
+
+def check(past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree, x: Array) -> None:
+    """Raise unless `past` can serve this solver."""
+    if past is None:
+        return
+    own = bequest(None, Probation.start(None, x), solver, state)
+    (given,), (needed,) = past["solver"], own["solver"]
+    if given != needed:
+        raise ValueError(
+            f"warm_start is a solution by {given}, but this solve uses {needed}. Use one solver "
+            "throughout a sequence, or start a new one with warm_start=True."
+        )
+    layouts = [jax.tree.map(lambda a: (a.shape, a.dtype), tree) for tree in (past, own)]
+    if layouts[0] != layouts[1]:
+        raise ValueError(
+            f"warm_start holds the memory of a {given} with other settings, another precision or "
+            "another release of jaxfp. Start a new sequence with warm_start=True."
+        )
