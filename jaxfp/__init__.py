@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import _names, solvers
 from ._analysis.covariance import covariance
 from ._analysis.rate import convergence_rate
+from ._api.accelerator import Accelerator, AcceleratorState
 from ._api.entry import fixed_point, least_squares, minimize
 from ._arrays.bounds import Bounds
 from ._derivatives.adjoint import Implicit, OneStep, Unrolled
@@ -73,6 +74,8 @@ __all__ = [
     "SQUAREM",
     "SR1",
     "AbstractSolver",
+    "Accelerator",
+    "AcceleratorState",
     "Anderson",
     "Auto",
     "BarzilaiBorwein",

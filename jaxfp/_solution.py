@@ -45,7 +45,8 @@ ADVICE = {
     ),
     Status.STALLED: (
         "No more progress is possible, most likely at the limit of the dtype's precision. Loosen "
-        "tol, or use float64: jax.config.update('jax_enable_x64', True)."
+        "tol, or use float64: jax.config.update('jax_enable_x64', True). Under minimize it may "
+        "also be a plateau or a kink: start nearer the data."
     ),
     Status.NO_ESTIMATE: (
         "The model has no estimate on these data: separation in a regression, a group with no "
@@ -82,7 +83,7 @@ class Solution(eqx.Module):
         objective: The objective at `x`, if there is one.
         aux: The auxiliary output at `x`, with `has_aux=True`.
         n_maps: Evaluations of the map, or under `minimize` of the gradient.
-        n_objectives: Separate evaluations of the objective.
+        n_objectives: Separate evaluations of the objective, and of gradients for a Hessian.
         n_steps: The solver's own iterations, each of one or more maps.
         history: A `History`, with `history=n`.
         error: An estimate of `max(abs(x - x*))`, where `x*` is the point that the iteration is

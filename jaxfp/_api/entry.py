@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Bounds, as_bounds
@@ -43,6 +44,7 @@ def fixed_point(
     progress: bool = False,
     throw: bool = False,
     jit: bool = True,
+    warm_start: bool | Solution = False,
 ) -> Solution:
     """Find `x` with `x = clip(fn(x, *args))`, in far fewer maps than plain iteration takes.
 
@@ -56,8 +58,8 @@ def fixed_point(
             log-likelihood. It makes acceleration safer, and the line searches need it.
         bounds: `(lower, upper)` or a `Bounds`. Neither function is called outside them.
         tol: Stop when `max(abs(fn(x) - x)) <= tol`; or a `Residual` or a `RelativeChange`. The
-            default is 1e-10 in float64 and 1e-6 in float32, less for a problem of a scale below 1,
-            plus the rounding error of each entry.
+            default stops on the estimated error: at most 1e-6 of each leaf's size in float64, and
+            in float32 as small as rounding allows and at most 1%.
         max_maps: The budget in evaluations of `fn`.
         has_aux: Whether `fn` returns a pair `(x, aux)`.
         adjoint: How to differentiate: `Implicit()`, the default, `Unrolled()` or `OneStep()`.
@@ -67,6 +69,8 @@ def fixed_point(
         throw: Raise if the solve does not converge, under `jit` too.
         jit: If false, a Python loop calls the functions on concrete arrays, so they may use NumPy
             or another program.
+        warm_start: `True` keeps what the solver learns in `Solution.state`. An earlier solution
+            starts this solve with that, and keeps it again. It changes the cost, not the answer.
 
     Example:
         >>> import jax.numpy as jnp, jaxfp
@@ -93,6 +97,7 @@ def fixed_point(
         history=history,
         keep_iterates=keep_iterates,
         progress=progress,
+        warm_start=_checked_start(warm_start, space),
     )
     return announce(_drive(Request(user, x0, as_bounds(bounds, space), options), jit), throw)
 
@@ -114,6 +119,7 @@ def minimize(
     progress: bool = False,
     throw: bool = False,
     jit: bool = True,
+    warm_start: bool | Solution = False,
 ) -> Solution:
     """Minimise `objective(x, *args)`. The options not listed here are those of `fixed_point`.
 
@@ -160,6 +166,7 @@ def minimize(
         history=history,
         keep_iterates=keep_iterates,
         progress=progress,
+        warm_start=_checked_start(warm_start, space),
     )
     return announce(_drive(Request(user, x0, bounds, options), jit), throw)
 
@@ -199,6 +206,22 @@ def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:
     arrays = as_inexact(x0)
     space = Space.of(arrays) if jit else host_space(x0, arrays)
     return space.numbers(arrays), space
+
+
+def _checked_start(warm_start: Any, space: Space) -> bool | Solution:
+    if isinstance(warm_start, bool | np.bool_):
+        return bool(warm_start)
+    if not isinstance(warm_start, Solution):
+        raise TypeError(
+            f"warm_start must be True, False or a Solution, not {type(warm_start).__name__}."
+        )
+    earlier = Space.of(warm_start.x)
+    if (earlier.treedef, earlier.shapes) != (space.treedef, space.shapes):
+        raise ValueError(
+            f"warm_start is a solution of another shape: its x is {earlier.treedef} with shapes "
+            f"{earlier.shapes}, and x0 is {space.treedef} with shapes {space.shapes}."
+        )
+    return warm_start
 
 
 def _drive(request: Request, jit: bool) -> Solution:

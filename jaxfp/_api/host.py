@@ -46,6 +46,11 @@ def host_space(given: PyTree, x0: PyTree) -> Space:
     return dataclasses.replace(space, dtypes=dtypes, layout=Layout())
 
 
+def precision_of(space: Space) -> Any:
+    """A context in which JAX can hold this space's vectors."""
+    return jax.enable_x64(space.dtype == np.float64 or jnp.result_type(float) == np.float64)
+
+
 def solve_on_host(request: Request) -> Solution:
     """Solve in a Python loop."""
     user, options = request.user, request.options
@@ -53,9 +58,7 @@ def solve_on_host(request: Request) -> Solution:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in inputs):
         raise TypeError("jit=False needs concrete arrays: it cannot run under jit, vmap or grad.")
     space, token = user.space, next(_TOKENS)
-    precision = functools.partial(
-        jax.enable_x64, space.dtype == np.float64 or jnp.result_type(float) == np.float64
-    )
+    precision = functools.partial(precision_of, space)
     with precision():
         x0, box = request.flatten()
     as_given = functools.partial(jax.tree.map, _in_kind, space.assemble(request.x0))
@@ -112,7 +115,7 @@ def _iterate(
                 raise
             output = output._replace(vector=np.full_like(x, np.nan))
 
-    solution = compiled(Loop.conclude, carry.record)
+    solution = compiled(Loop.conclude, *compiled(Loop.harvest, carry))
     solution = jax.tree.map(lambda v: np.asarray(v) if _is_result(v) else v, solution)
     counted = np.asarray(run.n_objectives, np.int32)
     return dataclasses.replace(solution, aux=auxes[int(solution.aux)], n_objectives=counted)

@@ -14,6 +14,7 @@ from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
 from .._runtime.bundle import Bundle
+from .._solution import Solution
 from ..solvers._base import AbstractSolver
 
 _DEFAULT_ADJOINT = Implicit()
@@ -28,6 +29,8 @@ class Options(Bundle):
     history: int = eqx.field(static=True)
     keep_iterates: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    warm: bool = eqx.field(static=True)
+    past: dict[str, Any] | None
 
     def __init__(
         self,
@@ -37,9 +40,10 @@ class Options(Bundle):
         adjoint: Adjoint | None,
         *,
         max_maps: int,
-        history: int,
-        keep_iterates: bool,
-        progress: bool,
+        history: int = 0,
+        keep_iterates: bool = False,
+        progress: bool = False,
+        warm_start: bool | Solution = False,
     ) -> None:
         self.goal, self.solver, default = goal, solver, goal.default_rule()
         self.rule = (as_rule(tol) or default)._completed(default)
@@ -53,6 +57,8 @@ class Options(Bundle):
         if keep_iterates and not self.history:
             raise ValueError("keep_iterates=True needs history=n, the number of points to keep.")
         self.keep_iterates, self.progress = bool(keep_iterates), bool(progress)
+        is_solution = isinstance(warm_start, Solution)
+        self.warm, self.past = is_solution or bool(warm_start), getattr(warm_start, "state", None)
 
     def loop(self, task: Task, x0: Array) -> Loop:
         return Loop(
@@ -64,6 +70,8 @@ class Options(Bundle):
             self.max_maps,
             self.history,
             self.keep_iterates,
+            self.warm,
+            self.past,
         )
 
 

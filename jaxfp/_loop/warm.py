@@ -74,7 +74,7 @@ class Probation(NamedTuple):
 def bequest(
     past: dict[str, Any] | None, probation: Probation, solver: AbstractSolver, state: PyTree
 ) -> dict[str, Any]:
-    """`Solution.state`. A solve that ended before its past could join passes on what it was given."""
+    """`Solution.state`. A solve that ended before its past could join hands that on."""
     own = {"solver": {solver._name: solver._lesson(state)}, "form": probation.settled()._asdict()}
     if past is None:
         return own

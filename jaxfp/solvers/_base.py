@@ -167,7 +167,6 @@ class AbstractMinimizer(AbstractSolver):
     total: ClassVar[str | None] = None
     _derivative_free: ClassVar[bool] = False
 
-
     def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
         """What it can tell of the point that it proposed with `state`."""
         return None

@@ -33,6 +33,10 @@ class Descent(AbstractMinimizer):
 
     inner: AbstractSolver
 
+    @property
+    def _name(self) -> str:
+        return self.inner._name
+
     def init(self, x: Array, context: Context) -> DescentState:
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)
         inner = self.inner.init(x, context)
