@@ -75,6 +75,14 @@ def test_a_projected_run_reaches_the_constrained_optimum(name, projection, best,
 
 
 @BOTH
+def test_a_simplex_under_noise(name):
+    best = np.array([0, 0, *np.arange(1, 11) / 55])
+    offsets = np.array([0.5, 0.2, *[0.1] * 10]) + noise(0, 1500)
+    plain, ours = (quadratic(n, best, offsets, "simplex")[1000:] for n in ("sgd", name))
+    assert excess(ours - best + 1) < 1.03 * excess(plain - best + 1)
+
+
+@BOTH
 def test_it_accelerates_when_the_noise_ends(name):
     plain, ours = (quadratic(n, np.ones(12), noise(0, 500))[900] for n in ("sgd", name))
     assert excess(ours) < excess(plain) / 100
@@ -128,3 +136,18 @@ def test_minibatches(start):
         assert_allclose(end(accelerate(inner)), end(inner), rtol=1e-4)
     tuned = jax.vmap(lambda rate: end(optax.sgd(rate)))(jnp.geomspace(0.01, 3, 8)).min()
     assert end(acx()) < 1.1 * tuned
+
+
+def test_acx_does_not_stay_where_a_jump_has_thrown_it():
+    def loss(layers):
+        logits = jnp.tanh(FEATURES[:200] @ layers[0]) @ layers[1]
+        fit = optax.sigmoid_binary_cross_entropy(logits, LABELS[:200]).mean()
+        return fit + 1e-4 * optax.tree.norm(layers, squared=True)
+
+    @jax.jit
+    def losses(start):
+        return jax.vmap(loss)(path(acx(), lambda x, _: jax.grad(loss)(x), start, np.arange(600)))
+
+    for scale in np.linspace(0.5, 2, 16, dtype="f"):
+        values = np.asarray(losses([scale * layer for layer in MODELS["network"]]))
+        assert values[-30:].min() < 1.1 * values.min()

@@ -71,7 +71,7 @@ def test_a_checkpoint_of_whole_solutions_opens_and_extends(folder):
     assert np.isposinf(error).all()
 
 
-@pytest.mark.parametrize("change", [{"inflow": 1.2e-6}, {"slowest": 0.995}], ids=["x", "draw"])
+@pytest.mark.parametrize("change", [{"inflow": 1.05e-6}, {"slowest": 0.995}], ids=["x", "draw"])
 def test_it_refuses_another_experiment(folder, change):
     with pytest.raises(ValueError, match="differ when recomputed"):
         jaxfp.monte_carlo(lambda key: decay(key, **change), jax.random.key(7), 8, checkpoint=folder)

@@ -7,11 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import dot, max_abs
+from .._arrays.vector import max_abs
 from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Carry, Loop
 from .._loop.minimum import Minimum
@@ -19,11 +18,11 @@ from .._loop.stopping import Endless
 from .._loop.task import Output, Task
 from .._runtime.control import select, update_if
 from ..solvers._base import AbstractSolver
-from ..solvers._minimizers.descent import ON_TRIAL
+from ..solvers._minimizers.descent import ON_TRIAL, SETTLED
 from ._noise import Point
 
 # How fast the curvature of a step is forgotten, and how fast it may raise α.
-FADING, GROWTH = 0.9, 10
+FADING, GROWTH = 0.99, 10
 
 
 class Course(NamedTuple):
@@ -31,7 +30,6 @@ class Course(NamedTuple):
     phase: Array  # the steps of that map so far
     pending: Array  # whether it has ended, and waits to see where a projection leaves it
     last: Point  # before the latest jump, to judge it by
-    fall: Array  # the sum of all falls in the loss
     curvature: Array  # the largest of late
 
 
@@ -48,10 +46,14 @@ class Method(eqx.Module):
     """
 
     goal: ClassVar[type[Goal]]
+    # Whether the gradient tells all of the loss. An inner optimiser may add a weight decay.
+    knows_loss: ClassVar[bool]
 
     solver: AbstractSolver
     space: Space = eqx.field(static=True)
     period: int = eqx.field(default=1, static=True)
+    # With momentum the residual, by which a solver judges its jumps, says too little.
+    has_momentum: bool = eqx.field(default=False, static=True)
 
     @abc.abstractmethod
     def _step(self, course: Course, point: Point, step: Array) -> Array:
@@ -61,17 +63,16 @@ class Method(eqx.Module):
     def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
         """What the loop is told of a map that ends at `image`, and whether to tell it at all."""
 
-    @abc.abstractmethod
-    def _tolerated_rise(self, course: Course) -> ArrayLike:
-        """How far a jump may raise the loss."""
-
     def start(self, point: Point) -> Course:
         carry = self._loop(point.x).start(Output(point.x, None, None))
-        zero = jnp.zeros((), point.x.dtype)
-        return Course(carry, jnp.int32(0), jnp.bool_(False), point, zero, zero)
+        return Course(carry, jnp.int32(0), jnp.bool_(False), point, jnp.zeros((), point.x.dtype))
 
     def take_over(self, point: Point, last: Point) -> Course:
         """`start`, after plain steps, of which the latest came from `last`."""
+        return self.start(point)
+
+    def retry(self, course: Course, point: Point) -> Course:
+        """`start`, at a point from which `course` went astray."""
         return self.start(point)
 
     def advance(
@@ -80,9 +81,8 @@ class Method(eqx.Module):
         x, carry, pending = point.x, course.carry, course.pending
         plain, begins = x + self._step(course, point, step), (course.phase == 0) & ~pending
         failed = ~jnp.isfinite(max_abs(plain) + max_abs(point.gradient))
-        # The trapezoid rule for the change in the loss, exact for a quadratic.
-        rise = dot(point.gradient + course.last.gradient, x - course.last.x) / 2
-        failed |= begins & carry.recovery.extrapolated & (rise > self._tolerated_rise(course))
+        if self.has_momentum:
+            failed |= begins & carry.recovery.extrapolated & point.is_above(course.last)
         ends = course.phase + 1 >= self.period
         # The loop sets the length of a gradient step from its first gradient.
         waits = pending | (projected & (carry.record.n_maps > 0))
@@ -104,7 +104,6 @@ class Method(eqx.Module):
             jnp.where(ends | diverts, 0, course.phase + 1),
             ends & waits & ~diverts,
             select(failed, course.last, point),
-            course.fall + jnp.where(failed, 0, jnp.maximum(-rise, 0)),
             jnp.maximum(FADING * course.curvature, point.curvature(course.last)),
         )
         return move, self._adjust(course, diverts & ~failed)
@@ -132,9 +131,7 @@ class Method(eqx.Module):
 class InnerSteps(Method):
     """The map is `period` steps of the inner optimiser."""
 
-    goal = FixedPoint
-
-    has_momentum: bool = eqx.field(default=False, static=True)
+    goal, knows_loss = FixedPoint, False
 
     def _step(self, course: Course, point: Point, step: Array) -> Array:
         return step
@@ -142,23 +139,26 @@ class InnerSteps(Method):
     def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
         return image, jnp.bool_(True)
 
-    def _tolerated_rise(self, course: Course) -> float:
-        """With momentum the residual, by which a solver judges its jumps, says too little."""
-        return 0.0 if self.has_momentum else jnp.inf
-
 
 class GradientSteps(Method):
     """The map is x − α∇f, where the solver, a `Descent`, adapts α."""
 
-    goal = Minimum
+    goal, knows_loss = Minimum, True
 
     def take_over(self, point: Point, last: Point) -> Course:
         """The first trial is as long as the last step, so as not to leave a solution nearby."""
-        course, slope = self.start(point), max_abs(point.gradient)
         length = max_abs(point.x - last.x) + self.space.eps * max_abs(point.x)
-        state = course.carry.state
-        trial = state._replace(alpha=length / slope, stage=jnp.int32(ON_TRIAL))
-        state = select((length > 0) & jnp.isfinite(trial.alpha), trial, state)
+        return self._start_with(point, length / max_abs(point.gradient), ON_TRIAL)
+
+    def retry(self, course: Course, point: Point) -> Course:
+        """α is one that is stable at the curvature which threw the run off."""
+        fresh = self._start_with(point, 1 / course.curvature, SETTLED)
+        return fresh._replace(curvature=course.curvature)
+
+    def _start_with(self, point: Point, alpha: Array, stage: int) -> Course:
+        course = self.start(point)
+        state = course.carry.state._replace(alpha=alpha, stage=jnp.int32(stage))
+        state = select((alpha > 0) & jnp.isfinite(alpha), state, course.carry.state)
         return course._replace(carry=course.carry._replace(state=state))
 
     def _step(self, course: Course, point: Point, step: Array) -> Array:
@@ -172,10 +172,6 @@ class GradientSteps(Method):
         gradient = jnp.where(course.pending, projected, point.gradient)
         # At an exact solution α would grow without end.
         return gradient, (gradient != 0).any()
-
-    def _tolerated_rise(self, course: Course) -> Array:
-        """ACX needs to climb, but a jump that undoes all its progress may end on a plateau."""
-        return course.fall
 
     def _adjust(self, course: Course, jumps: Array) -> Course:
         """Rounding and projections look like curvature at any α, which so needs a floor."""

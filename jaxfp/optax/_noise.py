@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import dot, two_norm
+from .._arrays.vector import dot, max_abs, two_norm
 from .._runtime.control import select
 
 # A change in the gradient is foreseen if it is off by this share of itself, or of the gradient.
@@ -18,11 +18,19 @@ NOISE = 0.02
 # cannot all be whole passes over a cycle of minibatches.
 LAGS = (3, 7, 13, 29, 31)
 NEW_LOW = 0.9
+# A run is lost after this many updates above its low, unless it is within this share of it.
+ASTRAY, NEAR = 12, 1e-4
 
 
 class Point(NamedTuple):
     x: Array
     gradient: Array
+
+    def is_above(self, other: "Point") -> Array:
+        """Whether the loss is higher here, by the trapezoid rule: exact for a quadratic."""
+        slope = self.gradient + other.gradient
+        rounding = 2 * jnp.finfo(self.x.dtype).eps * dot(jnp.abs(slope), jnp.abs(self.x))
+        return dot(slope, self.x - other.x) > rounding
 
     def curvature(self, other: "Point") -> Array:
         """How fast the gradient changes on the way to `other`; 0 if that is not known."""
@@ -59,9 +67,8 @@ class Trend(NamedTuple):
         # Until there is a ratio, nothing could have been foreseen.
         score = jnp.where(foreseen, self.score + 1, jnp.where(self.ratio == 0, self.score, lower))
         ratio = jnp.where(before > 0, dot(change / before, self.change / before), 0)
-        # The first update has nothing to compare with, nor has one that repeats the last.
-        waited = ((point.x == last.x) & ((change == 0) | (last.gradient == 0))).all()
-        return select(waited, self, Trend(change, jnp.nan_to_num(ratio), score))
+        first = ((point.x == last.x) & (last.gradient == 0)).all()
+        return select(first, self, Trend(change, jnp.nan_to_num(ratio), score))
 
 
 class Probe(NamedTuple):
@@ -76,19 +83,21 @@ class Probe(NamedTuple):
     norm: Array  # of the anchor's gradient
     age: Array
     curvature: Array  # the largest since the last check
+    astray: Array  # updates in a row that have been well above the anchor
     checks: Array
 
     @classmethod
     def start(cls, point: Point, checks: Array) -> "Probe":
         zero = jnp.zeros((), point.x.dtype)
-        return cls(point, zero + jnp.inf, jnp.int32(0), zero, checks)
+        return cls(point, zero + jnp.inf, jnp.int32(0), zero, jnp.int32(0), checks)
 
     @property
     def is_due(self) -> Array:
         index = jnp.minimum(self.checks, len(LAGS) - 2 + self.checks % 2)
-        return jnp.isfinite(self.norm) & (self.age + 1 >= jnp.array(LAGS, jnp.int32)[index])
+        waited = self.age + 1 >= jnp.array(LAGS, jnp.int32)[index]
+        return jnp.isfinite(self.norm) & (waited | self.is_lost)
 
-    def follow(self, last: Point, point: Point) -> "Probe":
+    def follow(self, last: Point, point: Point, knows_loss: bool) -> "Probe":
         norm = two_norm(point.gradient)
         curvature = jnp.maximum(self.curvature, point.curvature(last))
         lowest = select(
@@ -96,7 +105,21 @@ class Probe(NamedTuple):
             (point, norm, jnp.int32(0)),
             (self.anchor, self.norm, self.age + 1),
         )
-        return Probe(*lowest, curvature, self.checks)
+        anchor = lowest[0]
+        far = max_abs(point.x - anchor.x) > NEAR * jnp.maximum(max_abs(anchor.x), 1)
+        astray = jnp.where(knows_loss & far & point.is_above(anchor), self.astray + 1, 0)
+        return Probe(*lowest, curvature, astray, self.checks)
+
+    @property
+    def is_lost(self) -> Array:
+        """Whether the run has climbed, and not come down again as ACX does within a few cycles."""
+        return self.astray >= ASTRAY
+
+    def renewed(self, point: Point) -> "Probe":
+        """After a check. A run that is above its low keeps that low, in case it stays above."""
+        fresh = Probe.start(point, self.checks + 1)
+        kept = fresh._replace(anchor=self.anchor, norm=self.norm, astray=self.astray)
+        return select((self.astray > 0) & ~self.is_lost, kept, fresh)
 
     def finds_noise(self, point: Point) -> Array:
         """Rounding, or a transformation further down the chain, may have missed the anchor."""

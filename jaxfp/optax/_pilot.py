@@ -40,13 +40,13 @@ class Pilot(NamedTuple):
         finite = jnp.isfinite(max_abs(point.gradient))
         pilot = self._notice_projection(method, point.x, eps)
         pilot = update_if(finite & ~self.accelerating, lambda p: p._listen(method, point), pilot)
-        pilot = update_if(self.probing, lambda p: p._conclude_probe(point), pilot)
+        pilot = update_if(self.probing, lambda p: p._conclude_probe(method, point), pilot)
 
         # A step that is not finite gives way to the last good point, and a clean probe to the held.
         plain = jnp.isfinite(max_abs(point.x + step)) & ~pilot.accelerating
         other = jnp.where(pilot.accelerating, self.held, self.last.x)
         move, pilot = update_if(
-            pilot.accelerating & ~self.probing,
+            pilot.accelerating & (~self.probing | self.probe.is_lost),
             lambda pair: pair[1]._accelerate(method, point, step),
             (Move(jnp.where(plain, point.x + step, other), plain, plain), pilot),
         )
@@ -69,7 +69,7 @@ class Pilot(NamedTuple):
         trend = self.trend.follow(self.last, point)
         return update_if(trend.is_smooth, begin, self._replace(trend=trend))
 
-    def _conclude_probe(self, point: Point) -> "Pilot":
+    def _conclude_probe(self, method: Method, point: Point) -> "Pilot":
         noisy = self.probe.finds_noise(point)
         alarms = jnp.where(noisy, self.alarms + 1, 0)
         return self._replace(
@@ -77,12 +77,14 @@ class Pilot(NamedTuple):
             probing=jnp.bool_(False),
             alarms=alarms,
             trend=Trend.start(point.x, alarms),
-            probe=Probe.start(point, self.probe.checks + 1),
+            probe=self.probe.renewed(point),
+            course=update_if(self.probe.is_lost, lambda c: method.retry(c, point), self.course),
         )
 
     def _accelerate(self, method: Method, point: Point, step: Array) -> tuple[Move, "Pilot"]:
         move, course = method.advance(self.course, point, step, self.projected > 0)
-        probe = self.probe.follow(self.last, point)
-        pilot = self._replace(probing=probe.is_due, held=move.x, probe=probe, course=course)
-        x = jnp.where(probe.is_due, probe.anchor.x, move.x)
-        return Move(x, move.is_plain & ~probe.is_due, move.took_step), pilot
+        probe = self.probe.follow(self.last, point, method.knows_loss)
+        due = probe.is_due
+        pilot = self._replace(probing=due, held=move.x, probe=probe, course=course)
+        x = jnp.where(due, probe.anchor.x, move.x)
+        return Move(x, move.is_plain & ~due, move.took_step), pilot

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import dot, max_abs
+from .._arrays.vector import dot, largest, max_abs
 
 FIRST_DISTANCE = 1e-6
 # The parameters lie this far from the raw iterate towards its average.
@@ -30,7 +30,7 @@ class Prodigy(NamedTuple):
     gain: Array  # the sum of their products with the way back to the origin
     weight: Array  # of the average so far
     distance: Array
-    count: Array
+    steps: Array
 
     @classmethod
     def start(cls, x: Array, eps: float) -> "Prodigy":
@@ -39,21 +39,24 @@ class Prodigy(NamedTuple):
         distance = jnp.maximum(FIRST_DISTANCE, 2 * eps * max_abs(x))
         return cls(x, zeros, zeros, zeros, zeros, zero, zero, distance, zero)
 
-    def step(self, x: Array, gradient: Array) -> tuple[Array, "Prodigy"]:
-        count = self.count + 1
+    def step(self, x: Array, gradient: Array, projected: Array) -> tuple[Array, "Prodigy"]:
+        steps = self.steps + 1
         square = DECAY * self.square + (1 - DECAY) * gradient**2
-        peak = jnp.maximum(self.peak, square / (1 - DECAY**count))
-        raw = jnp.where(peak > 0, -self.distance * gradient / jnp.sqrt(peak), 0)
-        weight = self.weight + count
-        share = count / weight
+        peak = jnp.maximum(self.peak, square / (1 - DECAY**steps))
+        # A projection leads to the constrained optimum only if all entries share one scale.
+        scale = jnp.sqrt(jnp.where(projected, jnp.mean(peak), peak))
+        raw = jnp.where(scale > 0, -self.distance * gradient / scale, 0)
+        weight = self.weight + steps
+        share = steps / weight
         step = share * self.lead + (1 - AVERAGING * (1 - share)) * raw
 
         total = DECAY**0.5 * self.total + gradient
         gain = DECAY**0.5 * self.gain + dot(gradient, self.origin - x)
-        spread = jnp.sum(jnp.abs(total))
+        # With few parameters the total can pass near zero by chance, which says nothing.
+        spread = jnp.maximum(jnp.sum(jnp.abs(total)), jnp.sqrt(largest(square) / (1 - DECAY)))
         distance = jnp.maximum(self.distance, jnp.where(spread > 0, gain / spread, 0))
         sums = ((self.distance / distance) ** 2 * s for s in (square, peak, total, gain, weight))
-        return step, Prodigy(self.origin, self.lead + raw - step, *sums, distance, count)
+        return step, Prodigy(self.origin, self.lead + raw - step, *sums, distance, steps)
 
     def shortened(self) -> "Prodigy":
         """The state after a step that led to no finite gradient."""

@@ -88,7 +88,7 @@ def _acx_update(solver: Descent, updates: PyTree, state: State, params: PyTree) 
 
     def noisy_step(pair: tuple[Array, Prodigy]) -> tuple[Array, Prodigy]:
         before = select(pilot.probing, Prodigy.start(point.x, _eps(method.space)), pair[1])
-        step, after = before.step(*point)
+        step, after = before.step(*point, pilot.projected > 0)
         finite = jnp.isfinite(max_abs(point.gradient) + max_abs(step))
         return select(finite, (step, after), (step + jnp.nan, before.shortened()))
 
@@ -177,14 +177,15 @@ def _pack(tree: PyTree) -> tuple[Array, ...]:
 
 
 def _unpack(state: State, like: PyTree) -> PyTree:
-    leaves, treedef = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
     if [leaf.shape for leaf in leaves] != [jnp.shape(leaf) for leaf in state.acceleration]:
         raise ValueError(
             "The state was made for other parameters, another solver or another release of jaxfp. "
             "Make a new one, and keep the inner optimiser's: "
             "optimizer.init(params)._replace(inner=state.inner)."
         )
-    return treedef.unflatten(map(jnp.astype, state.acceleration, [leaf.dtype for leaf in leaves]))
+    arrays = map(jnp.astype, state.acceleration, [leaf.dtype for leaf in leaves])
+    return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
 
 def _point(space: Space, params: PyTree, gradient: PyTree) -> Point:
