@@ -18,7 +18,7 @@ from .._loop.task import Task
 from .._runtime.batching import Iteration, batch_max, iterate
 from .._runtime.control import select, while_loop
 from .._runtime.modes import Operator
-from ..solvers._auto import Auto
+from ..solvers._anderson import Anderson
 from .linear import Accuracy, Method, Problem, error, norm, normalized, relative, unless
 from .units import in_units, magnitudes, operator_norm, propagated
 
@@ -154,5 +154,5 @@ def _accelerated(goal: Goal, matvec: Operator, b: Array, accuracy: Accuracy) -> 
     functions = TracedFunctions.of(user, b)
     task = Task(functions, Box(None, None, 1.0), user.space)
     rule = Residual(_target(b, accuracy), norm=2)
-    loop = Loop(task, FixedPoint(), Auto(), rule, b, accuracy.max_steps)
+    loop = Loop(task, FixedPoint(), Anderson(), rule, b, accuracy.max_steps)
     return step * loop.run(functions.evaluate).x

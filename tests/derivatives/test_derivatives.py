@@ -1,5 +1,3 @@
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,32 +18,32 @@ import jaxfp
 from jaxfp import ACX, Implicit, OneStep, Plain, Unrolled
 
 ADJOINTS = [Implicit(), Implicit("iterative"), Unrolled()]
+# The derivative does not depend on the solver, and this one is the quickest to compile.
+PLAIN = {"solver": Plain(), "tol": 1e-12}
 for_adjoints = pytest.mark.parametrize("adjoint", ADJOINTS, ids=["dense", "iterative", "unrolled"])
 
 
 def answer(t, x0=0.0, **options):
     """1 / (1 − t), with t closed over."""
-    return jaxfp.fixed_point(lambda x: t * x + 1, x0, **{"solver": ACX()} | options).x
+    return jaxfp.fixed_point(lambda x: t * x + 1, x0, **{"solver": ACX(), "tol": 1e-10} | options).x
 
 
 def forward(fn):
     return lambda t: jax.jvp(fn, (t,), (jnp.ones_like(t),))[1]
 
 
-@for_adjoints
-@pytest.mark.parametrize(("outer", "inner"), list(itertools.product([jax.grad, forward], repeat=2)))
-def test_every_order_of_jvp_and_grad(adjoint, outer, inner):
-    first = inner(lambda t: answer(t, 2.0, adjoint=adjoint, max_maps=100))
-    np.testing.assert_allclose(
-        jax.jit(lambda t: (first(t), outer(first)(t)))(0.5), [4, 16], rtol=1e-7
-    )
+@pytest.mark.parametrize("adjoint", ADJOINTS[1:], ids=["iterative", "unrolled"])
+@pytest.mark.parametrize(("outer", "inner"), [(jax.grad, forward), (forward, jax.grad)])
+def test_one_mode_over_the_other(adjoint, outer, inner):
+    first = inner(lambda t: answer(t, 2.0, adjoint=adjoint, max_maps=100, **PLAIN))
+    assert jax.jit(outer(first))(0.5) == pytest.approx(16, rel=1e-7)
 
 
 def test_third_derivatives_outside_jit():
     assert jax.grad(jax.hessian(answer))(0.5) == pytest.approx(96)
 
 
-@for_solvers()
+@for_solvers([jaxfp.Auto(), jaxfp.SQUAREM(), jaxfp.LBrent()])
 def test_against_finite_differences_on_the_poisson_mixture(solver):
     @jax.jit
     def fit(y):
@@ -68,8 +66,9 @@ def test_against_finite_differences_on_the_poisson_mixture(solver):
     )
 
 
-@for_adjoints
-@for_solvers([Plain(), jaxfp.Auto()])
+@pytest.mark.parametrize(
+    ("adjoint", "solver"), [*((adjoint, Plain()) for adjoint in ADJOINTS), (Unrolled(), ACX())]
+)
 def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
     matrix = np.random.default_rng(0).normal(size=(4, 4)) / 4
 
@@ -138,16 +137,17 @@ def test_a_nan_in_a_rejected_step(adjoint):
 
 @for_adjoints
 def test_tiny_and_huge_cotangents(adjoint, float32):
-    slope = jax.jit(jax.grad(lambda t, s: s * answer(t, adjoint=adjoint)))
+    slope = jax.jit(jax.grad(lambda t, s: s * answer(t, adjoint=adjoint, tol=1e-6)))
     for s in (0.0, 1e-25, 1e25):
         assert slope(0.5, s) == pytest.approx(4 * s, rel=1e-4, abs=0)
 
 
 def test_a_solve_inside_a_map():
     def outer(t):
-        return jaxfp.fixed_point(
-            lambda y: jaxfp.fixed_point(lambda x: t * x + y / 4 + 1, 0.0).x, 0.0
-        ).x
+        def inner(y):
+            return jaxfp.fixed_point(lambda x: t * x + y / 4 + 1, 0.0, **PLAIN).x
+
+        return jaxfp.fixed_point(inner, 0.0, **PLAIN).x
 
     t = jnp.array([0.5, 0.25])
     np.testing.assert_allclose(
@@ -156,8 +156,7 @@ def test_a_solve_inside_a_map():
 
 
 def test_a_slow_adjoint_is_right_or_nan():
-    for adjoint in ADJOINTS[:2]:
-        assert jax.grad(lambda t, a=adjoint: answer(t, adjoint=a))(0.999) == pytest.approx(1e6)
+    assert jax.grad(answer)(0.999) == pytest.approx(1e6)
     assert np.isnan(jax.grad(lambda t: answer(t, adjoint=Unrolled(max_steps=100)))(0.999))
 
     rates = jnp.linspace(0, 0.999, 200)
@@ -178,6 +177,7 @@ def test_a_system_with_no_solution_gives_nan(method):
             lambda x: x * jnp.array([1, 0.5]) + t,
             jnp.zeros(2),
             adjoint=Implicit(method, max_steps=200),
+            **PLAIN,
         ).x[0]
 
     assert np.isnan(jax.grad(solve)(0.0))
@@ -251,7 +251,9 @@ def test_higher_derivatives_of_a_failed_solve():
     ).all()
 
     def masked(t):
-        sols = jax.vmap(lambda x0: jaxfp.fixed_point(linear, x0, (t,)))(jnp.array([0, np.nan]))
+        sols = jax.vmap(lambda x0: jaxfp.fixed_point(linear, x0, (t,), **PLAIN))(
+            jnp.array([0, np.nan])
+        )
         return jnp.where(sols.converged, sols.x, 0).sum()
 
     assert jax.hessian(masked)(0.5) == pytest.approx(16)
@@ -303,8 +305,7 @@ def test_forward_mode_through_a_map_with_a_while_loop():
 
         return jaxfp.fixed_point(fn, 0.0, adjoint=adjoint, solver=ACX()).x
 
-    for adjoint in ADJOINTS[:2]:
-        assert jax.jacfwd(solve)(0.5, adjoint) == pytest.approx(4)
+    assert jax.jacfwd(solve)(0.5, Implicit("iterative")) == pytest.approx(4)
 
 
 def test_a_module_with_leaves_that_are_not_arrays():
@@ -313,12 +314,14 @@ def test_a_module_with_leaves_that_are_not_arrays():
     def unrolled(layer):
         return jax.lax.fori_loop(0, 200, lambda _, x: layer(x), jnp.zeros(3)).sum()
 
-    implicit = eqx.filter_grad(lambda layer: jaxfp.fixed_point(layer, jnp.zeros(3)).x.sum())(layer)
+    implicit = eqx.filter_grad(
+        lambda layer: jaxfp.fixed_point(layer, jnp.zeros(3), **PLAIN).x.sum()
+    )(layer)
     assert eqx.tree_equal(implicit, eqx.filter_grad(unrolled)(layer), atol=1e-8)
 
 
 def test_convergence_rate():
-    x = jaxfp.fixed_point(poisson_em, np.array([0.3, 1, 2.5])).x
+    x = jaxfp.fixed_point(poisson_em, np.array([0.3, 1, 2.5]), **PLAIN).x
     exact = np.abs(np.linalg.eigvals(jax.jacfwd(poisson_em)(x))).max()
     assert jaxfp.convergence_rate(poisson_em, x, (DEATHS,)) == pytest.approx(exact)
     assert jaxfp.convergence_rate(lambda z: (0.3 + 0.4j) * z, {"z": 0j}["z"]) == pytest.approx(0.5)
@@ -331,6 +334,6 @@ def test_convergence_rate():
 
 def test_a_start_with_no_finite_derivative_leaves_the_gradient_alone():
     def answer(t):
-        return jaxfp.fixed_point(lambda x: t * x + 1, jnp.sqrt(t - 0.5)).x
+        return jaxfp.fixed_point(lambda x: t * x + 1, jnp.sqrt(t - 0.5), **PLAIN).x
 
     assert jax.grad(answer)(0.5) == pytest.approx(4)

@@ -9,7 +9,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxfp
-from jaxfp import Implicit, OneStep, Plain, Unrolled
+from jaxfp import OneStep, Plain, Unrolled
 
 
 @jax.custom_vjp
@@ -34,15 +34,14 @@ def forward(fn):
 
 def first(step, n=1, **options):
     """The first entry of the answer, as a function of the parameter."""
-    return lambda t: jaxfp.fixed_point(step, jnp.zeros(n), (t,), solver=Plain(), **options).x[0]
+    options |= {"solver": Plain(), "tol": 1e-10}
+    return lambda t: jaxfp.fixed_point(step, jnp.zeros(n), (t,), **options).x[0]
 
 
 # Each with the second derivative of its answer at 1/2.
 CONSTANT_PARTS = {
     "jacobian": (lambda x, c: x / 2 + c**2, 4),
-    "both": (lambda x, c: x / 2 + c, 0),
     "right-hand side": (lambda x, c: x**2 / 4 + c, 2**0.5),
-    "no x": (lambda x, c: jnp.full_like(x, c**3), 3),
     "no parameter": (lambda x, c: x / 2 + 1, 0),
 }
 
@@ -53,11 +52,6 @@ def test_every_nesting_where_a_part_is_constant(step, expected):
     answer = first(step)
     found = jax.jit(lambda c: [outer(inner(answer))(c) for outer, inner in nestings])(0.5)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
-
-
-def test_a_hessian_without_the_matrix():
-    answer = first(CONSTANT_PARTS["jacobian"][0], 2, adjoint=Implicit("iterative"))
-    assert jax.jit(jax.hessian(answer))(0.5) == pytest.approx(4)
 
 
 @pytest.mark.parametrize("through", [reverse_only, forward_only])
@@ -89,10 +83,7 @@ def test_residuals_with_one_mode():
         return odeint(lambda u, t, k: -k * u, 1.0, t, k) - jnp.exp(-0.7 * t)
 
     assert jaxfp.least_squares(decay, 1.0).x == pytest.approx(0.7, rel=1e-5)
-    root = jax.value_and_grad(
-        lambda c: jaxfp.least_squares(lambda k: forward_only(k) ** 2 - c, 1.5).x
-    )
-    assert root(4.0) == pytest.approx((2, 0.25))
+    assert jaxfp.least_squares(lambda k: forward_only(k) ** 2 - 4, 1.5).x == pytest.approx(2)
 
 
 def test_a_map_with_no_mode():

@@ -21,7 +21,7 @@ RATE = 0.5
 
 
 def solve(fn, *args, **options):
-    return float(jaxfp.fixed_point(fn, 0.0, args, solver=Plain(), **options).x)
+    return float(jaxfp.fixed_point(fn, 0.0, args, solver=Plain(), tol=1e-10, **options).x)
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ def test_a_change_is_seen_in_a_problem():
 
     problem = Halving(Settings(0.5))
     for problem.settings.rate, answer in [(0.5, 2), (0.75, 4)]:
-        assert jaxfp.solve(problem, solver=Plain()).x == pytest.approx(answer)
+        assert jaxfp.solve(problem, solver=Plain(), tol=1e-10).x == pytest.approx(answer)
 
 
 def test_an_unchanged_function_is_not_traced_again():
@@ -153,7 +153,9 @@ def test_functions_that_differ_only_in_their_derivative_do_not_share():
     def slope(factor):
         same = jax.custom_jvp(identity)
         same.defjvp(lambda t, dt: (t[0], factor * dt[0]))
-        return jax.grad(lambda t: jaxfp.fixed_point(lambda x: x / 2 + same(t), 0.0).x)(1.0)
+        return jax.grad(
+            lambda t: jaxfp.fixed_point(lambda x: x / 2 + same(t), 0.0, solver=Plain(), tol=1e-10).x
+        )(1.0)
 
     assert [slope(1.0), slope(3.0)] == pytest.approx([2, 6])
 

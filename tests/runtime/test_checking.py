@@ -11,7 +11,7 @@ from jaxfp import Plain
 
 
 def answer(t, **options):
-    return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=Plain(), **options)
+    return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=Plain(), tol=1e-10, **options)
 
 
 def test_no_tracer_leaks():
@@ -33,7 +33,7 @@ def test_checks_in_the_map_are_reported():
             checkify.check(x < 3, "x reached {x}", x=x)
             return t * x + 1
 
-        return jaxfp.fixed_point(step, 0.0, solver=Plain()).x
+        return jaxfp.fixed_point(step, 0.0, solver=Plain(), tol=1e-10).x
 
     checked = jax.jit(jax.vmap(checkify.checkify(solve)))
     error, x = checked(jnp.array([0.25, 0.5]))

@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 explicit = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Explicit,) * 2)
 auto = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
 put = lambda x, *spec, mesh=explicit: jax.device_put(x, NamedSharding(mesh, P(*spec)))
-plain, rng = jaxfp.Plain(), np.random.default_rng(0)
+plain, rng = {"solver": jaxfp.Plain(), "tol": 1e-10}, np.random.default_rng(0)
 """
 
 
@@ -29,7 +29,7 @@ c[1] *= 1 + 2j
 lower = [rng.normal(size=4), None, None, rng.normal(size=3)]
 sol = jaxfp.fixed_point(
     lambda x: [v / 2 + w for v, w in zip(x, c)], c,
-    solver=plain, bounds=(lower, None), history=1, keep_iterates=True,
+    **plain, bounds=(lower, None), history=1, keep_iterates=True,
 )
 for x, rows, w, least in zip(sol.x, sol.history.x, c, lower):
     assert_allclose(x, 2 * w if least is None else np.maximum(2 * w, least), atol=1e-6)
@@ -38,13 +38,13 @@ for x, rows, w, least in zip(sol.x, sol.history.x, c, lower):
 y = put(np.arange(8.0), "a")
 assert_allclose(jaxfp.least_squares(lambda p: p - y, 0.0).x, 3.5)
 assert_allclose(jaxfp.convergence_rate(lambda x: x * y / 10, y), 0.7)
-batch = jax.vmap(lambda t: jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=plain).x)(y / 10)
+batch = jax.vmap(lambda t: jaxfp.fixed_point(lambda x: t * x + 1, 0.0, **plain).x)(y / 10)
 assert_allclose(batch, 1 / (1 - y / 10), rtol=1e-6)
 assert batch.sharding == y.sharding
 
 with jax.set_mesh(explicit):
     step = lambda x, y: jax.sharding.reshard(x / 2, P("a")) + y**2
-    slope = jax.grad(lambda y: jaxfp.fixed_point(step, y, (y,), solver=plain).x.sum())(y)
+    slope = jax.grad(lambda y: jaxfp.fixed_point(step, y, (y,), **plain).x.sum())(y)
 assert_allclose(slope, 4 * y)
 """)
 
@@ -59,6 +59,6 @@ for mesh in (explicit, auto):
     for x in compiled(a):
         assert x.sharding.is_equivalent_to(a.sharding, 2)
         assert_allclose(x, 0.45018361, rtol=1e-6)
-x = jaxfp.fixed_point(lambda x: x / 2 + 1, a, solver=plain).x
+x = jaxfp.fixed_point(lambda x: x / 2 + 1, a, **plain).x
 assert x.sharding.is_equivalent_to(a.sharding, 2)
 """)
