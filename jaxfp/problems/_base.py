@@ -16,6 +16,7 @@ from .._arrays.tree import leaf_names
 from .._loop.stopping import Certified, Residual, Rule, as_rule
 from .._report import Report
 from .._solution import Solution
+from ._gauged import Gauged
 
 P = ParamSpec("P")
 
@@ -151,9 +152,9 @@ def by_precision(data: Any, double: float, single: float) -> float:
     return double if jnp.finfo(jnp.result_type(data)).bits > 32 else single
 
 
-def relative(data: Any, double: float = 1e-10, single: float = 1e-5) -> Residual:
-    """A rule relative to the largest parameter, for models whose scale is that of their data."""
-    return Residual(rtol=by_precision(data, double, single))
+def relative(data: Any, double: float, single: float) -> Gauged:
+    """A residual that is small for the largest parameter, and an error that is small too."""
+    return Gauged(Residual(rtol=by_precision(data, double, single)))
 
 
 def seeded(key: Array | None) -> Array:

@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from .._checks import whole_number
-from .._loop.stopping import Residual
 from .._report import Report
 from .._runtime.control import while_loop
 from .._solution import Solution
 from ..solvers._auto import Auto
-from ._base import Problem, compiled, relative
+from ._base import Problem, compiled
 from ._support.data import column_names, is_traced, on_device, read
 from ._support.matching import square
 
@@ -96,10 +95,6 @@ class BradleyTerry(Problem):
     def solver(self) -> Auto:
         # The maximum is unique, and the logarithms would cost several maps.
         return Auto(use_objective=False)
-
-    @property
-    def tol(self) -> Residual:
-        return relative(self.wins, 1e-12, 5e-7)
 
     @compiled
     def report(self, sol: Solution) -> Report:

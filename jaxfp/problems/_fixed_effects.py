@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from .._arrays.small import matmul
-from .._loop.stopping import Residual
+from .._loop.stopping import Residual, Rule
 from .._report import Report
 from .._solution import Solution
 from ..solvers._auto import Auto
 from ._base import Problem, by_precision
+from ._gauged import Gauged
 from ._projections import Projections
 from ._support.clusters import Clusters, correction
 from ._support.data import first_dependent, is_traced, read, same_rows
@@ -130,10 +131,10 @@ class FixedEffects(Problem):
         return Auto(use_objective=False)
 
     @property
-    def tol(self) -> Residual:
-        # With the factorisation a step is the whole error, whose square reaches the coefficients.
+    def tol(self) -> Rule:
+        # With the factorisation a step is the whole error.
         tolerances = (1e-9, 2e-6) if self.projections.root is None else (1e-7, 1e-3)
-        return Residual(by_precision(self.columns, *tolerances))
+        return Gauged(Residual(by_precision(self.columns, *tolerances)), least=0.01)
 
     def demeaned(self, sol: Solution) -> Array:
         """The columns of `y`, then those of `x`, with the effects removed."""

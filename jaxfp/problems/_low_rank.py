@@ -9,10 +9,11 @@ from jax import Array
 
 from .._arrays.small import matmul, solve_gram
 from .._checks import whole_number
-from .._loop.stopping import RelativeChange
+from .._loop.stopping import RelativeChange, Rule
 from .._report import Report
 from .._solution import Solution
 from ._base import Problem, by_precision
+from ._gauged import Gauged
 from ._support.data import read, same_rows
 from ._support.matching import matched
 
@@ -98,8 +99,8 @@ class LowRank(Problem):
         return matmul(x[0], x[1].T)
 
     @property
-    def tol(self) -> RelativeChange:
-        return RelativeChange(by_precision(self.y, 1e-14, 1e-6), self._standardized)
+    def tol(self) -> Rule:
+        return Gauged(RelativeChange(by_precision(self.y, 1e-14, 1e-6), self._standardized))
 
     def report(self, sol: Solution) -> Report:
         matrix = self.identified(sol.x)

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._checks import whole_number
-from .._loop.stopping import Residual
+from .._loop.stopping import Rule
 from .._report import Report
 from .._solution import Solution
 from ._base import Problem, relative
@@ -118,7 +118,7 @@ class MDS(Problem):
         return self._weighted((self.dissimilarities - _distances(x)) ** 2).sum() / 2
 
     @property
-    def tol(self) -> Residual:
+    def tol(self) -> Rule:
         return relative(self.dissimilarities, 1e-9, 2e-6)
 
     def report(self, sol: Solution) -> Report:

@@ -10,7 +10,6 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from .._arrays.small import matmul
-from .._loop.stopping import Residual
 from .._report import Report
 from .._runtime.control import fori_loop
 from .._solution import Solution
@@ -88,14 +87,6 @@ class MultivariateT(Problem):
 
     def objective(self, x: Parameters) -> Array:
         return self.terms(x).sum()
-
-    @property
-    def tol(self) -> Residual:
-        """Relative to the spread of the narrowest column."""
-        spread = centre_and_spread(self.data)[1].min()
-        return Residual(
-            by_precision(spread, 1e-10, 1e-5) * spread, 16 * jnp.finfo(spread.dtype).eps
-        )
 
     @compiled
     def report(self, sol: Solution) -> Report:

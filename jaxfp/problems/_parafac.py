@@ -12,7 +12,7 @@ from jax import Array
 
 from .._arrays.small import matmul, solve_gram
 from .._checks import whole_number
-from .._loop.stopping import Residual
+from .._loop.stopping import Rule
 from .._report import Report
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
@@ -161,7 +161,7 @@ class Parafac(Problem):
         return (0.0, None) if self.nonnegative else None
 
     @property
-    def tol(self) -> Residual:
+    def tol(self) -> Rule:
         return relative(self.data, 1e-8, 2e-5)
 
     def report(self, sol: Solution) -> Report:

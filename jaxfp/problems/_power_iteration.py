@@ -13,11 +13,10 @@ from jax import Array
 from .._arrays.small import matmul
 from .._arrays.vector import dot, two_norm
 from .._checks import whole_number
-from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution
 from ..solvers._acx import ACX
-from ._base import Problem, by_precision, compiled, relative, seeded
+from ._base import Problem, by_precision, compiled, seeded
 from ._spectrum import outermost
 from ._support.data import is_traced, on_device, read
 from ._support.matching import square
@@ -99,10 +98,6 @@ class PowerIteration(Problem):
     @property
     def solver(self) -> ACX:
         return ACX(min_step=1.0)
-
-    @property
-    def tol(self) -> Residual:
-        return relative(self.dtype, 1e-10, 2e-6)
 
     @compiled
     def report(self, sol: Solution) -> Report:

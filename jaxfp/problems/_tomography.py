@@ -10,10 +10,9 @@ from jax.scipy.special import gammaln
 
 from .._analysis.covariance import standard_errors
 from .._arrays.small import matmul
-from .._loop.stopping import Residual
 from .._report import Report
 from .._solution import Solution
-from ._base import Problem, compiled, relative
+from ._base import Problem, compiled
 from ._support.data import is_traced, on_device, positive, read, same_rows
 from ._support.matching import matched
 
@@ -99,10 +98,6 @@ class Tomography(Problem):
     @property
     def bounds(self) -> tuple[float, None]:
         return 0.0, None
-
-    @property
-    def tol(self) -> Residual:
-        return relative(self.lengths, 1e-10, 1e-6)
 
     @compiled
     def report(self, sol: Solution) -> Report:

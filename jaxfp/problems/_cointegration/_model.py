@@ -11,13 +11,17 @@ from jax import Array
 from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
 from ..._checks import whole_number
-from ..._loop.stopping import RelativeChange
+from ..._loop.stopping import Residual, Rule
 from ..._report import Report
 from ..._solution import Solution
+from ...solvers._anderson import Anderson
+from ...solvers._base import AbstractSolver
 from ...solvers._line_search import L1Step
 from .._base import Parameters, Problem, by_precision, compiled
+from .._gauged import Gauged
 from .._support.data import choice, column_names, read, same_rows
 from .._support.matching import matched
+from ._finishing import Finishing
 from ._restrictions import Restrictions, degrees_of_freedom
 from ._ridge import RidgeCrossing, cross_ridge
 from ._sample import DETERMINISTIC, Sample, Series
@@ -29,7 +33,7 @@ class CointegratedVAR(Problem):
     """Δyₜ = αβ′(yₜ₋₁, xᴿₜ₋₁) + Γ₁Δyₜ₋₁ + … + Φxᵁₜ + εₜ, with α = (G₁θ₁, …) and β = (H₁φ₁, …).
 
     `x` has `theta` and `phi`, in internal coordinates; read the estimates from the report. The
-    objective is log|Ω|, and convergence is judged on αβ′. The report has `alpha`, `beta`, `omega`,
+    objective is log|Ω|, and `identified` gives αβ′. The report has `alpha`, `beta`, `omega`,
     `gamma`, `phi` (the unrestricted terms' coefficients), `loglik`, the unrestricted fit's
     `eigenvalues` and `unrestricted_loglik`, and the likelihood-ratio test: `lr`, `df`, `p_value`.
     Unlike Doornik's, each update gives the columns of β unit length, which holds their scales.
@@ -129,6 +133,8 @@ class CointegratedVAR(Problem):
 
     def concentrate(self, x: Parameters) -> Parameters:
         """Re-estimate α given β: `L1Step(concentrate=problem.concentrate)` is L1Beta."""
+        if self.switching == "beta":
+            return type(x)(theta=self.steps.exact_alpha(x["phi"]), phi=x["phi"])
         return type(x)(theta=self.steps.alpha_step(x["theta"], x["phi"]), phi=x["phi"])
 
     def least_squares_length(self, origin: Parameters, candidate: Parameters) -> Array:
@@ -138,14 +144,19 @@ class CointegratedVAR(Problem):
         )
 
     @property
-    def solver(self) -> L1Step:
-        """Doornik's L1Beta, with a search across the ridge where columns of β become collinear."""
-        return RidgeCrossing(concentrate=self.concentrate, cross=self._cross_ridge)
+    def solver(self) -> AbstractSolver:
+        """Doornik's L1Beta, with a search across the ridge and a finish by secants."""
+        climb = L1Step(concentrate=self.concentrate)
+        return RidgeCrossing(Finishing(climb, Anderson()), self._cross_ridge)
 
     @property
-    def tol(self) -> RelativeChange:
-        """On αβ′ for the whitened series, so that the units of the data do not matter."""
-        return RelativeChange(by_precision(self.sample.root0, 1e-14, 2e-8), self._whitened_pi)
+    def tol(self) -> Rule:
+        """For the whitened series, so that the units of the data do not matter."""
+        rtol, noise = (
+            by_precision(self.sample.root0, *pair) for pair in ((1e-10, 2e-5), (1e-8, 2e-4))
+        )
+        # Where the maximum lies close to the ridge, the steps lose digits.
+        return Gauged(Residual(rtol=rtol), noise=noise)
 
     @compiled
     def report(self, sol: Solution) -> Report:

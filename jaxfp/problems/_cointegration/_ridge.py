@@ -6,18 +6,17 @@ has the other sign. Switching only creeps towards the limit, and never passes it
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..._arrays.small import orthonormal, solve_gram
 from ..._arrays.small import tiny_matmul as mm
 from ..._runtime.control import cond, fori_loop, select
-from ...solvers._base import Context, Evaluation, Proposal
-from ...solvers._line_search import L1Step, LineSearchState
+from ...solvers._base import AbstractSolver, Context, Evaluation, Proposal
 from ...solvers._support.safeguards import noise
 from ._switching import Pair, Switching
 
@@ -27,20 +26,27 @@ FACTORS = np.outer([1, -1], 3.0 ** np.arange(-2, 5)).ravel()
 PERIOD = 4
 
 
-class RidgeCrossing(L1Step):
-    """`L1Step`, which every few updates also lets `cross(x, *args)` move the point."""
+class RidgeCrossing(AbstractSolver):
+    """Runs `inner`, and every few updates lets `cross(x, *args)` move its proposal."""
 
-    cross: Callable[..., Any] = eqx.field(kw_only=True)
+    needs_objective: ClassVar[bool] = True
 
-    def step(self, state: LineSearchState, point: Evaluation, context: Context) -> Proposal:
-        proposal = super().step(state, point, context)
+    inner: AbstractSolver
+    cross: Callable[..., Any]
+
+    def init(self, x: Array, context: Context) -> tuple[Array, PyTree]:
+        return jnp.int32(1), self.inner.init(x, context)
+
+    def step(self, state: tuple[Array, PyTree], point: Evaluation, context: Context) -> Proposal:
+        count, proposal = state[0], self.inner.step(state[1], point, context)
         x = cond(
-            proposal.state.n_updates % PERIOD == 0,
+            count % PERIOD == 0,
             lambda x: context.apply(self.cross, x, like=x),
             lambda x: x,
             proposal.x,
         )
-        return proposal._replace(x=x, extrapolated=proposal.extrapolated | (x != proposal.x).any())
+        extrapolated = proposal.extrapolated | (x != proposal.x).any()
+        return proposal._replace(x=x, state=(count + 1, proposal.state), extrapolated=extrapolated)
 
 
 def cross_ridge(steps: Switching, x: Pair) -> Pair:

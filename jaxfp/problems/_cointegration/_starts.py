@@ -9,6 +9,7 @@ from ..._api.entry import fixed_point
 from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
 from ..._loop.stopping import RelativeChange
+from ...solvers._line_search import L1Step
 from .._base import by_precision
 from ._restrictions import Restrictions
 from ._ridge import RidgeCrossing, cross_ridge
@@ -60,15 +61,11 @@ def best_start(steps: Switching) -> Pair:
 
 def _climb(steps: Switching, start: Pair) -> tuple[Pair, Array]:
     """Near enough to a maximum to compare it with another."""
-    solver = RidgeCrossing(
-        warmup=1,
-        concentrate=lambda x: (steps.alpha_step(*x), x[1]),
-        cross=lambda x: cross_ridge(steps, x),
-    )
+    climb = L1Step(warmup=1, concentrate=lambda x: (steps.alpha_step(*x), x[1]))
     sol = fixed_point(
         lambda x: steps.alpha_beta(*x),
         start,
-        solver=solver,
+        solver=RidgeCrossing(climb, lambda x: cross_ridge(steps, x)),
         objective=lambda x: steps.log_det(*x),
         tol=RelativeChange(by_precision(steps.s01, 1e-8, 1e-6), lambda x: steps.pi(*x)),
         max_maps=TRIAL_MAPS,
