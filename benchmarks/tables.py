@@ -131,22 +131,22 @@ def acx_paper():
     printed = [
         ("Plain", Plain(), 2524, 0, 11.35),
         *cycles((102, 0, 0.53), (56, 0, 0.31), (61, 0, 0.33), min_step=1.0, stabilize=True),
-        ("QuasiNewton(3)", QuasiNewton(3), 113, 108, 0.62),
-        ("DAAREM(2)", DAAREM(2), 68, 85, 1.15),
+        ("QuasiNewton", QuasiNewton(), 113, 108, 0.62),
+        ("DAAREM", DAAREM(), 68, 85, 1.15),
     ]
     bounded = fitter(tol=1e-7, bounds=jaxfp.Bounds(0, None, 0.8))
     experiment("6, Poisson mixture", bounded, lambda k: mixture(k, 20), keys(2000), printed)
     printed = [
         *cycles((2562, 0, 4.84), (333, 0, 0.64), (394, 0, 0.74), min_step=1.0),
-        ("QuasiNewton(3)", QuasiNewton(3), 1840, 1224, 3.43),
-        ("DAAREM(5)", DAAREM(5), 752, 1211, 1.62),
+        ("QuasiNewton", QuasiNewton(), 1840, 1224, 3.43),
+        ("DAAREM", DAAREM(), 752, 1211, 1.62),
     ]
-    experiment("7, hazards", fit, hazards, keys(200), printed)
+    experiment("7, hazards", fit, hazards, keys(60), printed)
     printed = [
         *cycles((228, 57, 1.74), (90, 18, 0.68), (83, 16, 0.62), min_step=1.0),
-        ("QuasiNewton(5)", QuasiNewton(5), 89, 82, 0.74),
-        ("OACCEL(10)", OACCEL(10), 57, 57, 0.8),
-        ("DAAREM(10)", DAAREM(10), 557, 607, 1.15),
+        ("QuasiNewton", QuasiNewton(), 89, 82, 0.74),
+        ("OACCEL", OACCEL(), 57, 57, 0.8),
+        ("DAAREM", DAAREM(), 557, 607, 1.15),
     ]
     experiment("8, tensor", fit, tensor, keys(40), printed)
     printed = [

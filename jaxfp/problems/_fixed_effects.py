@@ -15,6 +15,7 @@ from .._loop.stopping import Residual, Rule
 from .._report import Report
 from .._solution import Solution
 from ..solvers._auto import Auto
+from ..solvers._plain import Plain
 from ._base import Problem, by_precision
 from ._gauged import Gauged
 from ._projections import Projections
@@ -126,7 +127,9 @@ class FixedEffects(Problem):
         return self.squares + jnp.sum(x * (self.projections.times(x) - 2 * self.sums))
 
     @property
-    def solver(self) -> Auto:
+    def solver(self) -> Auto | Plain:
+        if len(self.levels) == 1:  # nothing is left to solve for
+            return Plain()
         # The map is linear, and the objective would cost another sweep.
         return Auto(use_objective=False)
 

@@ -42,7 +42,9 @@ def test_the_london_times_mixture():
 def test_three_components_and_one():
     problem = PoissonMixture.simulate(KEY, 100_000, (0.2, 0.3, 0.5), (1, 8, 25), largest=70)
     np.testing.assert_allclose(fit(problem).rates, [1, 8, 25], rtol=0.03)
-    assert fit(PoissonMixture([1, 0, 3], 1)).rates[0] == pytest.approx(1.5)
+    assert fit(PoissonMixture([1, 0, 3], 1), solver=Plain(), tol=1e-9).rates[0] == pytest.approx(
+        1.5
+    )
     with pytest.raises(ValueError, match="negative"):
         PoissonMixture([3, -1])
 
@@ -71,6 +73,11 @@ def test_bradley_terry_is_a_logit():
     )
 
 
+def test_the_weakest_team_is_as_accurate_as_the_strongest():
+    sol = jaxfp.solve(BradleyTerry(3 * np.eye(12, k=1) + np.eye(12, k=-1)))
+    np.testing.assert_allclose(sol.x, 3.0 ** -np.arange(12), rtol=1e-6)
+
+
 @MAY_FAIL
 def test_leagues_with_no_estimate():
     unbeaten, split = (
@@ -82,7 +89,9 @@ def test_leagues_with_no_estimate():
     with pytest.raises(ValueError, match=r"No estimate exists.*2 parts"):
         BradleyTerry(split)
     assert (
-        jax.jit(lambda wins: jaxfp.solve(BradleyTerry(wins)).status)(split)
+        jax.jit(lambda wins: jaxfp.solve(BradleyTerry(wins), solver=Plain(), tol=1e-6).status)(
+            split
+        )
         == jaxfp.Status.NO_ESTIMATE
     )
 
@@ -133,7 +142,8 @@ def test_tomography_against_scipy():
 def test_em_and_px_em_maximise_scipys_likelihood():
     rows = np.random.default_rng(0).standard_t(3, (60, 3)) @ np.triu(np.ones((3, 3)))
     em, expanded = (
-        jaxfp.solve(MultivariateT(rows, 3, method), solver=Plain()) for method in ("em", "px-em")
+        jaxfp.solve(MultivariateT(rows, 3, method), solver=Plain(), tol=1e-10)
+        for method in ("em", "px-em")
     )
     problem = MultivariateT(rows, 3)
     report = problem.report(expanded)

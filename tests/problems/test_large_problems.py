@@ -180,7 +180,9 @@ def with_spectrum(values):
 def test_acceleration_lands_on_the_dominant_eigenvector(solver):
     problem = PowerIteration(with_spectrum(np.r_[-10, 9.9, -9.8, np.linspace(-9, 9, 9)]))
     starts = jax.vmap(lambda key: problem.init(key))(jax.random.split(jax.random.key(0), 100))
-    reports = jax.vmap(lambda x0: problem.report(jaxfp.solve(problem, x0, solver=solver)))(starts)
+    reports = jax.vmap(
+        lambda x0: problem.report(jaxfp.solve(problem, x0, solver=solver, tol=1e-10))
+    )(starts)
     assert reports.converged.all()
     np.testing.assert_allclose(reports.eigenvalue, -10)
 
@@ -196,10 +198,12 @@ def test_sparse_matrices_and_functions():
         (arrow, arrow),
         (arrow, sparse.BCOO.fromdense(arrow.toarray())),
     ):
-        assert fit(PowerIteration(given)).eigenvalue == pytest.approx(
+        assert fit(PowerIteration(given), tol=1e-10).eigenvalue == pytest.approx(
             np.linalg.eigvals(matrix.toarray()).real.max()
         )
-    assert fit(PowerIteration(lambda v: -jnp.arange(5) * v, size=5)).eigenvalue == pytest.approx(-4)
+    assert fit(
+        PowerIteration(lambda v: -jnp.arange(5) * v, size=5), tol=1e-10
+    ).eigenvalue == pytest.approx(-4)
 
 
 @MAY_FAIL

@@ -31,7 +31,7 @@ def all_dummies(codes):
 @pytest.fixture(scope="module")
 def fitted():
     problem = FixedEffects(PANEL.y, PANEL.x, PANEL[["worker", "firm"]])
-    return problem, jaxfp.solve(problem)
+    return problem, jaxfp.solve(problem, solver=jaxfp.Plain())
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_clustered_report_compiles(fitted):
 def test_age_period_and_cohort_cost_what_they_do_in_ols(precondition):
     groups = [np.asarray(c) for c in (PANEL.town, PANEL.year, PANEL.town + PANEL.year)]
     problem = FixedEffects(PANEL.y, PANEL.x, groups, precondition=precondition)
-    report = problem.report(jaxfp.solve(problem))
+    report = problem.report(jaxfp.solve(problem, solver=jaxfp.ACX()))
     expected = sm.OLS(PANEL.y.to_numpy(), np.c_[PANEL.x, all_dummies(groups)]).fit()
     assert report.df == expected.df_resid
     assert_allclose(report.se, expected.bse[0], rtol=1e-7)

@@ -133,8 +133,6 @@ class CointegratedVAR(Problem):
 
     def concentrate(self, x: Parameters) -> Parameters:
         """Re-estimate α given β: `L1Step(concentrate=problem.concentrate)` is L1Beta."""
-        if self.switching == "beta":
-            return type(x)(theta=self.steps.exact_alpha(x["phi"]), phi=x["phi"])
         return type(x)(theta=self.steps.alpha_step(x["theta"], x["phi"]), phi=x["phi"])
 
     def least_squares_length(self, origin: Parameters, candidate: Parameters) -> Array:

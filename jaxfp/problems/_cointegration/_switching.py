@@ -51,11 +51,6 @@ class Switching(eqx.Module):
         precision = _inverse(omega)
         return _solve(self.g.kronecker(moments, precision), self.g.project(mm(precision, cross)))
 
-    def exact_alpha(self, phi: Array) -> Array:
-        """θ at its maximum given φ, for α = Cϑ: by GLS, at the Ω that a free α would leave."""
-        basis = orthonormal(self.h.matrix(phi))
-        return self.alpha_given(self.omega(mm(mm(self.s01, basis), basis.T)), phi)
-
     def alpha_beta(self, theta: Array, phi: Array) -> Pair:
         """Algorithm 1."""
         phi = self.beta_step(self.g.matrix(theta), self.pi(theta, phi))
