@@ -24,8 +24,8 @@ class Gauged(Rule):
         verdict = self.rule._judge(point, task, progress)
         if not isinstance(progress.gauge, Gauge):
             return verdict
-        trend = progress.gauge.absolute
-        allowed = Standard.of(point.x.dtype).error * jnp.maximum(trend.now.magnitude, self.least)
-        accurate = verdict.met & (CAUTION * trend.gain * point.size <= allowed)
-        at_floor = progress.stuck & (point.size < self.noise * trend.now.magnitude)
+        gain = progress.gauge.trend.gain[0]
+        allowed = Standard.of(point.x.dtype).error * jnp.maximum(progress.magnitude, self.least)
+        accurate = verdict.met & (CAUTION * gain * point.size <= allowed)
+        at_floor = progress.stuck & (point.size < self.noise * progress.magnitude)
         return verdict._replace(met=accurate | at_floor)
