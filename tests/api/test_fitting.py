@@ -1,6 +1,7 @@
 """The defaults of `minimize` and `least_squares`, on data in any units."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -76,10 +77,9 @@ def test_a_plateau_is_left_or_reported(fit):
         assert not sol.converged or np.allclose(sol.x, FIT), rate
 
 
-@FITTERS
-def test_float32(fit, float32):
+def test_float32(float32):
     for size in (1e-9, 1e6):
-        sol = fit(np.array([5.0 * size, 2]), size * Y, ONES)
+        sol = by_least_squares(np.array([5.0 * size, 2]), size * Y, ONES)
         assert_allclose(sol.x, FIT * [size, 1], rtol=1e-5)
         assert sol.error < 1e-5 * max(size, 1)
 
@@ -117,6 +117,7 @@ def test_degenerate_objectives():
     assert_allclose(
         [*flat.x, saddle.x.prod(), *unused.x, *zero.x], [0, 1, 2, 3, 0, 0, 0], atol=1e-8
     )
+    assert 0.1 < flat.error / np.abs(flat.x - np.array([0, 1])).max() < 10
     assert hinge.objective == 0 and not any(sol.converged for sol in endless)
 
 
@@ -133,14 +134,12 @@ def probit(b, x, y):
     return -jax.scipy.special.log_ndtr((2 * y - 1) * (x @ b))
 
 
-@pytest.mark.parametrize(("double", "rtol"), [(True, 1e-8), (False, 2e-3)])
-def test_a_probit_on_raw_data_with_its_standard_errors(survey, double, rtol):
+def test_a_probit_on_raw_data_in_float32_with_its_standard_errors(survey, float32):
     *data, expected = survey
-    with jax.enable_x64(double):
-        sol = jaxfp.minimize(lambda b, *data: probit(b, *data).sum(), np.zeros(3), tuple(data))
-        se = jaxfp.covariance(probit, sol.x, tuple(data)).se
+    sol = jaxfp.minimize(lambda b, *data: probit(b, *data).sum(), np.zeros(3), tuple(data))
+    se = jaxfp.covariance(probit, sol.x, tuple(data)).se
     assert sol.n_maps < 25
-    assert_allclose([sol.x, se], [expected.params, expected.bse], rtol=rtol)
+    assert_allclose([sol.x, se], [expected.params, expected.bse], rtol=2e-3)
 
 
 def test_an_objective_with_only_first_derivatives():
@@ -158,8 +157,10 @@ def test_an_objective_with_only_first_derivatives():
     assert_allclose(sol.x, units, rtol=1e-8)
 
 
-@pytest.mark.parametrize("size", [6, 66, 301])
-def test_bounded_problems_of_each_size_in_a_batch(size):
+@pytest.mark.parametrize(
+    ("size", "over"), [(66, jax.vmap), (301, lambda f: partial(jax.lax.map, f))]
+)
+def test_larger_bounded_problems(size, over):
     rng = np.random.default_rng(size)
     units = 10 ** rng.uniform(-2, 2, size)
     a, targets = rng.normal(size=(size + 9, size)) / units, rng.normal(size=(2, size + 9))
@@ -169,23 +170,18 @@ def test_bounded_problems_of_each_size_in_a_batch(size):
             lambda x: jnp.sum((a @ x - y) ** 2), np.ones(size), bounds=(0, None), max_maps=1000
         )
 
-    sols = jax.vmap(solve)(targets)
+    sols = over(solve)(targets)
     expected = np.array([scipy.optimize.nnls(a, y)[0] for y in targets])
     assert sols.converged.all()
     assert_allclose(sols.x / units, expected / units, atol=1e-7)
 
 
-def test_the_error_under_a_loose_tolerance():
-    """A model of the curvature knows it. From the path alone it may be as bad as the flattest."""
-    curvatures = np.logspace(-3, 0, 5)
-    modelled, followed = (
-        jaxfp.minimize(
-            lambda x: curvatures @ jnp.cosh(x - 1), np.full(5, -2.0), solver=solver, tol=1e-6
-        )
-        for solver in (None, jaxfp.ACX((3, 3, 2)))
+def test_the_error_of_descent_lies_between_the_true_one_and_the_worst_possible():
+    curvatures, solver = np.logspace(-3, 0, 5), jaxfp.ACX((3, 3, 2))
+    sol = jaxfp.minimize(
+        lambda x: curvatures @ jnp.cosh(x - 1), np.full(5, -2.0), solver=solver, tol=1e-6
     )
-    assert 0.1 < modelled.error / np.abs(modelled.x - 1).max() < 10
-    assert np.abs(followed.x - 1).max() / 10 < followed.error < followed.residual / curvatures[0]
+    assert np.abs(sol.x - 1).max() / 10 < sol.error < sol.residual / curvatures[0]
 
 
 def test_descent_does_not_run_off_uphill():

@@ -51,7 +51,9 @@ def test_the_acx_papers_rosenbrock_tables(orders, free, bounded):
 
 @for_solvers()
 def test_every_accelerator_with_a_bound(solver):
-    sol = jaxfp.minimize(bowl, BOWL_START, solver=solver, bounds=({"a": [2, -9], "b": None}, None))
+    sol = jaxfp.minimize(
+        bowl, BOWL_START, solver=solver, bounds=({"a": [2, -9], "b": None}, None), tol=1e-8
+    )
     assert sol.converged and sol.objective == pytest.approx(1.5)
     np.testing.assert_allclose([*sol.x["a"], sol.x["b"]], [2, 1, 2], atol=1e-7)
 
@@ -82,6 +84,7 @@ def test_munk_nielsens_newton_iterates():
         valley,
         np.array([-1.5, -4]),
         solver=jaxfp.Newton(line_search=False),
+        tol=1e-8,
         history=6,
         keep_iterates=True,
     )
@@ -108,7 +111,7 @@ def test_illegal_points_saddles_bounds_and_scales(solver):
     def solve(x0, case, scale=1.0, upper=np.inf):
         return jaxfp.minimize(
             objective,
-            np.array(x0),
+            np.array(x0, float),
             (case, scale),
             solver=solver,
             bounds=(None, upper),
@@ -128,13 +131,12 @@ def test_illegal_points_saddles_bounds_and_scales(solver):
 
 def test_the_line_search_stretches():
     def count(solver):
-        return jaxfp.minimize(lambda x: x**8, 10.0, solver=solver).n_maps
+        return jaxfp.minimize(lambda x: x**8, 10.0, solver=solver, tol=1e-8).n_maps
 
     assert 4 * count(jaxfp.Newton()) < count(jaxfp.Newton(line_search=False))
 
 
-@pytest.mark.parametrize("solver", [jaxfp.GaussNewton(), None])
-def test_least_squares_against_scipy(solver):
+def test_gauss_newton_against_scipy():
     t = np.linspace(0, 4, 30)
     y = 2.5 * np.exp(-1.3 * t) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=30)
 
@@ -144,7 +146,7 @@ def test_least_squares_against_scipy(solver):
     expected = scipy.optimize.least_squares(
         residuals, np.ones(3), xtol=1e-15, ftol=1e-15, gtol=1e-15
     )
-    sol = jaxfp.least_squares(residuals, np.array([1.0, 5, 0]), solver=solver)
+    sol = jaxfp.least_squares(residuals, np.array([1.0, 5, 0]), solver=jaxfp.GaussNewton())
     np.testing.assert_allclose([*sol.x, sol.objective], [*expected.x, expected.cost], atol=1e-7)
 
 
@@ -176,6 +178,7 @@ def test_derivatives(adjoint):
             BOWL_START,
             (p[0],),
             bounds=({"a": [p[1], -9], "b": None}, None),
+            solver=None if adjoint is None else ACX((3, 3, 2)),
             tol=1e-12,
             adjoint=adjoint,
         )

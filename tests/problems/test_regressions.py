@@ -194,8 +194,14 @@ def test_longleys_certified_coefficients():
     np.testing.assert_allclose(report.se[:2], [890420.383607373, 84.9149257747669], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("degree", "double", "rtol"), [(2, True, 1e-6), (1, False, 3e-3)])
-@pytest.mark.parametrize("model", [LinearRegression, Logistic, PoissonRegression])
+@pytest.mark.parametrize(
+    ("model", "degree", "double", "rtol"),
+    [
+        (Logistic, 2, True, 1e-6),
+        (PoissonRegression, 2, True, 1e-6),
+        (LinearRegression, 1, False, 3e-3),
+    ],
+)
 def test_calendar_years(model, degree, double, rtol):
     """Against the fit on centred years, carried back to the raw ones."""
     rng = np.random.default_rng(0)

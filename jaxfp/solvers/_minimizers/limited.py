@@ -56,9 +56,10 @@ class Memory(NamedTuple):
         column = jnp.where(new, 1, -jnp.sum(kept * matmul(moves, y), axis=1))
 
         moved, changed = FORGETTING * self.moved + s * s, FORGETTING * self.changed + y * y
-        own = jnp.sqrt(moved) / jnp.sqrt(changed) * dot(y, y)
-        shape = jnp.where((own > 0) & jnp.isfinite(own), own / jnp.clip(own, 1 / ALIKE, ALIKE), 1)
-        diagonal = jnp.where(usable, shape / dot(y, shape * y), self.diagonal)
+        own = jnp.sqrt(moved * dot(y, y) / changed * dot(y, y))
+        shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
+        shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
+        diagonal = jnp.where(usable, shape * (1 / dot(y, shape * y)), self.diagonal)
         inverse = jnp.where(new, column[:, None], kept)
         return Memory(
             moves, changes, inverse, (self.slot + usable) % PAIRS, moved, changed, diagonal
