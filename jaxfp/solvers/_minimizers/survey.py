@@ -18,6 +18,8 @@ from .scan import Scan, scan_directions, scan_entries
 
 # After this many steps that gain nothing, rounding has the last word; after this many, give up.
 EXHAUSTED, HOPELESS = 2, 10
+# A run this long, and each time it doubles, may have an entry at the wrong order of magnitude.
+WEARY = 32
 
 
 class Chart(NamedTuple):
@@ -45,6 +47,7 @@ class Ledger(NamedTuple):
     noise: Array
     tied: Array
     shortest: Array  # Newton's step, since the objective last fell
+    steps: Array
     fruitless: Array
     local: Array  # whether steps are now so short that the curvature of the past only misleads
     slow: Array  # whether J′J has proved a poor model
@@ -53,11 +56,15 @@ class Ledger(NamedTuple):
     @classmethod
     def start(cls, x: Array) -> "Ledger":
         size, zero, no, none = jnp.abs(x), jnp.zeros((), x.dtype), jnp.bool_(False), jnp.int32(0)
-        return cls(size, size, zero, 0 * size, zero, no, zero + jnp.inf, none, no, no, none)
+        return cls(size, size, zero, 0 * size, zero, no, zero + jnp.inf, none, none, no, no, none)
 
     @property
     def is_hopeless(self) -> Array:
         return self.fruitless >= HOPELESS
+
+    @property
+    def is_weary(self) -> Array:
+        return (self.steps >= WEARY) & (self.steps & (self.steps - 1) == 0)
 
 
 class Survey(NamedTuple):
@@ -128,6 +135,7 @@ def review(chart: Chart, search: Search, ledger: Ledger, space: Space) -> tuple[
         noise=jnp.where(fell, 0, search.noise),
         tied=search.tied,
         shortest=jnp.where(gained, length, ledger.shortest),
+        steps=ledger.steps + 1,
         fruitless=fruitless,
         local=allowance.within(step, 1e-3) | (fruitless > 0),
         slow=slow | (ledger.slow & (fall < model.value / 100)),
@@ -146,7 +154,9 @@ def verify(
     def look(scan: Scan) -> Scan:
         reach = two_norm(x * spectrum.scale)
         margin = noise + (64 * eps * reach) ** 2
-        scan = scan_entries(scan, dead | ledger.is_hopeless, dead, margin, context)
+        scan = scan_entries(
+            scan, dead | ledger.is_hopeless | ledger.is_weary, dead, margin, context
+        )
         lines = spectrum.directions * jnp.where(reach > 0, reach, 1)
         # Far along a level direction, rounding grows with the entries.
         margin += 64 * eps * reach * jnp.sqrt(jnp.abs(model.value))
@@ -154,7 +164,7 @@ def verify(
 
     regular = ~(doubtful | dead).any() | chart.perfect
     looks = (ending & ~regular) | ledger.is_hopeless
-    scan = update_if(looks, look, Scan.none(x, model.value))
+    scan = update_if(looks | ledger.is_weary, look, Scan.none(x, model.value))
     level = (spectrum.resolved | (model.slopes == 0)).all() & ~chart.has_lost_rank
     level &= ((spectrum.stiffness > 0) | ~spectrum.live | (model.point.gradient == 0)).all()
     convex = spectrum.curvatures.min() >= -(eps**0.25) * spectrum.top

@@ -91,14 +91,16 @@ class _ScaledTrustRegion(AbstractMinimizer):
         survey, ledger = review(chart, search, ledger, space)
         ending = (survey.is_near(space) | survey.exhausted) & state.ledger.local
         scan, sound = verify(chart, search.noise, ending, ledger, context)
-        survey = survey._replace(sound=sound)
+        survey = survey._replace(sound=sound & ~scan.lower)
         moved = (search.x != x).any()
         region = Region(
             jnp.maximum(spectrum.stiffness, remembered), jnp.where(moved, search.radius, 0)
         )
         onward = search.x, TrustState(region, ledger, survey)
         elsewhere = scan.x, self.init(scan.x, context)
-        return *select(scan.lower, elsewhere, onward), chart.calls + search.calls + scan.calls
+        return *select(
+            scan.lower & (scan.value < search.value), elsewhere, onward
+        ), chart.calls + search.calls + scan.calls
 
 
 def _scale(now: Array, remembered: Array, point: Evaluation, ledger: Ledger, eps: float) -> Array:
