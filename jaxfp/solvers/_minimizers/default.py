@@ -77,7 +77,7 @@ class Relay(AbstractMinimizer):
             x,
             RelayState(resumed, second.state, jnp.where(back, 2**30, left)),
             n_objectives=first.n_objectives + second.n_objectives,
-            ends_step=first.ends_step & second.ends_step,
+            ends_step=first.ends_step | ~early,
             stalled=~early & second.stalled,
         )
 

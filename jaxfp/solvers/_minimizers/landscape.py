@@ -82,7 +82,7 @@ def bend(point: Evaluation, directions: Array, lengths: Array, context: Landscap
 
     def by_differences(_: Bend | None) -> Bend:
         products, gaps, calls = jax.lax.map(
-            lambda pair: _difference(point, *pair, context), (directions, lengths)
+            lambda pair: _difference(point, pair[0], pair[1], context), (directions, lengths)
         )
         gap = jnp.max(gaps, where=gaps < UNINFORMATIVE, initial=0)
         precision = jnp.clip(gap / 16, eps ** (2 / 3), 1e-3)
@@ -99,7 +99,8 @@ def _difference(
     point: Evaluation, direction: Array, length: Array, context: Landscape
 ) -> tuple[Array, Array, Array]:
     """A one-sided difference of second order, at a length where its two slopes agree."""
-    x, eps = point.x, context.space.eps
+    x, gradient, eps = point.x, point.gradient, context.space.eps
+    assert gradient is not None
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         *best, count = carry
@@ -108,7 +109,7 @@ def _difference(
         far = x + 2 * h * direction
         steps = jnp.where((context.clip(far) == far).all(), h, -h) * jnp.arange(1, 3, dtype=x.dtype)
         near, wide = jax.lax.map(
-            lambda t: (context.gradient(context.clip(x + t * direction)) - point.gradient) / t,
+            lambda t: (context.gradient(context.clip(x + t * direction)) - gradient) / t,
             steps,
         )
         product, gap = 2 * near - wide, jnp.abs(1 - dot(wide, direction) / dot(near, direction))

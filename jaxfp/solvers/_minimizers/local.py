@@ -108,7 +108,7 @@ class Trial(NamedTuple):
     z: Array
     ridge: Array
     predicted: Array  # the fall
-    count: Array  # of the trials before it
+    earlier: Array  # how many trials came before it
 
 
 class Result(NamedTuple):

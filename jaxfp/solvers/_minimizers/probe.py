@@ -29,7 +29,7 @@ class _Conjugate(NamedTuple):
     residual: Array
     direction: Array
     flat: Array
-    count: Array
+    steps: Array
     calls: Array
 
 
@@ -37,6 +37,7 @@ def probe(
     point: Evaluation, value: Array, too_far: Array, budget: Array, context: Landscape
 ) -> Probe:
     """By at most `budget` conjugate gradients, which stop once the step is `too_far`."""
+    assert point.gradient is not None
     x, free, eps = point.x, free_entries(point), context.space.eps
     stiffness, calls = _balance(point, free, context)
     scale = unit_diagonal(stiffness)
@@ -55,11 +56,11 @@ def probe(
             residual,
             residual + dot(residual, residual) / squared * c.direction,
         )
-        return _Conjugate(*select(flat, c[:3], onward), flat, c.count + 1, c.calls + bent.calls)
+        return _Conjugate(*select(flat, c[:3], onward), flat, c.steps + 1, c.calls + bent.calls)
 
     def running(c: _Conjugate) -> Array:
         near = max_abs(c.step / scale) * size <= too_far
-        return (two_norm(c.residual) > floor) & near & ~c.flat & (c.count < budget)
+        return (two_norm(c.residual) > floor) & near & ~c.flat & (c.steps < budget)
 
     first = _Conjugate(0 * x, -slopes / size, -slopes / size, jnp.bool_(False), jnp.int32(0), calls)
     end = while_loop(running, advance, first)

@@ -198,7 +198,7 @@ class LevenbergMarquardt(_ScaledTrustRegion):
             turn = jnp.where(spectrum.resolved, -unforeseen / (linear.convex + trial.ridge), 0)
             gentle = (two_norm(turn) <= MAX_BEND * two_norm(trial.z)) & ~ledger.slow
             # A kink bends every step that crosses it, however short.
-            short = (jnp.abs(trial.x - x) <= ledger.past / 100).all() | (trial.count > 24)
+            short = (jnp.abs(trial.x - x) <= ledger.past / 100).all() | (trial.earlier > 24)
 
             def corrected(result: Result) -> Result:
                 y = context.space.snap(context.clip(trial.x + linear.move(turn)))
