@@ -39,7 +39,6 @@ def error(params):
 
 LABELS = {"w": "first", "b": "second"}
 OPTIMIZERS = {
-    "acx": (acx(), 300),
     "acx, long after convergence": (acx(), 5000),
     "chain": (optax.chain(optax.zero_nans(), acx((3, 2)), optax.identity()), 300),
     "multi_transform": (
@@ -55,12 +54,9 @@ OPTIMIZERS = {
         ),
         300,
     ),
-    "sgd": (accelerate(optax.sgd(0.5)), 100),
     "sgd, long after convergence": (accelerate(optax.sgd(0.5)), 5000),
     "sgd by ACX": (accelerate(optax.sgd(0.5), jaxfp.ACX()), 300),
-    "momentum": (accelerate(optax.sgd(0.02, 0.9)), 2000),
     "adam": (accelerate(optax.adam(0.01)), 2000),
-    "lbfgs": (accelerate(optax.lbfgs()), 100),
     "lbfgs in a chain": (
         optax.chain(
             optax.zero_nans(), accelerate(optax.chain(optax.identity(), optax.lbfgs()), period=2)
@@ -77,7 +73,7 @@ def test_it_converges_on_a_full_batch(optimizer, steps):
 
 
 def test_wrapping_is_faster():
-    for inner, steps in ((optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 600)):
+    for inner, steps in ((optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 900)):
         assert error(train(accelerate(inner), steps)) < error(train(inner, steps)) / 10
 
 

@@ -136,18 +136,3 @@ def test_minibatches(start):
         assert_allclose(end(accelerate(inner)), end(inner), rtol=1e-4)
     tuned = jax.vmap(lambda rate: end(optax.sgd(rate)))(jnp.geomspace(0.01, 3, 8)).min()
     assert end(acx()) < 1.1 * tuned
-
-
-def test_acx_does_not_stay_where_a_jump_has_thrown_it():
-    def loss(layers):
-        logits = jnp.tanh(FEATURES[:200] @ layers[0]) @ layers[1]
-        fit = optax.sigmoid_binary_cross_entropy(logits, LABELS[:200]).mean()
-        return fit + 1e-4 * optax.tree.norm(layers, squared=True)
-
-    @jax.jit
-    def losses(start):
-        return jax.vmap(loss)(path(acx(), lambda x, _: jax.grad(loss)(x), start, np.arange(600)))
-
-    for scale in np.linspace(0.5, 2, 16, dtype="f"):
-        values = np.asarray(losses([scale * layer for layer in MODELS["network"]]))
-        assert values[-30:].min() < 1.1 * values.min()

@@ -20,6 +20,8 @@ LAGS = (3, 7, 13, 29, 31)
 NEW_LOW = 0.9
 # A run is lost after this many updates above its low, unless it is within this share of it.
 ASTRAY, NEAR = 12, 1e-4
+# A second attempt may repeat the jump, and is left to find its own way for this long.
+GRACE = 40
 
 
 class Point(NamedTuple):
@@ -83,7 +85,7 @@ class Probe(NamedTuple):
     norm: Array  # of the anchor's gradient
     age: Array
     curvature: Array  # the largest since the last check
-    astray: Array  # updates in a row that have been well above the anchor
+    astray: Array  # updates in a row that have been well above the anchor; negative while in grace
     checks: Array
 
     @classmethod
@@ -107,7 +109,8 @@ class Probe(NamedTuple):
         )
         anchor = lowest[0]
         far = max_abs(point.x - anchor.x) > NEAR * jnp.maximum(max_abs(anchor.x), 1)
-        astray = jnp.where(knows_loss & far & point.is_above(anchor), self.astray + 1, 0)
+        counts = (knows_loss & far & point.is_above(anchor)) | (self.astray < 0)
+        astray = jnp.where(counts, self.astray + 1, 0)
         return Probe(*lowest, curvature, astray, self.checks)
 
     @property
@@ -117,7 +120,8 @@ class Probe(NamedTuple):
 
     def renewed(self, point: Point) -> "Probe":
         """After a check. A run that is above its low keeps that low, in case it stays above."""
-        fresh = Probe.start(point, self.checks + 1)
+        grace = jnp.where(self.is_lost, -GRACE, jnp.minimum(self.astray, 0))
+        fresh = Probe.start(point, self.checks + 1)._replace(astray=grace)
         kept = fresh._replace(anchor=self.anchor, norm=self.norm, astray=self.astray)
         return select((self.astray > 0) & ~self.is_lost, kept, fresh)
 

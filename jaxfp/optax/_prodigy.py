@@ -55,8 +55,11 @@ class Prodigy(NamedTuple):
         # With few parameters the total can pass near zero by chance, which says nothing.
         spread = jnp.maximum(jnp.sum(jnp.abs(total)), jnp.sqrt(largest(square) / (1 - DECAY)))
         distance = jnp.maximum(self.distance, jnp.where(spread > 0, gain / spread, 0))
-        sums = ((self.distance / distance) ** 2 * s for s in (square, peak, total, gain, weight))
-        return step, Prodigy(self.origin, self.lead + raw - step, *sums, distance, steps)
+        sums = {"square": square, "peak": peak, "total": total, "gain": gain, "weight": weight}
+        sums = {name: (self.distance / distance) ** 2 * value for name, value in sums.items()}
+        return step, self._replace(
+            lead=self.lead + raw - step, distance=distance, steps=steps, **sums
+        )
 
     def shortened(self) -> "Prodigy":
         """The state after a step that led to no finite gradient."""
