@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -88,10 +89,16 @@ def read_by_entry(
     entries = Entries.of(point, units, space, magnitude)
     size = entries.residual * reciprocal(entries.scale) - 2 * _standards(space).eps
     weights = reciprocal(jnp.maximum(entries.scale, space.modulus(gauge.anchor)))
-    distance = largest(space.modulus(point.x - gauge.anchor) * weights)
+    moved = space.modulus(point.x - gauge.anchor) * weights
+    # With mixed dtypes, the rounding is that of the coarsest leaf that has moved.
+    eps = _standards(space).eps
+    eps = (
+        jnp.asarray(eps, space.dtype)
+        if np.ndim(eps) == 0
+        else largest(jnp.where(moved > 0, eps, 0))
+    )
     one = jnp.ones_like(point.size)
-    rounding = 4 * jnp.finfo(space.dtype).eps * one
-    return units, Reading(largest(jnp.maximum(size, 0)), distance, one, rounding)
+    return units, Reading(largest(jnp.maximum(size, 0)), largest(moved), one, 4 * eps)
 
 
 class Accurate(Rule):

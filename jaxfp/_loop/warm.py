@@ -14,7 +14,7 @@ from .._runtime.control import select, update_if
 from ..solvers._base import AbstractSolver
 
 # A warm solve may fall behind the last cold one by this many maps, and this share of its length.
-GRACE, GRACE_SHARE = 2, 0.08
+GRACE, GRACE_SHARE = 2, 0.15
 # After 2, 3 and 4 misleading pasts in a row, so many solves do without: 1, 3 and then always 7.
 MAX_MISSES = 4
 
@@ -46,23 +46,22 @@ class Probation(NamedTuple):
     def review(
         self, size: Array, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree
     ) -> tuple["Probation", PyTree]:
-        """Take in one map, before the solver does.
-
-        The past joins after the first step, so that no secant spans two problems, and goes as soon
-        as the solve lags a cold one.
-        """
+        """Take in one map, before the solver does. The past goes once the solve lags a cold one."""
         first, lowest = jnp.where(self.n_maps == 0, size, self.first), jnp.fmin(self.lowest, size)
         due = self.n_maps - GRACE - GRACE_SHARE * self.form.length
         misled = self.trusted & (due > 0) & ~(jnp.log(first / lowest) > self.form.pace * due)
         if past is not None:
-            lesson, joins = past["solver"][solver._name], self.trusted & (self.n_maps == 1)
+            lesson, joins = (
+                past["solver"][solver._name],
+                self.trusted & (self.n_maps == solver._recall_after),
+            )
             state = update_if(joins, lambda s: solver._recall(s, lesson), state)
             state = update_if(misled, lambda s: solver._forget(s, self.n_maps - 1), state)
         return Probation(self.form, self.trusted & ~misled, first, lowest, self.n_maps + 1), state
 
     def settled(self) -> Form:
         """The form with this solve counted."""
-        form, cold = self.form, ~self.trusted & (self.n_maps > 2 * GRACE)
+        form, cold = self.form, ~self.trusted & (self.n_maps > 4)
         missed = (form.rest == 0) & ~self.trusted
         misses = jnp.where(self.trusted, 0, jnp.minimum(form.misses + missed, MAX_MISSES))
         rest = jnp.where(missed, (1 << misses >> 1) - 1, jnp.maximum(form.rest - 1, 0))

@@ -27,23 +27,40 @@ class Memory(NamedTuple):
     image: Array
     size: Array  # infinite before the first evaluation
     extrapolated: Array  # whether the current point is a proposal
+    doubt: Array  # how far that may have left the map's invariants
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Memory":
         inf = jnp.full((), jnp.inf, x.dtype)
-        return cls(Secants.empty(memory, x), jnp.zeros_like(x), x, inf, jnp.bool_(False))
+        return cls(
+            Secants.empty(memory, x),
+            jnp.zeros_like(x),
+            x,
+            inf,
+            jnp.bool_(False),
+            jnp.zeros_like(inf),
+        )
 
     def including(self, point: Evaluation) -> Secants:
-        secants = self.secants.push(point.residual - self.residual, point.image - self.image)
+        changes = point.residual - self.residual, point.image - self.image
+        secants = self.secants.push(*changes, jnp.finfo(point.x.dtype).eps + self.doubt)
         return secants.keep(jnp.where(jnp.isinf(self.size), 0, secants.memory))
 
     def settle(
-        self, secants: Secants, x: Array, point: Evaluation, context: Context, ceiling: Array
+        self,
+        secants: Secants,
+        jump: Array,
+        gamma: Array,
+        point: Evaluation,
+        context: Context,
+        ceiling: Array,
     ) -> tuple[Array, "Memory", Array]:
-        """The next point, the next memory, and the objective at the proposal `x`.
+        """The next point, the next memory, and the objective at the proposal.
 
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
+        x, doubt = within_bounds(jump, secants.span(point.size), point, context)
+        doubt += abs(gamma * secants.doubt).sum()
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)
@@ -53,7 +70,8 @@ class Memory(NamedTuple):
             accepted = proposing & ~undone
         x = jnp.where(accepted, x, jnp.where(undone, self.image, point.image))
         secants = secants.keep(jnp.where(accepted, secants.memory, ~undone))
-        return x, Memory(secants, point.residual, point.image, point.size, accepted), value
+        doubt = jnp.where(accepted | undone, jnp.where(undone, self.doubt, doubt), 0)
+        return x, Memory(secants, point.residual, point.image, point.size, accepted, doubt), value
 
 
 class _Multisecant(AbstractSolver):
@@ -104,14 +122,13 @@ class Anderson(_Multisecant):
 
     def step(self, state: AndersonState, point: Evaluation, context: Context) -> Proposal:
         secants = state.memory.including(point)
-        gamma = secants.fit(point.residual, self.max_condition)
+        gamma = secants.fit(point.residual, point.size, self.max_condition)
         mixed = point.residual - secants.combine(gamma, secants.changes)
         beta = self._adapt(state, point) if self.relaxation is None else self.relaxation
         jump = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
-        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context, secants.newest)
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
-        x, memory, _ = state.memory.settle(secants, x, point, context, ceiling)
+        x, memory, _ = state.memory.settle(secants, jump, gamma, point, context, ceiling)
         calls = context.has_objective * (1 + (secants.used > 0))
         return Proposal(
             x, AndersonState(memory, mixed, jnp.asarray(beta)), memory.extrapolated, calls
@@ -160,10 +177,9 @@ class DAAREM(_Multisecant):
         secants = state.memory.including(point)
         fraction = 1 / (1 + 1.2 ** (25 - state.c.astype(point.x.dtype)))
         gamma = _damped_fit(
-            secants.used_gram, secants.products(point.residual / point.size), fraction
+            secants.used_gram(point.size), secants.products(point.residual / point.size), fraction
         )
         jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
-        x = within_bounds(jump, secants.moves, secants.ring_gram, point, context, secants.newest)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:
@@ -171,7 +187,9 @@ class DAAREM(_Multisecant):
         allowance: Array | float | None = self.allowance
         if allowance is None:
             allowance = 1e-3 * jnp.nan_to_num(jnp.fmax(state.earlier_merit - merit, 0), posinf=0)
-        x, memory, value = state.memory.settle(secants, x, point, context, merit + allowance)
+        x, memory, value = state.memory.settle(
+            secants, jump, point.size * gamma, point, context, merit + allowance
+        )
 
         ends = state.tick + 1 >= secants.memory
         c = state.c + memory.extrapolated

@@ -1,6 +1,6 @@
 """The default solver: Anderson steps inside a trust region, between plain steps."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,8 +21,6 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
 # The first jump waits until the secants are nearly dependent, for until then the map is still
 # choosing its basin; but for no more maps than this.
 LONGEST_WAIT = 30
-# A jump that leaves less than this share of the residual is followed by another at once.
-ENCORE = 0.25
 # With a warm start it stores this many secants, as far as their two arrays stay within this size.
 WARM_MEMORY, WARM_ENTRIES = 64, 2**22
 
@@ -67,6 +65,8 @@ class Auto(AbstractSolver):
         use_objective: If false, judge jumps by the residual alone. That suits a convex problem
             whose objective costs as much as its map.
     """
+
+    _recall_after: ClassVar[int] = 0
 
     memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
@@ -126,6 +126,7 @@ class Auto(AbstractSolver):
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         blank = self.init(x, context)
         return state._replace(
+            pairs=state.pairs.keep(0, 0),
             units=state.units._replace(signs=blank.units.signs),
             norm=blank.norm,
             rate=blank.rate,
@@ -179,8 +180,9 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     watchdog, pause = state.watchdog.after(norm, last.verified, state.trust.wait <= 0)
     # A map that is speeding up by itself, as Newton's does, is left alone.
     rate = jnp.where(jumped | first, state.rate, norm / norm_before)
-    due = ~first & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
-    due &= ~jumped | (norm < ENCORE * norm_before)
+    heir = first & (state.pairs.held > 0)
+    due = (~first | heir) & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
+    due &= ~jumped | (norm < trust.encore * norm_before)
 
     # Zero is no barrier to an entry whose steps towards it do not shrink as it does.
     signs = units.signs.astype(r.dtype)
@@ -188,9 +190,10 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     heedless &= (signs * before < 0) & ~undone
     units = units._replace(past=jnp.where(undone, state.units.past, units.past))
     changes = point.residual - state.residual, point.image - state.image
+    changes = select(first, (jnp.zeros_like(r),) * 2, changes)
     pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before)
     new = state._replace(
-        pairs=pairs.keep(jnp.where(first, 0, pairs.memory), state.window),
+        pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), state.window),
         units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),
         residual=point.residual,
         image=point.image,
@@ -219,7 +222,7 @@ def _jump(
         (state.unsettled == 0) | (model.rank < state.pairs.used) | (state.pairs.used >= r.size)
     )
     gamma = model.fit(r)
-    inherited = abs(gamma * state.pairs.doubt).max()
+    inherited = _length(gamma * state.pairs.doubt)
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
     jump, relative = (
         jnp.where(inherited == 0, radius * r, model.jump(gamma)),

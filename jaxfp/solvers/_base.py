@@ -106,6 +106,8 @@ class AbstractSolver(eqx.Module):
 
     needs_objective: ClassVar[bool] = False
     gives_step_length: ClassVar[bool] = False
+    # The steps before a lesson may join. A first step would else store a secant of two problems.
+    _recall_after: ClassVar[int] = 1
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:
@@ -138,7 +140,7 @@ class AbstractSolver(eqx.Module):
         return {}
 
     def _recall(self, state: Any, lesson: dict[str, Any]) -> PyTree:
-        """The state after the first step, with an earlier solve's lesson."""
+        """The state with an earlier solve's lesson."""
         return state
 
     def _forget(self, state: Any, n_steps: Array) -> PyTree:

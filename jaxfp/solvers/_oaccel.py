@@ -11,7 +11,7 @@ from .._arrays.vector import dot, max_abs
 from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import backtrack
-from ._support.secants import Rows, bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, Span, bordered, check_memory, combination, inner_products
 
 
 class OACCELState(NamedTuple):
@@ -64,8 +64,7 @@ class OACCEL(Rows):
             jnp.where(kept & kept[:, None], st, jnp.eye(len(s), dtype=y.dtype)),
             jnp.where(kept, b, 0),
         )
-        gram = jnp.where(kept & kept[:, None], ss, 0)
-        direction = within_bounds(combination(a, s), s, gram, point, context) - y
+        direction = within_bounds(combination(a, s), Span.of(s, ss, kept), point, context)[0] - y
 
         descends = dot(direction / size, g) < 0
         x, moved, calls = backtrack(y, direction, descends, context)

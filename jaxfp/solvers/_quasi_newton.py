@@ -12,7 +12,7 @@ from ._anderson import RESIDUAL_GROWTH
 from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import Rows, bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, Span, bordered, check_memory, combination, inner_products
 
 
 class QuasiNewtonState(NamedTuple):
@@ -76,8 +76,8 @@ class QuasiNewton(Rows):
         kept = solve_gram(uu, ur, jnp.finfo(r.dtype).eps ** 0.6)[1] > 0
         system = jnp.where(kept & kept[:, None], uu - uv, jnp.eye(len(u), dtype=r.dtype))
         step = point.size * combination(solve(system, jnp.where(kept, ur, 0)), v)
-        jump, gram = forward(step - point.residual, point), jnp.where(kept & kept[:, None], uu, 0)
-        x = within_bounds(jump, v, gram, point, context)
+        jump = forward(step - point.residual, point)
+        x, _ = within_bounds(jump, Span.of(v, uu, kept), point, context)
 
         accepted, allowed = jnp.bool_(True), RESIDUAL_GROWTH * point.size
         if context.has_objective:

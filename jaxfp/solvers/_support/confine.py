@@ -11,36 +11,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from ..._arrays.small import invert_gram
 from ..._arrays.units import reciprocal
 from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import select, update_if, while_loop
 from .._base import Context, Evaluation
-from .secants import combination, inner_products
+from .secants import Span, combination, inner_products, tolerated_doubt
 
 MAX_PINS = 4
-
-
-class Span(NamedTuple):
-    """The directions in which a jump may be corrected."""
-
-    moves: Array  # by rows
-    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c
-    doubt: Array  # how far rounding may have taken each move off the invariants
-    newest: ArrayLike
-    used: ArrayLike
 
 
 class Confined(NamedTuple):
     jump: Array
     doubt: Array  # how far the corrections may have taken it off the invariants
-
-
-def tolerated_doubt(dtype: jnp.dtype) -> float:
-    """The most that one jump may disturb an invariant, relative to the entries' sizes."""
-    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
 
 
 class _Search(NamedTuple):
@@ -92,15 +76,13 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
 
 def within_bounds(
-    jump: Array,
-    moves: Array,
-    gram: Array,
-    point: Evaluation,
-    context: Context,
-    newest: ArrayLike = 0,
-) -> Array:
-    """The image plus `jump`, confined to the box, for a solver that keeps no units of its own."""
-    origin = point.image
+    jump: Array, span: Span, point: Evaluation, context: Context
+) -> tuple[Array, Array]:
+    """The image plus `jump`, confined to the box, for a solver that keeps no units of its own.
+
+    Also returns the doubt that this adds.
+    """
+    origin, doubt = point.image, jnp.zeros_like(point.size)
 
     def allowed(trial: Array) -> Array:
         return context.limit(origin, origin + trial) - origin
@@ -108,9 +90,8 @@ def within_bounds(
     # Without bounds `clip` hands back its argument, and there is nothing to compile.
     if context.clip(origin) is not origin:
         weights = jnp.full_like(jump, reciprocal(max_abs(origin) + point.size))
-        span = Span(moves, gram, jnp.zeros(len(gram), jump.dtype), newest, len(gram))
-        jump = confine(jnp.nan_to_num(jump, posinf=0, neginf=0), allowed, span, weights).jump
-    return context.limit(origin, origin + jump)
+        jump, doubt = confine(jnp.nan_to_num(jump, posinf=0, neginf=0), allowed, span, weights)
+    return context.limit(origin, origin + jump), doubt
 
 
 def _at(array: Array, index: Array) -> Array:

@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 from ..._arrays.small import invert_gram, matmul
 from ..._runtime.control import while_loop
 from ..._runtime.kernel import MAX_ENTRIES
-from .confine import Span, tolerated_doubt
-from .secants import combination, inner_products
+from .secants import Span, combination, inner_products, ridge
 from .trust import Trust
 
 # The inner products are computed afresh once a weight has changed by this share.
@@ -23,9 +22,7 @@ class Pairs(NamedTuple):
 
     changes: Array  # Δr, by rows
     moves: Array  # ΔF
-    # Rounding takes each move a little off the map's invariants. A jump multiplies that error and
-    # hands it to the next move, so that unchecked it would grow exponentially.
-    doubt: Array
+    doubt: Array  # of each move; see `Span`
     newest: Array
     held: Array  # how many there are
     used: Array  # how many of those, the newest, are fitted
@@ -111,8 +108,7 @@ class Model(NamedTuple):
         """
         dtype, drag = weights.dtype, jnp.where(trust.binding, 1 / trust.reach, 0)
         products, rows = products.updated(pairs, weights, drag)
-        ridge = (pairs.doubt * (norm / tolerated_doubt(dtype))) ** 2
-        gram = products.gram + jnp.eye(pairs.memory, dtype=dtype) * ridge
+        gram = products.gram + ridge(pairs.doubt, norm)
         threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(dtype).eps)
         inverse = invert_gram(gram, threshold, pairs.newest, pairs.used)
         span = Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used)

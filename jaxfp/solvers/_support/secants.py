@@ -39,6 +39,37 @@ def check_memory(solver: object, name: str) -> None:
         )
 
 
+class Span(NamedTuple):
+    """The directions in which a jump may be corrected."""
+
+    moves: Array  # by rows
+    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c
+    # Rounding takes each move a little off the map's invariants. A jump multiplies that error and
+    # hands it to the next move, so that unchecked it would grow exponentially.
+    doubt: Array
+    newest: ArrayLike
+    used: ArrayLike
+
+    @classmethod
+    def of(cls, moves: Array, gram: Array, kept: Array) -> "Span":
+        """For rows that are stored newest first, and whose moves are taken as exact."""
+        gram = jnp.where(kept & kept[:, None], gram, 0)
+        return cls(moves, gram, jnp.zeros(len(gram), gram.dtype), 0, len(gram))
+
+
+def tolerated_doubt(dtype: jnp.dtype) -> float:
+    """The most that one jump may disturb an invariant, relative to the entries' sizes."""
+    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
+
+
+def ridge(doubt: Array, size: Array) -> Array:
+    """Added to a Gram matrix, it holds the doubt of a jump for a residual of this size in check."""
+    return (
+        jnp.eye(len(doubt), dtype=doubt.dtype)
+        * (doubt * (size / tolerated_doubt(doubt.dtype))) ** 2
+    )
+
+
 class Rows(AbstractSolver):
     """A solver whose state begins with two arrays of rows, the first's Gram matrix, and their cross
     products. A warm start hands on those four."""
@@ -63,6 +94,7 @@ class Secants(NamedTuple):
     changes: Array  # Δr, by rows
     moves: Array  # Δy, by rows
     gram: Array  # the inner products of the Δr, newest first
+    doubt: Array  # of each move, newest first; see `Span`
     newest: Array  # its row in the ring
     used: Array
 
@@ -71,13 +103,13 @@ class Secants(NamedTuple):
         """More pairs than unknowns would be dependent, so the memory is no larger than that."""
         memory = max(1, min(memory, x.size))
         rows, gram = jnp.zeros((memory, x.size), x.dtype), jnp.zeros((memory, memory), x.dtype)
-        return cls(rows, rows, gram, jnp.int32(0), jnp.int32(0))
+        return cls(rows, rows, gram, gram[0], jnp.int32(0), jnp.int32(0))
 
     @property
     def memory(self) -> int:
         return len(self.gram)
 
-    def push(self, change: Array, move: Array) -> "Secants":
+    def push(self, change: Array, move: Array, doubt: Array) -> "Secants":
         """Remember a pair in place of the oldest."""
         size = max_abs(change)
         scale = jnp.where(size > 0, 1 / size, 0)
@@ -90,30 +122,29 @@ class Secants(NamedTuple):
         moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, newest, 0)
         products = _rotate(inner_products(changes, change), newest)
         gram = bordered(self.gram, products, products)
-        return Secants(changes, moves, gram, newest, jnp.minimum(self.used + 1, self.memory))
+        doubt = jnp.concatenate([(doubt * scale)[None], self.doubt[:-1]])
+        return Secants(changes, moves, gram, doubt, newest, jnp.minimum(self.used + 1, self.memory))
 
     def keep(self, count: ArrayLike) -> "Secants":
         """Forget all but the newest `count` pairs."""
         return self._replace(used=jnp.minimum(self.used, count))
 
-    @property
-    def used_gram(self) -> Array:
-        """`gram`, with zeros for the pairs not in use."""
+    def used_gram(self, size: Array) -> Array:
+        """`gram` for a residual of this size, with zeros for the pairs not in use."""
         used = jnp.arange(self.memory) < self.used
-        return jnp.where(used & used[:, None], self.gram, 0)
+        return jnp.where(used & used[:, None], self.gram + ridge(self.doubt, size), 0)
 
-    @property
-    def ring_gram(self) -> Array:
-        """`used_gram` in the order of the rows."""
-        return jnp.roll(self.used_gram, self.newest, (0, 1))
+    def span(self, size: Array) -> Span:
+        gram = jnp.roll(self.used_gram(size), self.newest, (0, 1))
+        return Span(self.moves, gram, jnp.roll(self.doubt, self.newest), self.newest, self.used)
 
     def products(self, r: Array) -> Array:
         """⟨Δrᵢ, r⟩, newest first."""
         return _rotate(inner_products(self.changes, r), self.newest)
 
-    def fit(self, r: Array, max_condition: ArrayLike) -> Array:
+    def fit(self, r: Array, size: Array, max_condition: ArrayLike) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖, without the pairs that newer ones nearly span."""
-        return solve_gram(self.used_gram, self.products(r), self._threshold(max_condition))[0]
+        return solve_gram(self.used_gram(size), self.products(r), self._threshold(max_condition))[0]
 
     def combine(self, gamma: Array, rows: Array) -> Array:
         """Σ γᵢ rowsᵢ, for `changes` or `moves`."""

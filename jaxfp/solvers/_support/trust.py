@@ -8,6 +8,9 @@ from jax import Array
 # The trust radius is in plain steps. The condition limit follows it, so early fits stay simple.
 FIRST_RADIUS, GROWTH, SHRINKAGE = 2.0, 3.0, 3.0
 FIRST_CONDITION, MAX_CONDITION = 20.0, 1e6
+ENCORE = 0.25
+# Secants from different problems disagree a little, which an ill-conditioned fit would magnify.
+WARM_CONDITION, WARM_ENCORE = 50.0, 1.0
 # After this many maps without progress acceleration pauses, each time four times as long.
 PATIENCE, MAX_PAUSES = 60, 3
 
@@ -18,17 +21,21 @@ class Trust(NamedTuple):
     failures: Array  # in a row
     wait: Array  # plain steps before the next jump
     binding: Array  # whether the radius held the last jump back
+    ceiling: Array  # of the condition
+    encore: Array  # a jump that leaves less than this share of the residual gets another at once
 
     @classmethod
     def start(cls, zero: Array) -> "Trust":
-        return cls(
-            zero + FIRST_RADIUS, zero + FIRST_CONDITION, jnp.int32(0), jnp.int32(2), jnp.bool_(True)
-        )
+        counts, limits = (jnp.int32(0), jnp.int32(2)), (zero + MAX_CONDITION, zero + ENCORE)
+        return cls(zero + FIRST_RADIUS, zero + FIRST_CONDITION, *counts, jnp.bool_(True), *limits)
 
     def seasoned(self, radius: Array) -> "Trust":
         """The trust in a model that has served a similar problem up to this radius."""
-        condition = jnp.full_like(self.condition, MAX_CONDITION)
-        return Trust(GROWTH * radius, condition, self.failures, 0 * self.wait, jnp.bool_(False))
+        condition, encore = (jnp.full_like(radius, v) for v in (WARM_CONDITION, WARM_ENCORE))
+        no = jnp.bool_(False)
+        return Trust(
+            GROWTH * radius, condition, self.failures, 0 * self.wait, no, condition, encore
+        )
 
     @property
     def reach(self) -> Array:
@@ -45,7 +52,9 @@ class Trust(NamedTuple):
         failures = jnp.where(success, 0, self.failures + failure)
         wait = jnp.where(failure, (1 << jnp.minimum(failures, 24)) >> 3, self.wait)
         binding = jnp.where(success, 4 * length > self.radius, self.binding | failure)
-        return Trust(radius, jnp.minimum(condition, MAX_CONDITION), failures, wait, binding)
+        return Trust(
+            radius, jnp.minimum(condition, self.ceiling), failures, wait, binding, *self[5:]
+        )
 
 
 class Watchdog(NamedTuple):
