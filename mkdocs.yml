@@ -21,6 +21,7 @@ nav:
   - index.md
   - solvers.md
   - derivatives.md
+  - sequences.md
   - jax.md
   - minimize.md
   - optax.md

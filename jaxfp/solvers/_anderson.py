@@ -60,7 +60,7 @@ class Memory(NamedTuple):
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
         x, doubt = within_bounds(jump, secants.span(point.size), point, context)
-        doubt += abs(gamma * secants.doubt).sum()
+        doubt += jnp.linalg.norm(gamma * secants.doubt)
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)

@@ -20,12 +20,12 @@ def draw(rng):
     return chain * unit / unit[:, None], x0 * unit, np.r_[np.zeros(N - 2), absorbed] * unit
 
 
-def check(solver, bounds):
+def check(solver, bounds, tol=None):
     rng = np.random.default_rng(0)
     chains, starts, limits = map(np.array, zip(*(draw(rng) for _ in range(100)), strict=True))
 
     def solve(chain, x0):
-        return jaxfp.fixed_point(lambda x: x @ chain, x0, solver=solver, bounds=bounds)
+        return jaxfp.fixed_point(lambda x: x @ chain, x0, solver=solver, bounds=bounds, tol=tol)
 
     sols = jax.vmap(solve)(chains, starts)
     assert sols.converged.all()
@@ -41,4 +41,4 @@ def test_the_default_is_not_halted_by_entries_that_vanish(bounds):
 
 @for_solvers([jaxfp.Anderson(), jaxfp.DAAREM(), jaxfp.QuasiNewton()])
 def test_the_multisecant_solvers_within_bounds(solver):
-    assert check(solver, (0, None)).mean() < 300
+    assert np.median(check(solver, (0, None), tol=1e-11)) < 200

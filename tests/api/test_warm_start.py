@@ -1,0 +1,145 @@
+"""Sequences of solves, and a loop that the user owns."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import for_solvers, linear
+
+import jaxfp
+from jaxfp import Accelerator, Status, fixed_point
+
+N = 12
+RATES = 1 - np.logspace(-2, 0, N)
+
+
+def diagonal(x, rates, constant):
+    return rates * x + constant
+
+
+def sequence(solver, rates, constants, warm):
+    """The answers and the counts, each solve starting from the last answer."""
+
+    def step(sol, args):
+        sol = fixed_point(diagonal, sol.x, args, solver=solver, tol=1e-10, warm_start=sol)
+        return sol, (sol.x, sol.n_maps)
+
+    def solve(x, k, start):
+        args = rates[k], constants[k]
+        return fixed_point(diagonal, x, args, solver=solver, tol=1e-10, warm_start=start)
+
+    sol = solve(jnp.zeros(N), 0, warm)
+    if warm:
+        return jax.lax.scan(step, sol, (rates[1:], constants[1:]))[1]
+    sols = [sol := solve(sol.x, k, False) for k in range(1, len(rates))]
+    return np.array([s.x for s in sols]), np.array([s.n_maps for s in sols])
+
+
+@for_solvers([jaxfp.Auto(), jaxfp.Anderson(memory=N)])
+def test_close_problems_cost_far_less_and_others_little_more(solver):
+    rng = np.random.default_rng(0)
+    constants = 1 + 0.1 * rng.normal(size=(20, N))
+    close, unrelated = np.tile(RATES, (20, 1)), rng.uniform(-0.9, 0.99, (20, N))
+    for rates, most in (close, 0.5), (unrelated, 1.15):
+        (_, cold), (x, warm) = (sequence(solver, rates, constants, w) for w in (False, True))
+        np.testing.assert_allclose(x, (constants / (1 - rates))[1:], atol=1e-7)
+        assert warm.mean() <= most * cold.mean()
+
+
+def test_a_warm_start_changes_no_derivative_and_batches():
+    def total(rate, past):
+        return fixed_point(linear, past.x, (rate,), warm_start=past).x
+
+    past = jax.vmap(lambda rate: fixed_point(linear, 0.0, (rate,), warm_start=True))(RATES[:2])
+    slopes = jax.vmap(jax.grad(total))(np.array([0.5, 0.9]), past)
+    np.testing.assert_allclose(slopes, [4, 100], rtol=1e-7)
+
+
+def test_a_numpy_map_and_a_stored_solution():
+    def solve(constant, x, start):
+        return fixed_point(diagonal, x, (RATES, constant), tol=1e-10, jit=False, warm_start=start)
+
+    first = solve(1.0, np.zeros(N), True)
+    second = solve(1.1, first.x, pickle.loads(pickle.dumps(first)))
+    assert second.n_maps < first.n_maps / 2
+    np.testing.assert_allclose(second.x, 1.1 / (1 - RATES), atol=1e-7)
+
+
+def test_many_parameters_keep_their_curvature():
+    curvature = np.resize([1.0, 30, 1e3, 3e4], 400)
+
+    def solve(centre, x, start):
+        return jaxfp.minimize(
+            lambda x, c: curvature @ (x - c) ** 2, x, (centre,), tol=1e-6, warm_start=start
+        )
+
+    first = solve(1.0, np.zeros(400), True)
+    second = solve(1.1, first.x, first)
+    assert second.n_maps < first.n_maps / 2
+    np.testing.assert_allclose(second.x, 1.1, atol=1e-6)
+
+
+def test_a_past_that_does_not_fit_is_refused():
+    def solve(x0=0.0, **options):
+        return jax.eval_shape(lambda: fixed_point(linear, x0, tol=1e-8, **options))
+
+    assert solve(solver=jaxfp.Plain()).state is None
+    past = fixed_point(linear, np.zeros(3), solver=jaxfp.Anderson(2), tol=1e-8, warm_start=True)
+    with pytest.raises(ValueError, match="another shape"):
+        solve(solver=jaxfp.Anderson(2), warm_start=past)
+    with pytest.raises(ValueError, match="by Anderson, but this solve uses ACX"):
+        solve(past.x, solver=jaxfp.ACX(), warm_start=past)
+    with pytest.raises(ValueError, match="other settings"):
+        solve(past.x, solver=jaxfp.Anderson(3), warm_start=past)
+    with pytest.raises(TypeError, match="True, False or a Solution"):
+        solve(warm_start=past.x)
+
+
+def drive(accelerator, fn, x, between=lambda state: state):
+    state = accelerator.init(x)
+    while not state.done:
+        x, state = accelerator.update(fn(x), between(state))
+    return accelerator.solution(state)
+
+
+def test_the_accelerator_is_the_same_loop_and_steps_back_from_a_nan(float32):
+    failures = []
+
+    def fn(x):
+        failures.append((x > 1 + 1e-9).any())
+        return np.where(x > 1 + 1e-9, np.nan, x + 0.05 * (1 - x**3))
+
+    x0 = np.array([0.0, 0.3])
+    sol = drive(Accelerator(), fn, x0, lambda state: pickle.loads(pickle.dumps(state)))
+    assert sol.converged and any(failures) and sol.x.dtype == np.float64
+    np.testing.assert_allclose(sol.x, 1, atol=1e-9)
+    assert sol.n_maps == len(failures) == fixed_point(fn, x0, jit=False).n_maps
+
+
+def test_the_accelerator_under_jit_and_vmap():
+    accelerator = Accelerator(jaxfp.ACX(), bounds=(None, 20), tol=1e-9, max_maps=30)
+
+    def solve(rate):
+        def step(carry, _):
+            return accelerator.update(rate * carry[0] + 1, carry[1]), None
+
+        x = jnp.zeros(())
+        return accelerator.solution(jax.lax.scan(step, (x, accelerator.init(x)), length=40)[0][1])
+
+    sols = jax.jit(jax.vmap(solve))(np.array([0.9, 0.99, np.nan]))
+    assert sols.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.NONFINITE]
+    np.testing.assert_allclose(sols.x[:2], [10, 20], atol=1e-7)
+
+
+def test_the_accelerator_names_its_misuse():
+    with pytest.raises(ValueError, match="needs no objective"):
+        Accelerator(jaxfp.L1Step())
+    accelerator = Accelerator(jaxfp.Plain(), tol=1e-3)
+    state = accelerator.init(np.zeros(2))
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        accelerator.update(np.zeros(3), state)
+    with pytest.raises(TypeError, match=r"update\(image, state\)"):
+        accelerator.update(state, np.zeros(2))
+    assert accelerator.solution(accelerator.update(np.ones(2), state)[1]).status == Status.MAX_MAPS
