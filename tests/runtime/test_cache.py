@@ -196,7 +196,7 @@ def test_many_lambdas_leave_nothing_behind(compilations):
 def test_the_cache_is_bounded(monkeypatch):
     monkeypatch.setattr(program, "MAX_PROGRAMS", 1)
     stage = staging.Stage(size=2)
-    made = [weakref.ref(stage(lambda n, _: jnp.ones(n), n, None).program) for n in range(1, 6)]
+    made = [weakref.ref(stage(lambda _, n: jnp.ones(n), None, n).program) for n in range(1, 6)]
     gc.collect()
     assert [reference() is not None for reference in made] == [False] * 3 + [True] * 2
 
