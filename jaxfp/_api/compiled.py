@@ -18,6 +18,7 @@ from .._loop.task import Task
 from .._runtime.control import vary, varying_axes
 from .._runtime.effects import refuse_collectives
 from .._runtime.program import BoundRule
+from .._runtime.sharding import on_mesh
 from .._runtime.staging import holds_objects, is_compiling, run_compiled
 from .._solution import History, Solution
 from .options import Request
@@ -53,7 +54,9 @@ def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Solution
     """`_solve`, for an answer that is to be sharded as the start is."""
     layout = request.user.space.layout
     assert isinstance(layout, Blocks)
-    return _with_points(_solve(args, request), lambda leaves: layout.placed(leaves, request.x0))
+    with on_mesh(layout.mesh):  # so that the type of every vector shows that it may be split
+        solution = _solve(args, request)
+    return _with_points(solution, lambda leaves: layout.placed(leaves, request.x0))
 
 
 def _with_args(user: UserFunctions, args: Any) -> UserFunctions:

@@ -55,7 +55,8 @@ solve = lambda a: jaxfp.fixed_point(lambda x: [jnp.cos(v) / 2 for v in x], [a, a
 for mesh in (explicit, auto):
     a = put(np.ones((256, 64)), None, ("a", "b"), mesh=mesh)
     compiled = jax.jit(solve).lower(a).compile()
-    assert not re.search("all-gather|collective-permute", compiled.as_text())
+    moved = re.findall(r"\\[([\\d,]*)\\]\\S* (?:all-gather|collective-permute)", compiled.as_text())
+    assert set(moved) <= {"", "4"}, moved  # no more than a number from each device
     for x in compiled(a):
         assert x.sharding.is_equivalent_to(a.sharding, 2)
         assert_allclose(x, 0.45018361, rtol=1e-6)
