@@ -222,7 +222,7 @@ def _jump(
         (state.unsettled == 0) | (model.rank < state.pairs.used) | (state.pairs.used >= r.size)
     )
     gamma = model.fit(r)
-    inherited = _length(gamma * state.pairs.doubt)
+    inherited = abs(gamma * state.pairs.doubt).max()
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
     jump, relative = (
         jnp.where(inherited == 0, radius * r, model.jump(gamma)),

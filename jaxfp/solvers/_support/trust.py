@@ -10,7 +10,7 @@ FIRST_RADIUS, GROWTH, SHRINKAGE = 2.0, 3.0, 3.0
 FIRST_CONDITION, MAX_CONDITION = 20.0, 1e6
 ENCORE = 0.25
 # Secants from different problems disagree a little, which an ill-conditioned fit would magnify.
-WARM_CONDITION, WARM_ENCORE = 50.0, 1.0
+WARM_CONDITION, WARM_ENCORE = 30.0, 1.0
 # After this many maps without progress acceleration pauses, each time four times as long.
 PATIENCE, MAX_PAUSES = 60, 3
 
