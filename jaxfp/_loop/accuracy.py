@@ -1,6 +1,6 @@
 """The default rule for a map: stop when each entry's error is small for its own scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,7 +91,7 @@ def read_by_entry(
     weights = reciprocal(jnp.maximum(entries.scale, space.modulus(gauge.anchor)))
     moved = space.modulus(point.x - gauge.anchor) * weights
     # With mixed dtypes, the rounding is that of the coarsest leaf that has moved.
-    eps = _standards(space).eps
+    eps: Any = _standards(space).eps
     eps = (
         jnp.asarray(eps, space.dtype)
         if np.ndim(eps) == 0
@@ -141,7 +141,7 @@ def _review(
     visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
     creeping = (visible & has_kept_sign(steady)).any()
     # A map that conserves a sum may leak a rounding unit at each step for ever.
-    leaking = step <= 2 * standard.eps * entries.scale
+    leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, entries.leaf)
     drifting = (visible & ~leaking & has_kept_sign(steady + progress.patience)).any()
     leaf = jnp.maximum(entries.leaf, entries.dust)
     rounding = (entries.residual <= 8 * standard.eps * leaf).all()
@@ -150,6 +150,8 @@ def _review(
     ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
     ends |= progress.last & (2 * gauge.age < n_maps) & (gauge.anchors > 1)
 
+    # The promise is for each leaf. For a single one the gain in the user's units says it all.
+    gain = gauge.trend.gain[0] if len(space.sizes) == 1 else gain
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
     past = jnp.maximum(jnp.minimum(gauge.units.past, 1), jnp.where(weary, abs(progress.x0), 0))
     at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(past, space)

@@ -40,7 +40,7 @@ class Goal(eqx.Module):
         """`progress.gauge` after this point, and the point's error. Failed points are forgotten."""
         return None, jnp.full_like(point.size, jnp.inf)
 
-    def void(self, x: Array) -> ArrayLike:
+    def void(self, x: Array) -> Any:
         """Which entries of a point are at −∞ by right."""
         return False
 
