@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.vector import largest
+from .._arrays.vector import largest_of_each
 from .._runtime.control import cond, select
 from ..solvers._base import Evaluation, Proposal
 from .accuracy import Accurate, read_by_entry
@@ -104,7 +104,7 @@ class FixedPoint(Goal):
         gauge, space = progress.gauge, task.space
         if gauge is None:
             return super().measure(point, task, progress)
-        distance, magnitude = largest(space.modulus(point.x - gauge.anchor)), progress.magnitude
+        distance, magnitude = largest_of_each(space.modulus(point.x - gauge.anchor), abs(point.x))
         readings = [Reading(point.size, distance, magnitude, space.eps * magnitude)]
         if gauge.units is not None:
             units, reading = read_by_entry(point, gauge, space, magnitude)

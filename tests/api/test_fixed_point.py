@@ -242,15 +242,10 @@ def test_importing_changes_no_setting_and_loads_little():
     )
 
 
-def test_acx_holds_at_most_ten_vectors():
+@pytest.mark.parametrize("tol, vectors", [(1e-9, 13), (None, 17)])
+def test_a_large_solve_holds_few_vectors(tol, vectors):
     x = jax.ShapeDtypeStruct((10_000_000,), np.float64)
-    memory = (
-        jax.jit(lambda x0: jaxfp.fixed_point(jnp.cos, x0, solver=ACX()))
-        .lower(x)
-        .compile()
-        .memory_analysis()
-    )
-    assert (
-        memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-        <= 10.01 * 8 * x.size
-    )
+    solve = jax.jit(lambda x0: jaxfp.fixed_point(jnp.cos, x0, solver=ACX(), tol=tol))
+    memory = solve.lower(x).compile().memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    assert held <= vectors * 8 * x.size
