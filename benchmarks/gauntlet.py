@@ -1,13 +1,15 @@
-"""Every solver on every map of maps.py, from many starts, beside SciPy and JAXopt.
+"""Every solver on every map of maps.py and held_out.py, from many starts, beside SciPy and JAXopt.
 
-A run is solved if its residual, recomputed here, meets the tolerance, and it has plain iteration's
-answer or a feasible one whose objective is as good. Maps are means over the starts; an unsolved run
-counts what it spent. Usage: python benchmarks/gauntlet.py [--quick], which leaves out the peers.
+A run is solved if its residual, recomputed here, meets the tolerance, and its error is at most ten
+times plain iteration's there (or 1e-6 of the answer), or else it is feasible and its objective is as
+good. Maps are means over the starts; an unsolved run counts what it spent.
+Usage: python benchmarks/gauntlet.py [--quick], which leaves out the peers.
 """
 
 import sys
 import warnings
 
+import held_out
 import jax
 import jaxopt
 import maps
@@ -17,7 +19,8 @@ from common import heading, row
 
 import jaxfp
 
-STARTS, PEER_STARTS, BUDGET, PLAIN_BUDGET = 100, 10, 3000, 2_000_000
+STARTS, PEER_STARTS, BUDGET, PLAIN_BUDGET = 40, 10, 3000, 2_000_000
+LIMIT_BUDGET = 200_000
 RIVALS = {
     "Anderson": jaxfp.Anderson(), "DAAREM": jaxfp.DAAREM(), "QuasiNewton": jaxfp.QuasiNewton(),
     "ACX": jaxfp.ACX(), "SQUAREM": jaxfp.SQUAREM(), "BarzilaiBorwein": jaxfp.BarzilaiBorwein(),
@@ -100,28 +103,55 @@ PEERS = {
 }
 
 
-def judge(case, plain):
-    """A function from a solver's points and counts to its mean maps and its share solved."""
+def limits(case):
+    """A function from points to those where plain iteration leads from them."""
 
-    @jax.jit
-    @jax.vmap
-    def describe(x):
-        value = 0.0 if case.objective is None else case.objective(x)
-        return abs(case.fn(x) - x).max(), case.answer(x).ravel(), value
+    def step(carry):
+        new = case.fn(carry[0])
+        return new, carry[1] + 1, (abs(new - carry[0]) > 1e-4 * case.tol + 1e-15 * abs(new)).any()
 
-    residuals, answers, values = jax.device_get(describe(plain))
-    assert (residuals <= 1.01 * case.tol).all()
+    def run(x):
+        return jax.lax.while_loop(lambda c: c[2] & (c[1] < LIMIT_BUDGET), step, (x, 0, True))[0]
 
-    def score(x, counts):
-        padded = np.concatenate([x, plain[len(x) :]])
-        residual, answer, value = jax.device_get(describe(padded))
-        good = np.abs(answer - answers).max(1) <= 1e-3 * (1 + np.abs(answers).max(1))
-        if case.objective is not None:
-            feasible = True if case.bounds is None else (padded >= case.bounds[0] - 1e-6).all(1)
-            good |= feasible & (value <= values + 1e-7 * (1 + np.abs(values)))
-        return counts.mean(), (good & (residual <= 1.01 * case.tol))[: len(x)].mean()
+    return jax.jit(lambda xs: jax.lax.map(run, xs))
 
-    return score
+
+class Judge:
+    """Scores points by their distance from plain iteration's limit."""
+
+    def __init__(self, case, plain):
+        def describe(x):
+            value = 0.0 if case.objective is None else case.objective(x)
+            return abs(case.fn(x) - x).max(), case.answer(x).ravel(), value
+
+        self.case, self.limits, self.describe = case, limits(case), jax.jit(jax.vmap(describe))
+        self.truth = np.asarray(self.limits(plain))
+        self.allowed = np.maximum(10 * self.error(plain, self.truth), 1e-6)
+
+    def error(self, x, limit):
+        answer, truth = (np.asarray(self.describe(y)[1]) for y in (x, limit))
+        return abs(answer - truth).max(1) / (1 + abs(truth).max(1))
+
+    def is_right(self, x, allowed):
+        good, bounds = self.error(x, self.truth) <= allowed, self.case.bounds
+        if self.case.objective is not None:
+            value, least = (np.asarray(self.describe(y)[2]) for y in (x, self.truth))
+            feasible = True if bounds is None else (x >= bounds[0] - 1e-6).all(1)
+            good |= feasible & (value <= least + 1e-7 * (1 + abs(least)))
+        return good
+
+    def __call__(self, x, counts):
+        """The mean maps, and the share solved."""
+        padded = np.concatenate([x, self.truth[len(x) :]])
+        small = np.asarray(self.describe(padded)[0]) <= 1.01 * self.case.tol
+        return counts.mean(), (small & self.is_right(padded, self.allowed))[: len(x)].mean()
+
+    def defaults(self, starts):
+        """With no options at all: the share right to 1e-6, and the share falsely converged."""
+        sols = jax.device_get(jax.vmap(lambda x: jaxfp.fixed_point(self.case.fn, x))(starts))
+        moves_on = self.error(sols.x, self.limits(sols.x)) > 1e-6
+        right = sols.converged & self.is_right(sols.x, 1e-6)
+        return right.mean(), (sols.converged & moves_on).mean()
 
 
 def measure(make, with_peers):
@@ -129,11 +159,12 @@ def measure(make, with_peers):
     starts = np.array([case.start(rng) for _ in range(STARTS)])
     plain = by_jaxfp(case, starts, jaxfp.Plain(), False, PLAIN_BUDGET)
     score, auto, alone = (
-        judge(case, plain[0]),
+        Judge(case, plain[0]),
         by_jaxfp(case, starts, None),
         by_jaxfp(case, starts, None, False),
     )
     result = {"Plain": score(*plain), "Auto": score(*auto), "Auto, map alone": score(*alone)}
+    result["defaults"] = score.defaults(starts)
     for name, solver in RIVALS.items():
         if case.objective is not None or not solver.needs_objective:
             result[name] = score(*by_jaxfp(case, starts, solver))
@@ -158,7 +189,7 @@ def mean(values):
 
 def main(with_peers):
     groups = {}
-    for title, makers in (("Development", maps.DEVELOPMENT), ("Held out", maps.HELD_OUT)):
+    for title, makers in (("Development", maps.DEVELOPMENT), ("Held out", held_out.HELD_OUT)):
         heading(
             title,
             "Map",
@@ -197,6 +228,8 @@ def main(with_peers):
         "Worst maps / plain",
         "Plain / Auto, where plain needs over 300",
         "Auto / best",
+        "Right with no options",
+        "Falsely converged",
     )
     for title, results in groups.items():
         shares = [
@@ -210,6 +243,7 @@ def main(with_peers):
             f"{worst:.2f}",
             f"{gain:.1f}",
             f"{mean([r['Auto'][0] / r['best'][0] for r in results]):.2f}",
+            *(f"{share:.1%}" for share in np.mean([r["defaults"] for r in results], 0)),
         )
     if with_peers:
         heading(

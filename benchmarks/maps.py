@@ -1,4 +1,4 @@
-"""The gauntlet's maps. `Auto` was developed on DEVELOPMENT; HELD_OUT only measures it."""
+"""The gauntlet's maps. `Auto` was developed on these; those of held_out.py only measure it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -346,9 +346,6 @@ def completion(rng):
 
 DEVELOPMENT = [
     poisson_mixture, normal_mixture, mixing_weights, nmf, tensor_als, lasso, bratu, rotations,
-    oscillation, sinkhorn, wells, value_iteration, power_method, newton_roots,
-]  # fmt: skip
-HELD_OUT = [
-    factor_analysis, deconvolution, market_shares, douglas_rachford, convection, mean_field,
-    completion,
+    oscillation, sinkhorn, wells, value_iteration, power_method, newton_roots, factor_analysis,
+    deconvolution, market_shares, douglas_rachford, convection, mean_field, completion,
 ]  # fmt: skip
