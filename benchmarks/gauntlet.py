@@ -1,8 +1,8 @@
 """Every solver on every map of maps.py and held_out.py, from many starts, beside SciPy and JAXopt.
 
 A run is solved if its residual, recomputed here, meets the tolerance, and its error is at most ten
-times plain iteration's there (or 1e-6 of the answer), or else it is feasible and its objective is as
-good. Maps are means over the starts; an unsolved run counts what it spent.
+times plain iteration's there (or 1e-6 of the answer), or else it is feasible and its objective is
+as good. Maps are means over the starts; an unsolved run counts what it spent.
 Usage: python benchmarks/gauntlet.py [--quick], which leaves out the peers.
 """
 
