@@ -24,7 +24,7 @@ from ..solvers._minimizers.foreign import adapt
 from ..solvers._minimizers.trust import LevenbergMarquardt
 from .compiled import solve_compiled
 from .host import host_space, solve_on_host
-from .options import Options, Request
+from .options import Options, Request, shared
 
 
 def fixed_point(
@@ -78,7 +78,7 @@ def fixed_point(
         0.73909
     """
     check_callable(fn=fn, **({} if objective is None else {"objective": objective}))
-    solver = Auto() if solver is None else instantiated(solver, "solver")
+    solver = shared(Auto) if solver is None else instantiated(solver, "solver")
     if not accelerates(solver):
         raise TypeError(
             f"solver must be a fixed-point solver such as jaxfp.ACX(), not "
@@ -89,7 +89,7 @@ def fixed_point(
     x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
     options = Options(
-        FixedPoint(),
+        shared(FixedPoint),
         solver,
         tol,
         adjoint,
@@ -158,7 +158,7 @@ def minimize(
         None, objective, gradient, as_args(args), bool(has_aux), space, solver.total, by_values
     )
     options = Options(
-        Minimum(by_values, unguarded=isinstance(solver, Descent)),
+        shared(Minimum, by_values, unguarded=isinstance(solver, Descent)),
         solver,
         tol,
         adjoint,
@@ -191,7 +191,7 @@ def least_squares(
         >>> round(float(jnp.exp(sol.x)), 4)
         2.0
     """
-    solver = LevenbergMarquardt() if solver is None else instantiated(solver, "solver")
+    solver = shared(LevenbergMarquardt) if solver is None else instantiated(solver, "solver")
     if getattr(solver, "total", None) != "squares":
         raise TypeError(f"solver must be LevenbergMarquardt() or GaussNewton(), not {solver!r}.")
     return minimize(residuals, x0, args, solver=solver, **options)

@@ -1,5 +1,6 @@
 """A call of an entry point, checked, as the drivers receive it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,16 @@ from .._runtime.bundle import Bundle
 from .._solution import Solution
 from ..solvers._base import AbstractSolver
 
-_DEFAULT_ADJOINT = Implicit()
+
+@functools.cache
+def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
+    """One instance for all calls: building a module takes as long as a small solve."""
+    return module(*args, **kwargs)
+
+
+@functools.cache
+def _default_rule(goal: Goal) -> Rule:
+    return goal.default_rule()
 
 
 class Options(Bundle):
@@ -45,9 +55,9 @@ class Options(Bundle):
         progress: bool = False,
         warm_start: bool | Solution = False,
     ) -> None:
-        self.goal, self.solver, default = goal, solver, goal.default_rule()
-        self.rule = (as_rule(tol) or default)._completed(default)
-        self.adjoint = _DEFAULT_ADJOINT if adjoint is None else instantiated(adjoint, "adjoint")
+        self.goal, self.solver, default = goal, solver, _default_rule(goal)
+        self.rule = default if (rule := as_rule(tol)) is None else rule._completed(default)
+        self.adjoint = shared(Implicit) if adjoint is None else instantiated(adjoint, "adjoint")
         if not isinstance(self.adjoint, Adjoint):
             raise TypeError(
                 f"adjoint must be Implicit(), Unrolled() or OneStep(), not {adjoint!r}."

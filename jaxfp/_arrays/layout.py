@@ -164,8 +164,9 @@ def _ways(names: tuple[str, ...], mesh: AbstractMesh) -> int:
 def _spec(leaf: Any, mesh: AbstractMesh) -> PartitionSpec:
     traced = isinstance(leaf, jax.core.Tracer)
     sharding = jax.typeof(leaf).sharding if traced else getattr(leaf, "sharding", None)
-    is_here = isinstance(sharding, NamedSharding) and sharding.mesh.shape == mesh.shape
-    return sharding.spec if is_here else PartitionSpec()
+    if isinstance(sharding, NamedSharding) and sharding.mesh.shape == mesh.shape:
+        return sharding.spec
+    return PartitionSpec()
 
 
 def _guess(leaf: Any, mesh: AbstractMesh) -> PartitionSpec:

@@ -73,11 +73,13 @@ class Probation(NamedTuple):
 def bequest(
     past: dict[str, Any] | None, probation: Probation, solver: AbstractSolver, state: PyTree
 ) -> dict[str, Any]:
-    """`Solution.state`. A solve that ended before its past could join hands that on."""
+    """`Solution.state`. A past that halved the cost, or had no time to join, is handed on as it is."""
     own = {"solver": {solver._name: solver._lesson(state)}, "form": probation.settled()._asdict()}
     if past is None:
         return own
-    return select(probation.n_maps <= 1, past, own)
+    served = probation.trusted & (2 * probation.n_maps <= probation.form.length)
+    keep = (probation.n_maps <= 1) | (served & (not solver._curates))
+    return own | {"solver": select(keep, past["solver"], own["solver"])}
 
 
 def check(past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree, x: Array) -> None:

@@ -290,11 +290,17 @@ _READERS: tuple[tuple[Any, Callable[[Snapshot, Any], None]], ...] = (
 )
 
 
-@functools.lru_cache(maxsize=512)
-def _reader(kind: type) -> Callable[[Snapshot, Any], None]:
-    exact = {list: Snapshot._list, dict: Snapshot._dict, object: Snapshot._identity}
+def _find_reader(kind: type) -> Callable[[Snapshot, Any], None]:
+    exact: dict[type, Any] = {
+        list: Snapshot._list,
+        dict: Snapshot._dict,
+        object: Snapshot._identity,
+    }
     found = (reader for kinds, reader in _READERS if issubclass(kind, kinds))
     return exact.get(kind) or next(found, lambda snapshot, value: snapshot._instance(value))
+
+
+_reader: Callable[[type], Any] = functools.lru_cache(maxsize=512)(_find_reader)
 
 
 @functools.lru_cache(maxsize=512)

@@ -60,7 +60,12 @@ class Memory(NamedTuple):
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
         x, doubt = within_bounds(jump, secants.span(point.size), point, context)
-        doubt += jnp.linalg.norm(gamma * secants.doubt)
+        # The errors of the moves mostly cancel, as the moves do; but not in a mirrored jump.
+        errors, mirrored = (
+            abs(gamma * secants.doubt),
+            dot(secants.combine(gamma, secants.moves), jump) > 0,
+        )
+        doubt += jnp.where(mirrored, 2 * errors.sum(), errors.max())
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._arrays.units import Units, reciprocal
 from .._arrays.vector import dot, max_abs
@@ -23,6 +24,8 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
 LONGEST_WAIT = 30
 # With a warm start it stores this many secants, as far as their two arrays stay within this size.
 WARM_MEMORY, WARM_ENTRIES = 64, 2**22
+# A jump that leaves less than this share of the residual has taught a warm solve nothing.
+FORETOLD = 0.02
 
 
 class Jump(NamedTuple):
@@ -37,6 +40,7 @@ class Jump(NamedTuple):
 class AutoState(NamedTuple):
     pairs: Pairs
     window: Array  # the most pairs to fit; a warm solve stores more than a cold one would
+    seasoned: Array | None  # whether it has a past; `None` without a warm start
     products: Products
     units: Units
     residual: Array  # of the previous evaluation
@@ -67,6 +71,7 @@ class Auto(AbstractSolver):
     """
 
     _recall_after: ClassVar[int] = 0
+    _curates: ClassVar[bool] = True
 
     memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
@@ -80,7 +85,9 @@ class Auto(AbstractSolver):
 
     def _init_warm(self, x: Array, context: Context) -> AutoState:
         roomy = min(WARM_MEMORY, 2 * x.size, WARM_ENTRIES // max(x.size, 1))
-        return self._blank(x, max(self._window(x), 0 if self.memory else roomy))
+        return self._blank(x, max(self._window(x), 0 if self.memory else roomy))._replace(
+            seasoned=jnp.bool_(False)
+        )
 
     def _window(self, x: Array) -> int:
         """More pairs than unknowns would be dependent."""
@@ -94,6 +101,7 @@ class Auto(AbstractSolver):
         return state._replace(
             pairs=pairs._replace(used=pairs.held),
             window=jnp.full_like(state.window, pairs.memory),
+            seasoned=jnp.bool_(True),
             unsettled=0 * state.unsettled,
             trust=state.trust.seasoned(lesson["radius"]),
         )
@@ -101,7 +109,12 @@ class Auto(AbstractSolver):
     def _forget(self, state: AutoState, n_steps: Array) -> AutoState:
         window = jnp.full_like(state.window, self._window(state.image))
         trust = Trust.start(0 * state.rate)._replace(wait=0 * window)
-        return state._replace(pairs=state.pairs.keep(n_steps, window), window=window, trust=trust)
+        return state._replace(
+            pairs=state.pairs.keep(n_steps, window),
+            window=window,
+            seasoned=jnp.bool_(False),
+            trust=trust,
+        )
 
     def _blank(self, x: Array, memory: int) -> AutoState:
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
@@ -109,6 +122,7 @@ class Auto(AbstractSolver):
         pairs = Pairs.empty(memory, x)
         return AutoState(
             pairs=pairs,
+            seasoned=None,
             window=count + self._window(x),
             products=Products.empty(pairs, x),
             units=Units.of(x),
@@ -190,8 +204,11 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     heedless &= (signs * before < 0) & ~undone
     units = units._replace(past=jnp.where(undone, state.units.past, units.past))
     changes = point.residual - state.residual, point.image - state.image
-    changes = select(first, (jnp.zeros_like(r),) * 2, changes)
-    pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before)
+    news: ArrayLike = True
+    if state.seasoned is not None:
+        # What the past foretold would only push out some other part of it.
+        news = ~(heir | (state.seasoned & jumped & (norm < FORETOLD * norm_before)))
+    pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before, news)
     new = state._replace(
         pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), state.window),
         units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),

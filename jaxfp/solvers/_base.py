@@ -108,6 +108,8 @@ class AbstractSolver(eqx.Module):
     gives_step_length: ClassVar[bool] = False
     # The steps before a lesson may join. A first step would else store a secant of two problems.
     _recall_after: ClassVar[int] = 1
+    # Whether it guards a good lesson itself against being pushed out by a few new steps.
+    _curates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:

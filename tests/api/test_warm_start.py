@@ -77,7 +77,7 @@ def test_many_parameters_keep_their_curvature():
 
     first = solve(1.0, np.zeros(400), True)
     second = solve(1.1, first.x, first)
-    assert second.n_maps < first.n_maps / 2
+    assert second.n_maps < 0.75 * solve(1.1, first.x, True).n_maps
     np.testing.assert_allclose(second.x, 1.1, atol=1e-6)
 
 

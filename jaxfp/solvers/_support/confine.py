@@ -96,6 +96,8 @@ def within_bounds(
 
 def _at(array: Array, index: Array) -> Array:
     """An entry of a vector, or a column of a matrix."""
+    if jax.device_count() > 1:  # an index would gather a sharded array whole
+        return jnp.where(jnp.arange(array.shape[-1]) == index, array, 0).sum(-1)
     return jax.lax.dynamic_index_in_dim(
         array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False
     )

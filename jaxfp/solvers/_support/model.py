@@ -36,18 +36,23 @@ class Pairs(NamedTuple):
     def memory(self) -> int:
         return len(self.doubt)
 
-    def push(self, change: Array, move: Array, doubt: Array, size: Array) -> "Pairs":
+    def push(
+        self, change: Array, move: Array, doubt: Array, size: Array, news: ArrayLike
+    ) -> "Pairs":
         """Remember a pair in place of the oldest, divided by its rough `size` to stay in range."""
-        newest = jnp.where(self.newest == 0, self.memory, self.newest) - 1
+        slot = jnp.where(self.newest == 0, self.memory, self.newest) - 1
 
         def write(rows: Array, row: Array) -> Array:
-            row = row / size
+            row = jnp.where(jnp.isfinite(row / size), row / size, 0)
+            if news is not True:
+                row = jnp.where(news, row, jax.lax.dynamic_index_in_dim(rows, slot, 0, False))
             return jax.lax.dynamic_update_index_in_dim(
-                rows, jnp.where(jnp.isfinite(row), row, 0), newest, 0, allow_negative_indices=False
+                rows, row, slot, 0, allow_negative_indices=False
             )
 
         rows = write(self.changes, change), write(self.moves, move), write(self.doubt, doubt)
-        return Pairs(*rows, newest, jnp.minimum(self.held + 1, self.memory), self.used + 1)
+        held = jnp.minimum(self.held + news, self.memory)
+        return Pairs(*rows, jnp.where(news, slot, self.newest), held, self.used + news)
 
     def keep(self, count: ArrayLike, window: ArrayLike) -> "Pairs":
         """Forget all but the newest `count` pairs, and fit no more than `window`."""
