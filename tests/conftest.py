@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -19,6 +20,9 @@ def compile_quickly():
 if "XLA_FLAGS" not in os.environ:
     compile_quickly()
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects, and lowering records where each came from. Neither needs much care.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -101,7 +101,7 @@ class Loop(eqx.Module):
         state = jax.tree.map(jnp.asarray, init(finite, self.task))
         state = _cast_like(state, state)
         warm.check(self.past, self.solver, state, x)
-        probation = Probation.start(self.past, x) if self.warm else None
+        probation = Probation.start(self.past, self.solver, state, x) if self.warm else None
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
         gauge = self.goal.gauge(finite, self.task, self.rule)

@@ -17,6 +17,9 @@ from ..solvers._base import AbstractSolver
 GRACE, GRACE_SHARE = 2, 0.15
 # After 2, 3 and 4 misleading pasts in a row, so many solves do without: 1, 3 and then always 7.
 MAX_MISSES = 4
+# A short memory ends up holding only tiny steps, full of rounding. So its lesson is taken while the
+# residual is still above this share of the first.
+EARLY = 1e-3
 
 
 class Form(NamedTuple):
@@ -36,12 +39,16 @@ class Probation(NamedTuple):
     first: Array  # the residual at the start
     lowest: Array
     n_maps: Array
+    lesson: dict[str, Any] | None  # unless the solver curates its own
 
     @classmethod
-    def start(cls, past: dict[str, Any] | None, x: Array) -> "Probation":
+    def start(
+        cls, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree, x: Array
+    ) -> "Probation":
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         form = Form(zero, count, count, count + 1) if past is None else Form(**past["form"])
-        return cls(form, form.rest == 0, zero, zero + jnp.inf, count)
+        lesson = None if solver._curates else solver._lesson(state)
+        return cls(form, form.rest == 0, zero, zero + jnp.inf, count, lesson)
 
     def review(
         self, size: Array, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree
@@ -57,13 +64,18 @@ class Probation(NamedTuple):
             )
             state = update_if(joins, lambda s: solver._recall(s, lesson), state)
             state = update_if(misled, lambda s: solver._forget(s, self.n_maps - 1), state)
-        return Probation(self.form, self.trusted & ~misled, first, lowest, self.n_maps + 1), state
+        early = self.lesson and select(
+            self.lowest > EARLY * first, solver._lesson(state), self.lesson
+        )
+        trusted = self.trusted & ~misled
+        return Probation(self.form, trusted, first, lowest, self.n_maps + 1, early), state
 
     def settled(self) -> Form:
         """The form with this solve counted."""
         form, cold = self.form, ~self.trusted & (self.n_maps > 4)
-        missed = (form.rest == 0) & ~self.trusted
-        misses = jnp.where(self.trusted, 0, jnp.minimum(form.misses + missed, MAX_MISSES))
+        helped = self.trusted & (self.n_maps <= jnp.maximum(form.length, 4))
+        missed = (form.rest == 0) & ~helped
+        misses = jnp.where(helped, 0, jnp.minimum(form.misses + missed, MAX_MISSES))
         rest = jnp.where(missed, (1 << misses >> 1) - 1, jnp.maximum(form.rest - 1, 0))
         pace = jnp.nan_to_num(jnp.log(self.first / self.lowest) / self.n_maps, posinf=0)
         measured = select(cold, (pace, self.n_maps), (form.pace, form.length))
@@ -73,8 +85,9 @@ class Probation(NamedTuple):
 def bequest(
     past: dict[str, Any] | None, probation: Probation, solver: AbstractSolver, state: PyTree
 ) -> dict[str, Any]:
-    """`Solution.state`. A past that halved the cost, or had no time to join, is handed on as it is."""
-    own = {"solver": {solver._name: solver._lesson(state)}, "form": probation.settled()._asdict()}
+    """`Solution.state`. A past that halved the cost, or had no time to join, is handed on."""
+    lesson = probation.lesson or solver._lesson(state)
+    own = {"solver": {solver._name: lesson}, "form": probation.settled()._asdict()}
     if past is None:
         return own
     served = probation.trusted & (2 * probation.n_maps <= probation.form.length)
@@ -86,7 +99,7 @@ def check(past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree, x:
     """Raise unless `past` can serve this solver."""
     if past is None:
         return
-    own = bequest(None, Probation.start(None, x), solver, state)
+    own = bequest(None, Probation.start(None, solver, state, x), solver, state)
     (given,), (needed,) = past["solver"], own["solver"]
     if given != needed:
         raise ValueError(

@@ -60,11 +60,9 @@ class Memory(NamedTuple):
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
         x, doubt = within_bounds(jump, secants.span(point.size), point, context)
-        # The errors of the moves mostly cancel, as the moves do; but not in a mirrored jump.
-        errors, mirrored = (
-            abs(gamma * secants.doubt),
-            dot(secants.combine(gamma, secants.moves), jump) > 0,
-        )
+        # The errors of the moves partly cancel, as the moves do; but not in a mirrored jump.
+        errors = abs(gamma * secants.doubt)
+        mirrored = dot(secants.combine(gamma, secants.moves), jump) > 0
         doubt += jnp.where(mirrored, 2 * errors.sum(), errors.max())
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
