@@ -64,6 +64,6 @@ estimate = scipy.optimize.minimize(trial, [1.0, 5.0], jac=True, method="L-BFGS-B
 covariance = jaxfp.covariance(lambda costs: loss(costs, counts, solves[-1])[0], estimate)
 
 print(jaxfp.Report("Maintenance, and a new engine", truth=TRUTH, estimate=estimate))
-print("standard errors", np.sqrt(np.diag(covariance)).round(3))
+print("standard errors", np.round(covariance.se, 3))
 maps = [int(sol.n_maps) for sol in solves]
 print(f"{maps[0]} maps for the first solve, then a median of {np.median(maps[1:]):.0f}")

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -41,13 +41,19 @@ def _run(request: Request) -> Solution:
 
 
 def _run_staged(request: Request, args: tuple[Any, ...]) -> Solution:
-    layout = request.user.space.layout
-    solve = _solve_in_blocks if isinstance(layout, Blocks) else _solve
+    # The staged functions go in as data, since the numbers that they hold may be Python's.
+    user, request = request.user, request._replace(user=cast(Any, None))
     # Only hooks still need args. An object there would compile again whenever it changed.
     if holds_objects(args):
         with contextlib.suppress(NeedsArguments):
-            return run_compiled(solve, None, request)
-    return run_compiled(solve, args, request)
+            return run_compiled(_solve_staged, (None, user), request)
+    return run_compiled(_solve_staged, (args, user), request)
+
+
+def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution:
+    args, user = data
+    solve = _solve_in_blocks if isinstance(user.space.layout, Blocks) else _solve
+    return solve(args, request._replace(user=user))
 
 
 def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Solution:

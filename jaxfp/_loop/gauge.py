@@ -77,7 +77,7 @@ class Gauge(NamedTuple):
         size, distance, magnitude, rounding = (field[0] for field in now)
         falling, age = size < last[0], jnp.where(moves, 0, self.age + 1)
         turns = jnp.where(moves, 0, self.turns + ((falling != self.falling) | (size == last[0])))
-        is_noise = (age > LEAST_NOISY_MAPS) & (3 * turns > age) & (4 * distance <= age * lowest[0])
+        is_noise = (age > LEAST_NOISY_MAPS) & (3 * turns > age) & (16 * distance <= age * lowest[0])
         is_noise &= lowest[0] <= NOISIEST[jnp.finfo(x.dtype).bits <= 32] * magnitude
         anchors = self.anchors + (fallen[0] | fallen[-1])
         idle = jnp.where(now.size[-1] < lowest[-1], 0, self.idle + 1)

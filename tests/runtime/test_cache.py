@@ -234,3 +234,17 @@ def test_many_starts_of_an_equinox_model():
         identified=lambda model: model(jnp.ones(1)),
     )
     assert found.counts.tolist() == [3] and found.best.x(jnp.ones(1)) == pytest.approx(2)
+
+
+def test_new_python_numbers_in_args_compile_nothing(caplog):
+    def solve(rate, constant):
+        return jaxfp.fixed_point(
+            lambda x, t, c: t * x + c, 0.0, (rate, constant), solver=jaxfp.Plain(), tol=1e-9
+        )
+
+    with jax.log_compiles():
+        solve(0.5, 1)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        sol = solve(0.75, 2)
+    assert "Compiling" not in caplog.text and sol.x == pytest.approx(8)

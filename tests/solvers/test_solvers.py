@@ -134,7 +134,7 @@ def test_anderson_is_exact_on_a_small_linear_map():
 def test_an_exact_step_and_concentration_are_used():
     def solve(solver):
         return jaxfp.fixed_point(
-            lambda x, t: t * x, 1.0, (0.99,), solver=solver, objective=lambda x, t: x**2
+            lambda x, t: t * x, 1.0, (0.99,), solver=solver, objective=lambda x, t: x**2, tol=1e-10
         )
 
     assert (
