@@ -18,7 +18,7 @@ from ._support.secants import check_memory
 from ._support.trust import Trust, Watchdog
 
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
-KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.5
+KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # The first jump waits until the secants are nearly dependent, for until then the map is still
 # choosing its basin; but for no more maps than this.
 LONGEST_WAIT = 30
@@ -187,8 +187,9 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     size, jumped = jnp.clip(state.norm, jnp.finfo(r.dtype).tiny ** 0.5, 1), last.length > 0
     norm, norm_before = (size * _length(v * (1 / size)) for v in (r, before))
 
-    # A long jump may stir up fast modes, but not meet a far steeper map.
-    allowed = jnp.clip(last.length, 2, 3 + last.length / 10)
+    # A long jump may stir up fast modes, but neither overshoot nor meet a far steeper map.
+    overshot = dot(2 * before + r, (point.x - state.image) * weights + before) < 0
+    allowed = jnp.where(overshot, 1, jnp.clip(last.length, 2, 3 + last.length / 10))
     undone = jumped & ~last.verified & (norm > allowed * norm_before)
     trust = state.trust.after(jumped & ~undone, undone, last.length)
     watchdog, pause = state.watchdog.after(norm, last.verified, state.trust.wait <= 0)
