@@ -141,10 +141,15 @@ def _review(
     visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
     creeping = (visible & has_kept_sign(steady)).any()
     # A map that conserves a sum may leak a rounding unit at each step for ever.
-    leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, entries.leaf)
+    neighbours = jnp.minimum(entries.leaf, entries.scale / VANISHING_ENTRY)
+    leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, neighbours)
     drifting = (visible & ~leaking & has_kept_sign(steady + progress.patience)).any()
+    # In float64 no map is so noisy that an entry should keep taking steps of this size.
+    drifting |= ((standard.eps < 1e-10) & (step > 10 * standard.error * entries.scale)).any()
     leaf = jnp.maximum(entries.leaf, entries.dust)
-    rounding = (entries.residual <= 8 * standard.eps * leaf).all()
+    rounding = (
+        entries.residual <= jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
+    ).all()
 
     ends = ~creeping & (tight | (rounding & (idle >= 3 + gain / 100)))
     ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))

@@ -18,7 +18,8 @@ FADING, FAR = 0.125, 0.3
 NEARBY = 0.03
 # A map may be this noisy, for its size, in float64 and in float32.
 NOISIEST = 1e-6, 2e-2
-LEAST_NOISY_MAPS = 128
+# It takes this many maps to tell noise from a solver that is merely erratic.
+LEAST_NOISY_MAPS = 1024, 128
 
 
 class Reading(NamedTuple):
@@ -77,8 +78,13 @@ class Gauge(NamedTuple):
         size, distance, magnitude, rounding = (field[0] for field in now)
         falling, age = size < last[0], jnp.where(moves, 0, self.age + 1)
         turns = jnp.where(moves, 0, self.turns + ((falling != self.falling) | (size == last[0])))
-        is_noise = (age > LEAST_NOISY_MAPS) & (3 * turns > age) & (16 * distance <= age * lowest[0])
-        is_noise &= lowest[0] <= NOISIEST[jnp.finfo(x.dtype).bits <= 32] * magnitude
+        single = jnp.finfo(x.dtype).bits <= 32
+        is_noise = (
+            (age > LEAST_NOISY_MAPS[single])
+            & (3 * turns > age)
+            & (16 * distance <= age * lowest[0])
+        )
+        is_noise &= lowest[0] <= NOISIEST[single] * magnitude
         anchors = self.anchors + (fallen[0] | fallen[-1])
         idle = jnp.where(now.size[-1] < lowest[-1], 0, self.idle + 1)
 

@@ -63,7 +63,7 @@ class Memory(NamedTuple):
         # The errors of the moves partly cancel, as the moves do; but not in a mirrored jump.
         errors = abs(gamma * secants.doubt)
         mirrored = dot(secants.combine(gamma, secants.moves), jump) > 0
-        doubt += jnp.where(mirrored, 2 * errors.sum(), errors.max())
+        doubt += jnp.where(mirrored, 2 * errors.sum(), errors.max() / 3)
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)

@@ -41,4 +41,4 @@ def test_the_default_is_not_halted_by_entries_that_vanish(bounds):
 
 @for_solvers([jaxfp.Anderson(), jaxfp.DAAREM(), jaxfp.QuasiNewton()])
 def test_the_multisecant_solvers_within_bounds(solver):
-    assert np.median(check(solver, (0, None), tol=1e-11)) < 200
+    assert np.median(check(solver, (0, None), tol=1e-11)) < 400
