@@ -19,7 +19,7 @@ NEARBY = 0.03
 # A map may be this noisy, for its size, in float64 and in float32.
 NOISIEST = 1e-6, 2e-2
 # It takes this many maps to tell noise from a solver that is merely erratic.
-LEAST_NOISY_MAPS = 1024, 128
+LEAST_NOISY_MAPS = 2048, 128
 
 
 class Reading(NamedTuple):
