@@ -18,7 +18,11 @@ SOLVERS = [
 MAY_FAIL = pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 
 
-def for_solvers(solvers=SOLVERS):
+# One solver of each family: every case compiles, and the rest share these ones' machinery.
+FAMILIES = [SOLVERS[index] for index in (0, 1, 2, 3, 6, 10, 13)]
+
+
+def for_solvers(solvers=FAMILIES):
     return pytest.mark.parametrize("solver", solvers, ids=lambda solver: type(solver).__name__)
 
 

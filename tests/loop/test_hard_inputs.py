@@ -24,7 +24,7 @@ def scalar_objective(x, case):
     return jnp.select([case <= DRIFT, case == CONSTANT, case == LOG], [-x, (x - 3) ** 2, x], x**2)
 
 
-@for_solvers()
+@for_solvers(SOLVERS)
 def test_scalar_maps(solver):
     def solve(case, x0, **options):
         return run(solver, scalar, scalar_objective, x0, (case,), **options)
