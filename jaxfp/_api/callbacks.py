@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -96,6 +96,7 @@ class HostFunctions(eqx.Module):
     token: Array
     has_objective: bool = eqx.field(static=True)
     n_terms: int = eqx.field(static=True)
+    work: ClassVar[float] = np.inf
 
     def objective(self, x: Array) -> Array:
         return self._call(Run.objective, (), x)

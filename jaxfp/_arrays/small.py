@@ -41,9 +41,9 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = carry
-        row, column = _line(table, k, 0), _line(table, k, 1)
-        pivot = _line(row, k, 0)
-        kept = pivot > _line(least, k, 0)
+        row, column = line(table, k, 0), line(table, k, 1)
+        pivot = line(row, k, 0)
+        kept = pivot > line(least, k, 0)
         row = jnp.where(kept, row * (1 / pivot), 0)
         table = jnp.where((rows == k)[:, None], row, table - column[:, None] * row)
         return table, jnp.where((rows == k) & kept, pivot, pivots)
@@ -61,19 +61,24 @@ def invert_gram(gram: Array, threshold: ArrayLike, first: ArrayLike, count: Arra
     n = len(gram)
     rows, least = jnp.arange(n, dtype=jnp.int32), threshold * gram.reshape(-1)[:: n + 1]
 
-    # Goodnight's sweep operator, which needs no room for an identity matrix.
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, table = carry
+    def line_of(table: Array, done: ArrayLike) -> tuple[Array, Array]:
+        k = jax.lax.rem(first + jnp.int32(done), jnp.int32(n))
+        return line(table, k), (rows != k).astype(table.dtype)
+
+    # Goodnight's sweep operator, which needs no room for an identity matrix. The next row and its
+    # mask are made in advance, so that XLA updates the table in place and in vector instructions.
+    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, table, row, others = carry
         k = jax.lax.rem(first + done, jnp.int32(n))
-        row, own = _line(table, k, 0), rows == k
-        pivot = _line(row, k, 0)
-        row = jnp.where(own, -1, row)
-        scaled = jnp.where(pivot > _line(least, k, 0), row / pivot, 0)
-        return done + 1, jnp.where(own | own[:, None], 0, table) - scaled[:, None] * row
+        pivot, row = line(row, k), jnp.where(others > 0, row, -1)
+        scaled = row * jnp.where(pivot > line(least, k), 1 / pivot, 0)
+        table = table * (others[:, None] * others) - scaled[:, None] * row
+        return done + 1, table, *line_of(table, done + 1)
 
     used = jax.lax.rem(rows + (n - first), jnp.int32(n)) < count
-    table = jnp.where(used & used[:, None], gram, 0)
-    return -while_loop(lambda carry: carry[0] < count, sweep, (jnp.int32(0), table))[1]
+    table = jnp.where(used & used[:, None] & jnp.isfinite(gram), gram, 0)
+    start = jnp.int32(0), table, *line_of(table, 0)
+    return -while_loop(lambda carry: carry[0] < count, sweep, start, n)[1]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -84,11 +89,11 @@ def solve(matrix: Array, rhs: Array) -> Array:
     rows = jnp.arange(n)
 
     def eliminate(k: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(_line(table, k, 1)), -1))
-        row = _line(table, best, 0)
-        table = jnp.where((rows == best)[:, None], _line(table, k, 0), table)
-        row = row / _line(row, k, 0)
-        return jnp.where((rows == k)[:, None], row, table - _line(table, k, 1)[:, None] * row)
+        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(line(table, k, 1)), -1))
+        row = line(table, best, 0)
+        table = jnp.where((rows == best)[:, None], line(table, k, 0), table)
+        row = row / line(row, k, 0)
+        return jnp.where((rows == k)[:, None], row, table - line(table, k, 1)[:, None] * row)
 
     table = jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1)
     return fori_loop(n, eliminate, table)[:, n:].reshape(rhs.shape)
@@ -98,7 +103,7 @@ def orthonormal(matrix: Array) -> Array:
     """Orthonormal columns with the same span, by Gram–Schmidt done twice."""
 
     def extend(k: Array, basis: Array) -> Array:
-        v = _line(matrix, k, 1)
+        v = line(matrix, k, 1)
         for _ in range(2):
             v -= jnp.sum(basis * jnp.sum(basis * v[:, None], axis=0), axis=1)
         return jax.lax.dynamic_update_index_in_dim(basis, v / jnp.sqrt(jnp.sum(v * v)), k, 1)
@@ -106,7 +111,8 @@ def orthonormal(matrix: Array) -> Array:
     return fori_loop(matrix.shape[1], extend, jnp.zeros_like(matrix))
 
 
-def _line(array: Any, index: Array, axis: int) -> Array:
+def line(array: Any, index: Array, axis: int = 0) -> Array:
+    """The slice at an index that is known to be in range."""
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )

@@ -29,9 +29,12 @@ class Units(NamedTuple):
         """The units after one more map."""
         size = jnp.abs(residual)
         past = jnp.maximum(self.past, jnp.maximum(jnp.abs(image), 3 * size))
-        way = jnp.sign(residual).astype(jnp.int8)
-        onward, length = way * self.streak > 0, jnp.abs(self.streak)
-        streak = way * jnp.where(onward, jnp.minimum(length + 1, LONGEST_STREAK), 1)
+        up, down, length = residual > 0, residual < 0, jnp.abs(self.streak)
+        onward = (up & (self.streak > 0)) | (down & (self.streak < 0))
+        streak = jnp.where(
+            onward, jnp.minimum(length + 1, LONGEST_STREAK), (up | down).astype("i1")
+        )
+        streak = jnp.where(down, -streak, streak)
         strike = jnp.where(length == 1, jnp.int8(1), jnp.int8(IRREGULAR))
         strikes = self.strikes + jnp.where(~onward & (size > RESTLESS * past), strike, 0)
         strikes -= jnp.where((size > 0) & (size < CALM * past), jnp.int8(IRREGULAR), 0)

@@ -1,61 +1,76 @@
 """Reductions of the flat vectors that solvers work with."""
 
 import functools
-import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+
+from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
 
 # Up to this length a reduction is written out, so that it fuses with its neighbours.
 UNROLLED = 8
-FOLDED = 2**14
-# From this length two reductions share one pass. XLA then stores neither operand, as it would for
-# each alone, and that saves memory at some cost in speed.
-PAIRED = 2**20
+
+
+def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
+    """For vectors of one length: the largest modulus in each of `peaks`, then each of the sums.
+
+    A peak is 0 for no entries and infinite if any is NaN, and has no derivative. That of a mask is
+    whether any entry is set.
+    """
+    # XLA fuses a reduction of several vectors with the work that makes them, and vectorises it. One
+    # of a single vector it turns into a tree of stored, scalar loops. Maxima vectorise as integers.
+    vectors = [*peaks, *sums]
+    dtype = next((v.dtype for v in vectors if v.dtype != bool), np.dtype(np.float32))
+    bits, size = np.dtype(f"i{dtype.itemsize}"), vectors[0].size
+    terms = [
+        v.astype(bits) if v.dtype == bool else lax.bitcast_convert_type(lax.abs(v), bits)
+        for v in peaks
+    ]
+    if size > MAX_VECTOR and sums:  # a running sum would lose too many digits
+        return [*(in_one_pass(peaks) if peaks else ()), *map(jnp.sum, sums)]
+    totals = _reduce([*terms, *sums], len(peaks))
+    infinite = np.array(np.inf, dtype).view(bits)
+    found = [
+        total > 0 if v.dtype == bool else lax.bitcast_convert_type(lax.min(total, infinite), dtype)
+        for v, total in zip(peaks, totals, strict=False)
+    ]
+    return [*found, *totals[len(peaks) :]]
+
+
+def _reduce(vectors: list[Array], n_maxima: int) -> list[Array]:
+    """The maxima of the first vectors, and the sums of the rest."""
+    size = vectors[0].size
+    rules = [lax.max if index < n_maxima else lax.add for index in range(len(vectors))]
+    if jax.typeof(vectors[0]).sharding.mesh.auto_axes:  # only these reduce shard by shard
+        return [*(v.max(initial=0) for v in vectors[:n_maxima]), *map(jnp.sum, vectors[n_maxima:])]
+    if 0 < size <= UNROLLED:
+        entries = (lax.split(v, (1,) * size) if size > 1 else [v] for v in vectors)
+        return [lax.reshape(v, ()) for v in map(functools.reduce, rules, entries)]
+    if len(vectors) == 1:
+        return [rules[0](*_reduce([*vectors, jnp.zeros_like(vectors[0])], 2 * n_maxima))]
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [rule(a, b) for rule, a, b in zip(rules, left, right, strict=True)]
+
+    return lax.reduce(vectors, [np.zeros((), v.dtype) for v in vectors], combine, (0,))
 
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product of two vectors."""
-    terms = a * b
-    return functools.reduce(operator.add, terms) if 0 < a.size <= UNROLLED else jnp.sum(terms)
-
-
-def largest(v: Array) -> Array:
-    """The largest entry of a nonnegative vector: 0 if it is empty, infinite if any is NaN."""
-    if 0 < v.size <= FOLDED and not jax.typeof(v).sharding.mesh.auto_axes:
-        # XLA vectorises the maximum of whole slices, but not its own reduction of a short vector.
-        length = -(-v.size // UNROLLED)
-        starts = sorted({min(start, v.size - length) for start in range(0, v.size, length)})
-        v = functools.reduce(jax.lax.max, [jax.lax.slice(v, (i,), (i + length,)) for i in starts])
-    v = jax.lax.select(jax.lax.ne(v, v), jax.lax.full_like(v, jnp.inf), v)
-    return v.reshape(()) if v.size == 1 else jnp.max(v, initial=0)
-
-
-def largest_of_each(a: Array, b: Array) -> tuple[Array, Array]:
-    """`largest` of two vectors of one length."""
-    if a.size < PAIRED:
-        return largest(a), largest(b)
-    pair = _paired(jax.lax.max, a, b)
-    return jnp.where(jnp.isnan(pair[0]), jnp.inf, pair[0]), jnp.where(
-        jnp.isnan(pair[1]), jnp.inf, pair[1]
-    )
-
-
-def projection(a: Array, b: Array) -> tuple[Array, Array]:
-    """⟨a, b⟩ and ⟨b, b⟩."""
-    return (dot(a, b), dot(b, b)) if a.size < PAIRED else _paired(jax.lax.add, a * b, b * b)
-
-
-def _paired(combine: Callable[[Array, Array], Array], a: Array, b: Array) -> tuple[Array, Array]:
-    zero = jnp.zeros((), a.dtype)
-    return jax.lax.reduce((a, b), (zero, zero), lambda p, q: tuple(map(combine, p, q)), (0,))
+    return in_one_pass(sums=[a * b])[0] if a.size <= MAX_ENTRIES else jnp.sum(a * b)
 
 
 def max_abs(v: Array) -> Array:
-    """The maximum norm."""
-    return largest(jnp.abs(v))
+    """The maximum norm, as `in_one_pass` has it."""
+    return in_one_pass([v.ravel()])[0]
+
+
+def largest(v: Array) -> Array:
+    """The largest entry, or 0 if that is more; infinite if any is NaN."""
+    return max_abs(jnp.maximum(v, 0))
 
 
 def two_norm(v: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._arrays.tree import Space
 from .._arrays.units import LONGEST_STREAK, Units, reciprocal
-from .._arrays.vector import largest
+from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond
 from ..solvers._base import Evaluation
 from .gauge import Gauge, Reading
@@ -55,8 +55,8 @@ def _standards(space: Space) -> Standard:
 def _largest_in_leaf(v: Array, space: Space) -> Array:
     """For each entry of a nonnegative vector, the largest of its leaf."""
     if len(space.sizes) == 1:
-        return v.max(initial=0)
-    return space.join([jnp.full_like(p, jnp.max(p, initial=0)) for p in space.split(v)])
+        return max_abs(v)
+    return space.join([jnp.full_like(p, max_abs(p)) for p in space.split(v)])
 
 
 class Entries(NamedTuple):
@@ -95,10 +95,10 @@ def read_by_entry(
     eps = (
         jnp.asarray(eps, space.dtype)
         if np.ndim(eps) == 0
-        else largest(jnp.where(moved > 0, eps, 0))
+        else max_abs(jnp.where(moved > 0, eps, 0))
     )
     one = jnp.ones_like(point.size)
-    return units, Reading(largest(jnp.maximum(size, 0)), largest(moved), one, 4 * eps)
+    return units, Reading(*in_one_pass([jnp.maximum(size, 0), moved]), one, 4 * eps)
 
 
 class Accurate(Rule):
@@ -136,29 +136,35 @@ def _review(
     unslowed = has_kept_sign(n_maps) & (abs(point.x - progress.x0) <= 16 * step * (n_maps + gain))
     regrowing = gauge.units.signs * streak >= steady
     regrowing &= step > (1e-6 + 8 * standard.eps) * entries.x
-    underway = ((unslowed | regrowing) & (entries.dust == 0)).any()
+    underway = (unslowed | regrowing) & (entries.dust == 0)
     weary, typical = idle > progress.patience, point.size <= 2 * gauge.trend.lowest[0]
     visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
-    creeping = (visible & has_kept_sign(steady)).any()
+    creeping = visible & has_kept_sign(steady)
     # A map that conserves a sum may leak a rounding unit at each step for ever.
     neighbours = jnp.minimum(entries.leaf, entries.scale / VANISHING_ENTRY)
     leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, neighbours)
-    drifting = (visible & ~leaking & has_kept_sign(steady + progress.patience)).any()
+    drifting = visible & ~leaking & has_kept_sign(steady + progress.patience)
     # In float64 no map is so noisy that an entry should keep taking steps of this size.
-    drifting |= ((standard.eps < 1e-10) & (step > 10 * standard.error * entries.scale)).any()
+    drifting |= (standard.eps < 1e-10) & (step > 10 * standard.error * entries.scale)
     leaf = jnp.maximum(entries.leaf, entries.dust)
-    rounding = (
-        entries.residual <= jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
-    ).all()
+    rounding = jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
+    accurate = _is_accurate(entries, space, progress, weary)
+    underway, creeping, drifting, rough, inaccurate = in_one_pass(
+        [underway, creeping, drifting, ~(entries.residual <= rounding), ~accurate]
+    )
 
-    ends = ~creeping & (tight | (rounding & (idle >= 3 + gain / 100)))
+    ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
     ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
     ends |= progress.last & (2 * gauge.age < n_maps) & (gauge.anchors > 1)
+    return ends & ~inaccurate & ~underway, underway | ~weary | drifting
 
-    # The promise is for each leaf. For a single one the gain in the user's units says it all.
-    gain = gauge.trend.gain[0] if len(space.sizes) == 1 else gain
+
+def _is_accurate(entries: Entries, space: Space, progress: Progress, weary: Array) -> Array:
+    """Whether each entry is within the error that is promised for its leaf."""
+    gauge, standard = progress.gauge, _standards(space)
+    # For a single leaf the gain in the user's units says it all.
+    gain = gauge.trend.gain[0] if len(space.sizes) == 1 else jnp.maximum(*gauge.trend.gain)
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
     past = jnp.maximum(jnp.minimum(gauge.units.past, 1), jnp.where(weary, abs(progress.x0), 0))
     at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(past, space)
-    accurate = ((error <= standard.error * leaf) | at_zero).all()
-    return ends & accurate & ~underway, underway | ~weary | drifting
+    return (error <= standard.error * jnp.maximum(entries.leaf, entries.dust)) | at_zero

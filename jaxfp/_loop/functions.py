@@ -1,6 +1,7 @@
 """The user's functions: checked, flattened and traced once."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from .._arrays.tree import Space
 from .._runtime import modes
 from .._runtime.bundle import Bundle
 from .._runtime.closure import Closure, call_hook
+from .._runtime.cost import work
 from .._runtime.sharding import ravel
 from .task import Output
 
@@ -164,6 +166,11 @@ class TracedFunctions(eqx.Module):
     @property
     def has_objective(self) -> bool:
         return self.value is not None
+
+    @property
+    def work(self) -> float:
+        """That of one map. One that the caller runs is taken to be dear."""
+        return math.inf if self.evaluate is None else work(self.evaluate.jaxpr)
 
     def objective(self, x: Array) -> Array:
         assert self.value is not None

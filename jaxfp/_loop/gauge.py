@@ -13,9 +13,8 @@ from jax import Array
 from .._arrays.units import Units
 
 FALL = 4
-# A gain seen earlier fades as the residual falls, by this power, and as the run moves elsewhere.
-FADING, FAR = 0.125, 0.3
-NEARBY = 0.03
+# A gain seen earlier fades as the eighth root of the residual, and as the run moves elsewhere.
+FAR, NEARBY = 0.3, 0.03
 # A map may be this noisy, for its size, in float64 and in float32.
 NOISIEST = 1e-6, 2e-2
 # It takes this many maps to tell noise from a solver that is merely erratic.
@@ -65,7 +64,8 @@ class Gauge(NamedTuple):
         fallen = FALL * now.size < level
         left = (now.size > FALL * level) & (now.distance > NEARBY * now.magnitude)
         moves = (fallen[0] | fallen[-1]) | (left[0] & left[-1])
-        fading = jnp.fmin((now.size + now.rounding) / (level + now.rounding), 1) ** FADING
+        fading = jnp.fmin((now.size + now.rounding) / (level + now.rounding), 1)
+        fading = jnp.sqrt(jnp.sqrt(jnp.sqrt(fading)))
         fading /= 1 + jnp.fmax(now.distance / (FAR * now.magnitude), 0)
         gain = jnp.fmax(jnp.where(moves, jnp.maximum(fading * gain, 1), gain), seen)
         trend = Trend(

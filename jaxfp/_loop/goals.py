@@ -11,14 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.vector import largest_of_each
+from .._arrays.vector import max_abs
 from .._runtime.control import cond, select
 from ..solvers._base import Evaluation, Proposal
 from .accuracy import Accurate, read_by_entry
 from .gauge import Gauge, Reading
 from .record import Seen
 from .recovery import ACCELERATED, LAST_RESORT, PLAIN_FROM_BEST, PLAIN_FROM_START, Recovery, Watch
-from .stopping import Endless, Progress, Rule
+from .stopping import Endless, Progress, Residual, Rule
 from .task import Output, Task
 
 # Below this damping a map is iterated plainly.
@@ -39,6 +39,10 @@ class Goal(eqx.Module):
     def measure(self, point: Evaluation, task: Task, progress: Progress) -> tuple[PyTree, Array]:
         """`progress.gauge` after this point, and the point's error. Failed points are forgotten."""
         return None, jnp.full_like(point.size, jnp.inf)
+
+    def tolerance(self, rule: Rule) -> ArrayLike | None:
+        """The residual that the rule accepts, if that is a number in the units of x."""
+        return None
 
     def void(self, x: Array) -> Any:
         """Which entries of a point are at −∞ by right."""
@@ -104,12 +108,16 @@ class FixedPoint(Goal):
         gauge, space = progress.gauge, task.space
         if gauge is None:
             return super().measure(point, task, progress)
-        distance, magnitude = largest_of_each(space.modulus(point.x - gauge.anchor), abs(point.x))
+        distance, magnitude = max_abs(space.modulus(point.x - gauge.anchor)), progress.magnitude
         readings = [Reading(point.size, distance, magnitude, space.eps * magnitude)]
         if gauge.units is not None:
             units, reading = read_by_entry(point, gauge, space, magnitude)
             gauge, readings = gauge._replace(units=units), [*readings, reading]
         return gauge.follow(point.x, Reading(*map(jnp.stack, zip(*readings, strict=True))))
+
+    def tolerance(self, rule: Rule) -> ArrayLike | None:
+        core = rule._core
+        return core.atol if isinstance(core, Residual) and not callable(core.norm) else None
 
     def void(self, x: Array) -> Array:
         return jnp.isneginf(x)

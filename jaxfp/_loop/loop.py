@@ -1,5 +1,6 @@
 """The one loop. It owns the counts, the bounds, stopping and recovery, for every solver."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._arrays.vector import largest_of_each
+from .._arrays.vector import in_one_pass
 from .._runtime.batching import Iteration, iterate
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
@@ -97,8 +98,9 @@ class Loop(eqx.Module):
         history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
         finite = hide(x, self.goal.void(x))
+        task = dataclasses.replace(self.task, tolerance=self.goal.tolerance(self.rule))
         init = self.solver._init_warm if self.warm else self.solver.init
-        state = jax.tree.map(jnp.asarray, init(finite, self.task))
+        state = jax.tree.map(jnp.asarray, init(finite, task))
         state = _cast_like(state, state)
         warm.check(self.past, self.solver, state, x)
         probation = Probation.start(self.past, self.solver, state, x) if self.warm else None
@@ -183,7 +185,7 @@ class Loop(eqx.Module):
         void = self.goal.void(carry.x) & self.goal.void(image)
         x, image, residual = (hide(v, void) for v in (carry.x, image, residual))
         task, n_maps = seeing(self.task, void), carry.record.n_maps
-        size, magnitude = largest_of_each(task.space.modulus(residual), jnp.abs(x))
+        size, magnitude = in_one_pass([task.space.modulus(residual), x])
         if output.value is not None:
             size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
         point = Evaluation(x, image, residual, size, gradient, output.value)

@@ -112,15 +112,16 @@ class Residual(Rule):
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
         def measure(v: Array) -> Array:
             if callable(self.norm):
-                is_complex = any(task.space.is_complex)
                 return self.norm(ravel_pytree(task.space.unflatten(v))[0] if is_complex else v)
             if self.norm == 2:
                 return two_norm(v)
             v = task.space.modulus(v)
             return largest(v) if self.norm == math.inf else jnp.linalg.norm(v, self.norm)
 
-        residual = point.size if self.norm == math.inf else measure(point.residual)
-        met = residual <= self.atol + self.rtol * measure(point.x)
+        is_max, is_complex = self.norm == math.inf, any(task.space.is_complex)
+        residual = point.size if is_max else measure(point.residual)
+        size = progress.magnitude if is_max and not is_complex else measure(point.x)
+        met = residual <= self.atol + self.rtol * size
         return Verdict(met, jnp.asarray(residual, point.size.dtype))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
@@ -55,6 +56,7 @@ class Task(eqx.Module):
     functions: Functions
     box: Box
     space: Space = eqx.field(static=True)
+    tolerance: ArrayLike | None = None  # of a map's residual; a solver is told it only at its start
 
     # `lax.cond` hashes its branches, and a user's solver may pass it `context.objective`.
     __hash__ = object.__hash__
@@ -63,6 +65,11 @@ class Task(eqx.Module):
     @property
     def has_objective(self) -> bool:
         return self.functions.has_objective
+
+    @property
+    def work(self) -> float | None:
+        """That of one map, in multiply-adds, if it is known."""
+        return getattr(self.functions, "work", None)
 
     def objective(self, x: Array) -> Array:
         value = self.functions.objective(x)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._arrays.vector import in_one_pass
 from .task import Functions, Task
 
 
@@ -26,7 +27,8 @@ def has_reshaped(x: Array, image: Array, may_grow: Array) -> Array:
     """Whether a map's only fault was to change which entries are void, and some are not."""
     was, is_now = jnp.isneginf(x), jnp.isneginf(image)
     sound = (was | jnp.isfinite(x)) & (jnp.isfinite(image) | (is_now & (was | may_grow)))
-    return sound.all() & (was != is_now).any() & ~is_now.all()
+    unsound, changed, finite = in_one_pass([~sound, was != is_now, ~is_now])
+    return ~unsound & changed & finite
 
 
 def seeing(task: Task, void: ArrayLike) -> Task:

@@ -6,11 +6,12 @@ itself it does so only below a size that most solves exceed. `fuse` asks for it 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from .closure import Closure, equations
@@ -18,25 +19,28 @@ from .control import update_if
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
-# A solver's store of such vectors may be larger, as long as it is not reduced whole.
-MAX_STORED = 64 * MAX_ENTRIES
+# A map that needs none of those stays in the kernel up to this size.
+MAX_DATA = 2**15
+# A solver's step calls none of those, and is a kernel until threads would make up for the dispatch.
+MAX_VECTOR = 2**17
+MAX_STORED = 64 * MAX_VECTOR
 # XLA hands a product of two matrices to a library once any dimension is this long.
 LIBRARY_MATMUL = 8
 # The attribute is a detail of XLA, so it is used only with the releases that it is tested on.
 UNTESTED_RELEASE = (0, 13)
 
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_CONTROL = (
-    "closed_call cond custom_jvp_call custom_vjp_call jit platform_index pvary remat2 scan while"
-)
+_CONTROL = """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index
+    pvary remat2 scan while"""
 _LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
 _INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
-_REDUCTIONS = """argmax argmin cumprod cumsum reduce_and reduce_max reduce_min reduce_or
+_REDUCTIONS = """cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum tile unstack"""
-_ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
+ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
     div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p
     logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
+_OTHERS = "argmax argmin dot_general reduce"
 _DTYPES = (
     "bool",
     "int8",
@@ -49,7 +53,7 @@ _DTYPES = (
     "complex128",
 )
 _INLINE = frozenset(
-    f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {_ELEMENTWISE} dot_general".split()
+    f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {ELEMENTWISE} {_OTHERS}".split()
 )
 
 _hide = jax.lax.optimization_barrier
@@ -75,7 +79,22 @@ def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
     )
     if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
         return False
-    return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in equations(jaxpr))
+    return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in _on_cpu(jaxpr))
+
+
+def cpu_branch(equation: Any) -> Any:
+    """The jaxpr that a CPU runs, if this is a choice by platform; else `None`."""
+    choices = equation.params.get("branches_platforms") or ()
+    pairs = zip(choices, equation.params.get("branches", ()), strict=False)
+    return next((branch.jaxpr for names, branch in pairs if not names or "cpu" in names), None)
+
+
+def _on_cpu(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        branch = cpu_branch(equation)
+        for inner in jaxprs_in_params(equation.params) if branch is None else [branch]:
+            yield from _on_cpu(inner)
 
 
 def _is_inline(equation: Any, limit: int) -> bool:

@@ -6,14 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import projection
+from .._arrays.vector import in_one_pass
 from .._runtime.control import cond, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 
 def secant_length(lower: Array, higher: Array, size: Array) -> Array:
     """|⟨Δᵖ, Δᵖ⁻¹⟩| / ‖Δᵖ‖²; infinite if Δᵖ vanishes. `size` keeps the products in range."""
-    along, squared = projection(lower * (1 / size), higher * (1 / size))
+    lower, higher = lower * (1 / size), higher * (1 / size)
+    along, squared = in_one_pass(sums=[lower * higher, higher * higher])
     return jnp.where(squared > 0, jnp.abs(along) / squared, jnp.inf)
 
 

@@ -1,5 +1,6 @@
 """The default solver: Anderson steps inside a trust region, between plain steps."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -7,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._arrays.units import Units, reciprocal
-from .._arrays.vector import dot, max_abs
-from .._runtime.control import cond, select
+from .._arrays.units import Units
+from .._arrays.vector import in_one_pass, max_abs
+from .._runtime.control import cond, select, update_if
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import confine
-from ._support.model import Model, Pairs, Products
+from ._support.model import Basis, Model, Pairs
 from ._support.safeguards import noise
+from ._support.scales import FEW, Previous, Reading, Scales
 from ._support.secants import check_memory
 from ._support.trust import Trust, Watchdog
 
@@ -22,8 +24,15 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # The first jump waits until the secants are nearly dependent, for until then the map is still
 # choosing its basin; but for no more maps than this.
 LONGEST_WAIT = 30
-# With a warm start it stores this many secants, as far as their two arrays stay within this size.
-WARM_MEMORY, WARM_ENTRIES = 64, 2**22
+# For a dear map or a warm start it stores this many secants, as far as they fit in so many entries.
+MAX_MEMORY, ROOM = 64, 2**22
+# Early secants mislead a nonlinear map, so it fits this many at first, and one more for so many maps.
+FIRST_WINDOW, MAPS_A_SECANT = 10, 6
+# The norm is reviewed once in so many maps.
+REVIEW = 8
+# While plain steps still give independent secants, one late jump gains more than several early ones.
+# So it takes another plain step for so many of those, unless a jump leaves this share or less.
+SECANTS_A_STEP, LONGEST_STRIDE, GAINFUL = 6, 4, 0.85
 # A jump that leaves less than this share of the residual has taught a warm solve nothing.
 FORETOLD = 0.02
 
@@ -36,19 +45,25 @@ class Jump(NamedTuple):
     verified: Array  # whether the objective vouched for it
     value: Array  # the objective after the last jump, if that was taken
 
+    @classmethod
+    def none(cls, value: Array) -> "Jump":
+        zero = jnp.zeros_like(value)
+        return cls(zero, zero, jnp.bool_(False), value)
+
 
 class AutoState(NamedTuple):
     pairs: Pairs
-    window: Array  # the most pairs to fit; a warm solve stores more than a cold one would
+    window: Array  # the most pairs to fit without a past; a warm solve stores more
     seasoned: Array | None  # whether it has a past; `None` without a warm start
-    products: Products
-    units: Units
-    residual: Array  # of the previous evaluation
-    image: Array
-    norm: Array  # of that residual, weighted; infinite if there is none
+    basis: Basis | None
+    lacking: Array  # how many of the newest pairs that lacks
+    scales: Scales
+    previous: Previous
     rate: Array  # how the last plain step scaled the residual
     jump: Jump
-    unsettled: Array  # maps left to wait; 0 once the path has settled
+    stride: Array  # maps from one jump to the next
+    age: Array  # in maps
+    settled: Array  # whether the path has chosen its basin
     first_value: Array
     trust: Trust
     watchdog: Watchdog
@@ -57,15 +72,15 @@ class AutoState(NamedTuple):
 class Auto(AbstractSolver):
     """The default: fast where a secant model fits, and plain iteration where it does not.
 
-    Every other map it takes an Anderson jump, fitted with each entry in units of the largest size
-    that it has had. The jump combines the map's own moves, so it keeps what the map conserves. It
+    Every one to four maps it takes an Anderson jump, fitted with each entry in units of the largest
+    size that it has had, or in the user's if those prove better. The jump combines the map's own moves, so it keeps what the map conserves. It
     stays within a trust radius, so that it follows the plain path. It is mirrored if it points at a
     repelling fixed point. It takes no entry across zero unless the map would. And it must lower the
     objective or, without one, leave a sensible residual. After failures it waits ever longer.
 
     Attributes:
-        memory: How many differences to keep, two vectors each. By default 16, or 10 for more than
-            16,384 unknowns.
+        memory: How many differences to keep, three vectors each. By default 16, or 10 for more than
+            16,384 unknowns; and 32 or 64 if the map costs more than the fit then does.
         use_objective: If false, judge jumps by the residual alone. That suits a convex problem
             whose objective costs as much as its map.
     """
@@ -81,17 +96,28 @@ class Auto(AbstractSolver):
             check_memory(self, "memory")
 
     def init(self, x: Array, context: Context) -> AutoState:
-        return self._blank(x, self._window(x))
+        return _blank(x, self._window(x, getattr(context, "work", None) or 0), context)
 
     def _init_warm(self, x: Array, context: Context) -> AutoState:
-        roomy = min(WARM_MEMORY, 2 * x.size, WARM_ENTRIES // max(x.size, 1))
-        return self._blank(x, max(self._window(x), 0 if self.memory else roomy))._replace(
-            seasoned=jnp.bool_(False)
+        # What is stored must not depend on the map, which may differ from one solve to the next.
+        roomy = 0 if self.memory else min(MAX_MEMORY, 2 * x.size, ROOM // max(x.size, 1))
+        cold = self.init(x, context).window
+        return _blank(x, max(self._window(x, math.inf), roomy), context)._replace(
+            window=cold, seasoned=jnp.bool_(False)
         )
 
-    def _window(self, x: Array) -> int:
-        """More pairs than unknowns would be dependent."""
-        return max(1, min(x.size, self.memory or (16 if x.size <= 2**14 else 10)))
+    def _window(self, x: Array, work: float) -> int:
+        """More pairs where they cost little beside a map of this much work; never more than n."""
+        n = x.size
+        if self.memory is not None:
+            memory = self.memory
+        elif 2**20 + 64 * MAX_MEMORY * n <= work and MAX_MEMORY * n <= ROOM:
+            memory = MAX_MEMORY
+        elif (n <= 2**7 or 8 * 32 * n <= work) and 32 * n <= ROOM:
+            memory = 32
+        else:
+            memory = 16 if n <= 2**14 else 10
+        return max(1, min(n, memory))
 
     def _lesson(self, state: AutoState) -> dict[str, Any]:
         return {"pairs": state.pairs._asdict(), "radius": state.trust.radius}
@@ -100,66 +126,36 @@ class Auto(AbstractSolver):
         pairs = Pairs(**lesson["pairs"])
         return state._replace(
             pairs=pairs._replace(used=pairs.held),
-            window=jnp.full_like(state.window, pairs.memory),
             seasoned=jnp.bool_(True),
-            unsettled=0 * state.unsettled,
+            settled=jnp.bool_(True),
             trust=state.trust.seasoned(lesson["radius"]),
         )
 
     def _forget(self, state: AutoState, n_steps: Array) -> AutoState:
-        window = jnp.full_like(state.window, self._window(state.image))
-        trust = Trust.start(0 * state.rate)._replace(wait=0 * window)
         return state._replace(
-            pairs=state.pairs.keep(n_steps, window),
-            window=window,
+            pairs=state.pairs.keep(n_steps, state.window),
             seasoned=jnp.bool_(False),
-            trust=trust,
-        )
-
-    def _blank(self, x: Array, memory: int) -> AutoState:
-        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-        inf = zero + jnp.inf
-        pairs = Pairs.empty(memory, x)
-        return AutoState(
-            pairs=pairs,
-            seasoned=None,
-            window=count + self._window(x),
-            products=Products.empty(pairs, x),
-            units=Units.of(x),
-            residual=jnp.zeros_like(x),
-            image=x,
-            norm=inf,
-            rate=zero,
-            jump=Jump(zero, zero, no, inf),
-            unsettled=count + LONGEST_WAIT,
-            first_value=inf,
-            trust=Trust.start(zero),
-            watchdog=Watchdog(inf, count, count),
+            trust=Trust.start(0 * state.rate)._replace(wait=0 * state.window),
         )
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
-        blank = self.init(x, context)
+        zero, scales = jnp.zeros_like(state.rate), state.scales
         return state._replace(
             pairs=state.pairs.keep(0, 0),
-            units=state.units._replace(signs=blank.units.signs),
-            norm=blank.norm,
-            rate=blank.rate,
-            jump=blank.jump,
+            scales=scales._replace(units=scales.units._replace(signs=Units.of(x).signs)),
+            previous=state.previous._replace(norm=zero + jnp.inf),
+            rate=zero,
+            jump=Jump.none(zero + jnp.inf),
+            stride=0 * state.stride,
             trust=state.trust.after(jnp.bool_(False), jnp.bool_(True), state.jump.length),
         )
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
-        state, weights, norm, fallback, due = _learn(state, point)
-        stay = Jump(0 * norm, 0 * norm, jnp.bool_(False), state.jump.value)
-        x, jump, unsettled, products = cond(
-            due,
-            lambda: _jump(state, stay, point, weights, norm, context),
-            lambda: (fallback, stay, state.unsettled, state.products),
-        )
-        state, calls = (
-            state._replace(jump=jump, unsettled=unsettled, products=products),
-            jnp.int32(0),
-        )
+        state, x, due = _learn(state, point)
+        if x.size > FEW:
+            state = update_if((state.age % REVIEW == 0) & (state.pairs.used > 2), _review, state)
+        state, x = update_if(due, lambda pair: _jump(pair[0], point, context), (state, x))
+        jump, calls = state.jump, jnp.int32(0)
         if self.use_objective and context.has_objective:
             refused, value, verified, calls = cond(
                 jump.length > 0,
@@ -168,7 +164,10 @@ class Auto(AbstractSolver):
             )
             x = jnp.where(refused, point.image, x)
             state = state._replace(
-                jump=select(refused, stay, jump)._replace(verified=verified, value=value),
+                jump=select(
+                    refused, Jump.none(value), jump._replace(verified=verified, value=value)
+                ),
+                stride=jnp.where(refused, 0, state.stride),
                 first_value=jnp.where(jnp.isinf(state.first_value), value, state.first_value),
                 trust=state.trust.after(jnp.bool_(False), refused, jump.length),
             )
@@ -176,88 +175,101 @@ class Auto(AbstractSolver):
         return Proposal(x, state, state.jump.length > 0, calls, stalled=abandoned)
 
 
-def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array, Array, Array]:
-    """Take in one map: the state, the weights, the residual's norm, the plain step to fall back on,
-    and whether a jump is due."""
-    eps, last, first = jnp.finfo(point.x.dtype).eps, state.jump, jnp.isinf(state.norm)
-    units = state.units.follow(point.image, point.residual)
-    weights = reciprocal(jnp.maximum(units.past, units.dust(256 * eps, max_abs(point.image))))
-    r, before = point.residual * weights, state.residual * weights
-    # Weights only shrink as a rule, so the last norm keeps these squares in range.
-    size, jumped = jnp.clip(state.norm, jnp.finfo(r.dtype).tiny ** 0.5, 1), last.length > 0
-    norm, norm_before = (size * _length(v * (1 / size)) for v in (r, before))
+def _blank(x: Array, memory: int, context: Context) -> AutoState:
+    zero, inf, count = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+    pairs = Pairs.empty(memory, x)
+    return AutoState(
+        pairs=pairs,
+        window=jnp.int32(memory),
+        seasoned=None,
+        basis=Basis.to_keep(pairs, x),
+        lacking=count,
+        scales=Scales.of(x, getattr(context, "tolerance", None)),
+        previous=Previous(jnp.zeros_like(x), x, inf),
+        rate=zero,
+        jump=Jump.none(inf),
+        stride=count,
+        age=count,
+        settled=jnp.bool_(False),
+        first_value=inf,
+        trust=Trust.start(zero),
+        watchdog=Watchdog(inf, count, count),
+    )
 
-    # A long jump may stir up fast modes, but neither overshoot nor meet a far steeper map.
-    overshot = dot(2 * before + r, (point.x - state.image) * weights + before) < 0
-    allowed = jnp.where(overshot, 1, jnp.clip(last.length, 2, 3 + last.length / 10))
-    undone = jumped & ~last.verified & (norm > allowed * norm_before)
-    trust = state.trust.after(jumped & ~undone, undone, last.length)
-    watchdog, pause = state.watchdog.after(norm, last.verified, state.trust.wait <= 0)
+
+def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array]:
+    """Take in one map: the state, the plain step to fall back on, and whether a jump is due."""
+    last, jump = state.previous, state.jump
+    first, jumped = jnp.isinf(last.norm), jump.length > 0
+
+    def fails(reading: Reading) -> Array:
+        """A long jump may stir up fast modes, but neither overshoot nor meet a far steeper map."""
+        allowed = jnp.where(reading.overshot, 1, jnp.clip(jump.length, 2, 3 + jump.length / 10))
+        return jumped & ~jump.verified & (reading.norm > allowed * reading.before)
+
+    scales, reading = state.scales.after(point, last, jumped, fails)
+    undone, left = fails(reading), reading.norm / reading.before
+    trust = state.trust.after(jumped & ~undone, undone, jump.length)
+    watchdog, pause = state.watchdog.after(reading.norm, jump.verified, state.trust.wait <= 0)
     # A map that is speeding up by itself, as Newton's does, is left alone.
-    rate = jnp.where(jumped | first, state.rate, norm / norm_before)
-    heir = first & (state.pairs.held > 0)
+    rate = jnp.where(jumped | first, state.rate, left)
+    heir, lacking = first & (state.pairs.held > 0), state.lacking + 1
     due = (~first | heir) & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
-    due &= ~jumped | (norm < trust.encore * norm_before)
+    due &= jnp.where(jumped, left < trust.encore, lacking >= state.stride)
 
-    # Zero is no barrier to an entry whose steps towards it do not shrink as it does.
-    signs = units.signs.astype(r.dtype)
-    heedless = (signs * point.image < 0.3 * signs * state.image) & (signs * r < signs * before / 2)
-    heedless &= (signs * before < 0) & ~undone
-    units = units._replace(past=jnp.where(undone, state.units.past, units.past))
-    changes = point.residual - state.residual, point.image - state.image
     news: ArrayLike = True
+    window = jnp.minimum(state.window, FIRST_WINDOW + state.age // MAPS_A_SECANT)
     if state.seasoned is not None:
         # What the past foretold would only push out some other part of it.
-        news = ~(heir | (state.seasoned & jumped & (norm < FORETOLD * norm_before)))
-    pairs = state.pairs.push(*changes, eps + last.doubt, norm + norm_before, news)
+        news = ~(heir | (state.seasoned & jumped & (left < FORETOLD)))
+        window = jnp.where(state.seasoned, state.pairs.memory, window)
+    changes = point.residual - last.residual, point.image - last.image
+    doubt = jnp.finfo(left.dtype).eps + jump.doubt
+    pairs = state.pairs.push(*changes, doubt, reading.norm + reading.before, news)
     new = state._replace(
-        pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), state.window),
-        units=units.release(jnp.where(jumped, heedless, signs * point.image <= 0)),
-        residual=point.residual,
-        image=point.image,
-        norm=norm,
-        products=state.products._replace(pending=state.products.pending + 1),
+        pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), window),
+        scales=scales,
+        previous=Previous(point.residual, point.image, reading.norm),
+        lacking=lacking,
+        stride=jnp.where(jumped & (left < GAINFUL), 2, state.stride),
         rate=rate,
-        unsettled=jnp.maximum(state.unsettled - 1, 0),
-        jump=last._replace(value=jnp.where(undone, jnp.inf, last.value)),
+        age=state.age + 1,
+        jump=Jump.none(jnp.where(undone, jnp.inf, jump.value)),
         trust=trust._replace(wait=jnp.maximum(trust.wait - 1, pause)),
         watchdog=watchdog,
     )
-    return new, weights, norm, jnp.where(undone, state.image, point.image), due
+    return new, jnp.where(undone, last.image, point.image), due
 
 
-def _length(v: Array) -> Array:
-    return jnp.sqrt(dot(v, v))
-
-
-def _jump(
-    state: AutoState, stay: Jump, point: Evaluation, weights: Array, norm: Array, context: Context
-) -> tuple[Array, Jump, Array, Products]:
+def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoState, Array]:
     """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
-    radius, r, image = state.trust.reach, point.residual, point.image
-    model = Model.of(state.pairs, state.products, weights, norm, state.trust)
-    settled = (
-        (state.unsettled == 0) | (model.rank < state.pairs.used) | (state.pairs.used >= r.size)
-    )
+    pairs, trust, weights = state.pairs, state.trust, state.scales.weights
+    r, image, norm = point.residual, point.image, state.previous.norm
+    if state.basis is None:
+        basis = Basis.of(pairs, weights, trust.drag)
+    else:
+        basis = state.basis.updated(pairs, weights, trust.drag, state.lacking)
+    model = Model.of(pairs, basis, norm, trust)
+    settled = state.settled | (state.age >= LONGEST_WAIT)
+    settled |= (model.rank < pairs.used) | (pairs.used >= r.size)
     gamma = model.fit(r)
-    inherited = abs(gamma * state.pairs.doubt).max()
+    inherited = max_abs(gamma * pairs.doubt)
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
-    jump, relative = (
-        jnp.where(inherited == 0, radius * r, model.jump(gamma)),
-        weights / norm,
-    )
+    jump = jnp.where(inherited == 0, trust.reach * r, model.jump(gamma))
 
     # The fixed point that the model sees repels if it lies against the map's direction. Fast modes
     # can mislead that test, so it is made again with the model's slowest; if they differ, wait.
     step = jump + r
-    tests = (dot(step * relative, v * relative) for v in (r, step + model.jump(model.fit(step))))
-    jump *= settled * sum(map(jnp.sign, tests)) / 2
-    length = _length(jump * relative)
-    share = jnp.minimum(radius / length, 1)
-    jump *= share
+    vectors = jump, step, r, step + model.jump(model.fit(step))
+    own, step, *ways = (v * weights * (1 / norm) for v in vectors)
+    square, *tests = in_one_pass(sums=[own * own, *(step * way for way in ways)])
+    way = settled * sum(map(jnp.sign, tests)) / 2
+    length = abs(way) * jnp.sqrt(square)
+    share = jnp.minimum(trust.reach / length, 1)
+    jump *= way * share
 
     # Zero traps a multiplicative update, and beyond it lie weights and variances that are negative.
-    signs = state.units.signs.astype(r.dtype)
+    signs = state.scales.units.signs.astype(r.dtype)
     floor = jnp.where(signs * r < 0, KEEP_SHRINKING, KEEP_GROWING) * image
 
     def held(jump: Array) -> Array:
@@ -266,14 +278,27 @@ def _jump(
 
     jump, doubt = confine(jump, lambda jump: held(jump) - image, model.span, weights)
     x = held(jump)
-    doubt += share * inherited + max_abs((x - image - jump) * weights)
-    moved = jnp.isfinite(length) & (jump != 0).any()
-    taken = stay._replace(length=jnp.fmin(length, state.trust.radius), doubt=doubt)
-    return (
-        *select(moved, (x, taken), (image, stay)),
-        jnp.where(settled, 0, state.unsettled),
-        model.products,
+    clipped, moved = in_one_pass([(x - image - jump) * weights, jump != 0])
+    moved &= jnp.isfinite(length)
+    doubt += share * inherited + clipped
+    taken = state.jump._replace(length=jnp.fmin(length, trust.radius), doubt=doubt)
+    stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
+    state = state._replace(
+        basis=state.basis and basis,
+        lacking=0 * state.lacking,
+        jump=select(moved, taken, state.jump),
+        stride=stride if state.seasoned is None else jnp.where(state.seasoned, 0, stride),
+        settled=settled,
     )
+    return state, jnp.where(moved, x, image)
+
+
+def _review(state: AutoState) -> AutoState:
+    """Let the secants choose the norm. The watchdog's record holds only in the old one."""
+    scales = state.scales.reviewed(state.pairs)
+    changed = (scales.common > 0) != (state.scales.common > 0)
+    lowest = jnp.where(changed, jnp.inf, state.watchdog.lowest)
+    return state._replace(scales=scales, watchdog=state.watchdog._replace(lowest=lowest))
 
 
 def _verify(

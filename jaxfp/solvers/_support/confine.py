@@ -14,7 +14,7 @@ from jax import Array
 
 from ..._arrays.small import invert_gram
 from ..._arrays.units import reciprocal
-from ..._arrays.vector import dot, max_abs
+from ..._arrays.vector import dot, in_one_pass, max_abs
 from ..._runtime.control import select, update_if, while_loop
 from .._base import Context, Evaluation
 from .secants import Span, combination, inner_products, tolerated_doubt
@@ -40,6 +40,7 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
     zero, eps = jnp.zeros((), jump.dtype), float(jnp.finfo(jump.dtype).eps)
     if not jump.size:
         return Confined(jump, zero)
+    most = min(MAX_PINS, jump.size // 2)
 
     def overshoot(trial: Array) -> Array:
         """The share of each entry's jump that lies beyond its limit."""
@@ -48,14 +49,15 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
     def attempt(search: _Search) -> _Search:
         trial, over = search.trial, overshoot(search.trial.jump)
-        share = 1 - jnp.minimum(over.max(), 1)
+        excess = over * trial.jump * weights
+        share = 1 - jnp.minimum(max_abs(over), 1)
         shortened = Confined(share * trial.jump, share * trial.doubt)
         gap = (shortened.jump - jump) * weights
-        loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), dot(gap, gap), jnp.inf)
+        (loss,) = in_one_pass(sums=[gap * gap])
+        loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), loss, jnp.inf)
         best, loss = select(loss < search.loss, (shortened, loss), (search.best, search.loss))
 
-        excess = over * trial.jump * weights
-        worst = jnp.argmax(jnp.abs(excess))
+        worst = jax.lax.argmax(jnp.abs(excess), 0, jnp.int32)
         column = _at(span.moves, worst) * _at(weights, worst)
         gain = inner_products(search.inverse, column)
         gain, spent = gain / dot(gain, column), gain
@@ -64,15 +66,18 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
             trial.jump + combination(correction, span.moves),
             trial.doubt + abs(correction * span.doubt).max(),
         )
-        pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, MAX_PINS) + 1
+        pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, most) + 1
         return _Search(trial, search.inverse - gain[:, None] * spent, best, loss, pins)
+
+    if not most:
+        return Confined(jump * (1 - jnp.minimum(overshoot(jump), 1)), zero)
 
     def search(whole: Confined) -> Confined:
         inverse = invert_gram(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
         first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
-        return while_loop(lambda s: s.pins <= MAX_PINS, attempt, first).best
+        return while_loop(lambda s: s.pins <= most, attempt, first, most + 1).best
 
-    return update_if((overshoot(jump) > 0).any(), search, Confined(jump, zero))
+    return update_if(max_abs(overshoot(jump)) > 0, search, Confined(jump, zero))
 
 
 def within_bounds(

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._arrays.small import invert_gram, matmul
+from ..._arrays.small import invert_gram, line, matmul
+from ..._arrays.vector import UNROLLED, in_one_pass
 from ..._runtime.control import while_loop
-from ..._runtime.kernel import MAX_ENTRIES
+from ..._runtime.kernel import MAX_VECTOR
+from ..._runtime.platforms import serial_or_parallel
 from .secants import Span, combination, inner_products, ridge
 from .trust import Trust
 
@@ -36,18 +37,21 @@ class Pairs(NamedTuple):
     def memory(self) -> int:
         return len(self.doubt)
 
+    def slot(self, age: ArrayLike) -> Array:
+        """The row of the pair that has this many newer ones."""
+        return lax.rem(self.newest + age, jnp.int32(self.memory))
+
     def push(
         self, change: Array, move: Array, doubt: Array, size: Array, news: ArrayLike
     ) -> "Pairs":
         """Remember a pair in place of the oldest, divided by its rough `size` to stay in range."""
-        slot = jnp.where(self.newest == 0, self.memory, self.newest) - 1
+        slot, scale = self.slot(self.memory - 1), 1 / size
 
         def write(rows: Array, row: Array) -> Array:
-            row = jnp.where(jnp.isfinite(row / size), row / size, 0)
-            if news is not True:
-                row = jnp.where(news, row, jax.lax.dynamic_index_in_dim(rows, slot, 0, False))
-            return jax.lax.dynamic_update_index_in_dim(
-                rows, row, slot, 0, allow_negative_indices=False
+            row *= scale
+            row = jnp.where(jnp.isfinite(row), row, 0)
+            return _write(
+                rows, row if news is True else jnp.where(news, row, line(rows, slot)), slot
             )
 
         rows = write(self.changes, change), write(self.moves, move), write(self.doubt, doubt)
@@ -60,64 +64,77 @@ class Pairs(NamedTuple):
         return self._replace(held=held, used=jnp.minimum(jnp.minimum(self.used, held), window))
 
 
-class Products(NamedTuple):
-    """The inner products of the pairs, kept from one jump to the next while their basis holds."""
+class Basis(NamedTuple):
+    """The vectors that are fitted, and their inner products, in the order of the ring."""
 
-    gram: Array  # in the order of the ring
+    rows: Array  # (Δr − drag Δx) × weights
+    gram: Array
     weights: Array
     drag: Array
-    pending: Array  # how many of the newest pairs it lacks
 
     @classmethod
-    def empty(cls, pairs: Pairs, x: Array) -> "Products":
+    def of(cls, pairs: Pairs, weights: Array, drag: Array) -> "Basis":
+        rows = _blend(pairs.changes, pairs.moves, weights, drag)
+        if weights.size > UNROLLED:
+            return cls(rows, matmul(rows, rows.T), weights, drag)
+        return cls(rows, sum(column[:, None] * column for column in rows.T), weights, drag)
+
+    @classmethod
+    def to_keep(cls, pairs: Pairs, x: Array) -> "Basis | None":
+        """An empty one, at those sizes where updating beats starting afresh."""
+        if not UNROLLED < x.size <= MAX_VECTOR:
+            return None
         gram = jnp.zeros((pairs.memory, pairs.memory), x.dtype)
-        return cls(gram, jnp.zeros_like(x), jnp.full((), -1, x.dtype), jnp.int32(0))
+        return cls(pairs.changes, gram, jnp.zeros_like(x), jnp.full((), -1, x.dtype))
 
-    def updated(self, pairs: Pairs, weights: Array, drag: Array) -> tuple["Products", Array]:
-        """The products of all pairs in use, and the weighted vectors that they are of."""
-        stale = (drag != self.drag) | (abs(weights - self.weights) > DRIFT * weights).any()
+    def updated(self, pairs: Pairs, weights: Array, drag: Array, lacking: Array) -> "Basis":
+        """With the `lacking` newest pairs."""
+
+        def afresh(_: Basis, pairs: Pairs, weights: Array, drag: Array, lacking: Array) -> Basis:
+            return Basis.of(pairs, weights, drag)
+
+        return serial_or_parallel(Basis._by_rows, afresh, self, pairs, weights, drag, lacking)
+
+    def _by_rows(self, pairs: Pairs, weights: Array, drag: Array, lacking: Array) -> "Basis":
+        (drifted,) = in_one_pass([abs(weights - self.weights) > DRIFT * weights])
+        stale = drifted | (drag != self.drag)
         weights = jnp.where(stale, weights, self.weights)
-        rows = ((1 + drag) * pairs.changes - drag * pairs.moves) * weights
-        if weights.size > MAX_ENTRIES:
-            return Products(matmul(rows, rows.T), weights, drag, jnp.int32(0)), rows
 
-        # Row by row needs no library call, so that the step can be one kernel.
-        def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, gram = carry
-            k = jax.lax.rem(pairs.newest + left - 1, jnp.int32(pairs.memory))
-            row = jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
-            row, own = inner_products(rows, row), jnp.arange(pairs.memory, dtype=k.dtype) == k
-            return left - 1, jnp.where(own, row[:, None], jnp.where(own[:, None], row, gram))
+        def fill(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            left, rows, gram = carry
+            k = pairs.slot(left - 1)
+            row = _blend(line(pairs.changes, k), line(pairs.moves, k), weights, drag)
+            rows = _write(rows, row, k)
+            products = inner_products(rows, line(rows, k))
+            return left - 1, rows, _write(_write(gram, products, k), products, k, axis=1)
 
-        count = jnp.where(stale, pairs.used, jnp.minimum(self.pending, pairs.used))
-        count, gram = while_loop(lambda carry: carry[0] > 0, fill, (count, self.gram))
-        return Products(gram, weights, drag, count), rows
+        count = jnp.where(stale, pairs.used, jnp.minimum(lacking, pairs.used))
+        _, rows, gram = while_loop(lambda c: c[0] > 0, fill, (count, *self[:2]))
+        return Basis(rows, gram, weights, drag)
+
+
+def _blend(changes: Array, moves: Array, weights: Array, drag: Array) -> Array:
+    return ((1 + drag) * changes - drag * moves) * weights
+
+
+def _write(array: Array, new: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, new, index, axis, allow_negative_indices=False)
 
 
 class Model(NamedTuple):
     """The least-squares fit of a residual by the pairs' Δr, factorised once."""
 
     span: Span
-    products: Products
-    rows: Array  # the weighted Δr
+    basis: Basis
     inverse: Array
 
     @classmethod
-    def of(
-        cls, pairs: Pairs, products: Products, weights: Array, norm: Array, trust: Trust
-    ) -> "Model":
-        """For a residual of this norm. Pairs that newer ones nearly span are left out.
-
-        While the radius binds, Δr − Δx/τ replaces Δr. The jump is then an implicit Euler step over
-        τ plain ones: it settles the modes that die within that time, and follows the others.
-        """
-        dtype, drag = weights.dtype, jnp.where(trust.binding, 1 / trust.reach, 0)
-        products, rows = products.updated(pairs, weights, drag)
-        gram = products.gram + ridge(pairs.doubt, norm)
-        threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(dtype).eps)
+    def of(cls, pairs: Pairs, basis: Basis, norm: Array, trust: Trust) -> "Model":
+        """For a residual of this norm. Pairs that newer ones nearly span are left out."""
+        gram = basis.gram + ridge(pairs.doubt, norm)
+        threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(norm.dtype).eps)
         inverse = invert_gram(gram, threshold, pairs.newest, pairs.used)
-        span = Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used)
-        return cls(span, products, rows, inverse)
+        return cls(Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used), basis, inverse)
 
     @property
     def rank(self) -> Array:
@@ -126,8 +143,9 @@ class Model(NamedTuple):
 
     def fit(self, r: Array) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖."""
-        return inner_products(self.inverse, inner_products(self.rows, r * self.products.weights))
+        products = inner_products(self.basis.rows, r * self.basis.weights)
+        return inner_products(self.inverse, products)
 
     def jump(self, gamma: Array) -> Array:
         """−Σ γᵢ ΔFᵢ."""
-        return -combination(gamma, self.span.moves)
+        return combination(-gamma, self.span.moves)

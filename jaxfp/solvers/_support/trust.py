@@ -8,7 +8,7 @@ from jax import Array
 # The trust radius is in plain steps. The condition limit follows it, so early fits stay simple.
 FIRST_RADIUS, GROWTH, SHRINKAGE = 2.0, 3.0, 3.0
 FIRST_CONDITION, MAX_CONDITION = 20.0, 1e6
-ENCORE = 0.25
+ENCORE = 0.6
 # Secants from different problems disagree a little, which an ill-conditioned fit would magnify.
 WARM_CONDITION, WARM_ENCORE = 30.0, 1.0
 # After this many maps without progress acceleration pauses, each time four times as long.
@@ -41,6 +41,15 @@ class Trust(NamedTuple):
     def reach(self) -> Array:
         """The longest jump, and the stretch of the plain path that a held-back jump stands for."""
         return 2 * self.radius
+
+    @property
+    def drag(self) -> Array:
+        """While the radius binds, Δr − Δx/τ is fitted in place of Δr, and this is 1/τ.
+
+        The jump is then an implicit Euler step over τ plain ones: it settles the modes that die
+        within that time, and follows the others.
+        """
+        return jnp.where(self.binding, 1 / self.reach, 0)
 
     def after(self, success: Array, failure: Array, length: Array) -> "Trust":
         """After a jump of `length` plain steps succeeded, or failed, or neither."""

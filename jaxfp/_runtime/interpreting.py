@@ -1,0 +1,89 @@
+"""Running a jaxpr by rules of one's own."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, Var
+
+from .closure import Closure, equations
+from .control import BOUND, fori_loop, select
+
+# The equations that only call another jaxpr, and the parameter that holds it.
+CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def interpret(jaxpr: Any, inputs: list[Any], rule: Callable[..., list[Any]]) -> list[Any]:
+    """The outputs of a jaxpr, closed or not, if `rule(equation, inputs)` gives each equation's."""
+    jaxpr, consts = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", [])
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atoms: list[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def loop_parts(equation: Any, inputs: list[Any], run: Callable[..., list[Any]]) -> tuple[Any, ...]:
+    """The test, the body and the first carry of a `while`. `run(jaxpr, inputs, *rest)` runs them."""
+    params, split = equation.params, equation.params["cond_nconsts"]
+    end = split + params["body_nconsts"]
+    return (
+        lambda carry, *rest: run(params["cond_jaxpr"], [*inputs[:split], *carry], *rest)[0],
+        lambda carry, *rest: run(params["body_jaxpr"], [*inputs[split:end], *carry], *rest),
+        inputs[end:],
+    )
+
+
+def straightened(fn: Closure) -> Callable[..., Any]:
+    """`fn`, with each bounded loop run to its bound and its idle trips discarded.
+
+    `vmap` then leaves no branch in it, each of which is a round trip to an accelerator's host.
+    """
+
+    def run(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+        return interpret(jaxpr, inputs, rule)
+
+    def rule(equation: Any, inputs: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if bound := _bound(equation):
+            running, step, carry = loop_parts(equation, inputs, run)
+            return fori_loop(bound, lambda _, c: select(running(c), step(c), c), carry, bound == 1)
+        if name == "cond" and not equation.effects and any(map(_has_bound, params["branches"])):
+            results = zip(*(run(branch, inputs[1:]) for branch in params["branches"]), strict=True)
+            return [jax.lax.select_n(inputs[0], *map(jnp.asarray, cases)) for cases in results]
+        if name == "jit" and _has_bound(params["jaxpr"]):
+            return run(params["jaxpr"], inputs)
+        variables = [Var(atom.aval) for atom in equation.invars]
+        alone = template.replace(
+            invars=variables,
+            outvars=equation.outvars,
+            eqns=[equation.replace(invars=variables)],
+            effects=equation.effects,
+        )
+        return jax.core.eval_jaxpr(alone, [], *inputs)
+
+    template = fn.jaxpr.replace(debug_info=fn.jaxpr.debug_info.with_unknown_names())
+    return lambda *xs: fn.output.unflatten(run(fn.jaxpr, [*fn.consts, *jax.tree.leaves(xs)]))
+
+
+def _bound(equation: Any) -> int | None:
+    if equation.primitive.name != "while" or equation.effects:
+        return None
+    found = re.search(rf"{BOUND}(\d+)\)*$", str(equation.source_info.name_stack))
+    return found and int(found[1])
+
+
+def _has_bound(closed: Any) -> bool:
+    return any(map(_bound, equations(closed.jaxpr)))
