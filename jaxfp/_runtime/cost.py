@@ -6,8 +6,8 @@ from typing import Any
 from jax.extend.core import jaxprs_in_params
 
 # For each entry, in the unit: one multiply-add of a matrix product.
-_TRANSCENDENTAL = """atan2 cbrt cos digamma erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic
-    pow sin tan tanh"""
+_TRANSCENDENTAL = """atan2 cbrt cos digamma erf erf_inv erfc exp exp2 expm1 lgamma log log1p
+    logistic pow sin tan tanh"""
 _DEAR = dict.fromkeys(_TRANSCENDENTAL.split(), 15) | {"gather": 5, "scatter": 15, "sort": 100}
 _FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")

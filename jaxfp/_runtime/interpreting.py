@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, Var
 
-from .closure import Closure, equations
+from .closure import Closure, equations, opened
 from .control import BOUND, fori_loop, select
 
 # The equations that only call another jaxpr, and the parameter that holds it.
@@ -36,7 +36,7 @@ def interpret(jaxpr: Any, inputs: list[Any], rule: Callable[..., list[Any]]) -> 
 
 
 def loop_parts(equation: Any, inputs: list[Any], run: Callable[..., list[Any]]) -> tuple[Any, ...]:
-    """The test, the body and the first carry of a `while`. `run(jaxpr, inputs, *rest)` runs them."""
+    """The test, body and first carry of a `while`, by `run(jaxpr, inputs, *rest)`."""
     params, split = equation.params, equation.params["cond_nconsts"]
     end = split + params["body_nconsts"]
     return (
@@ -46,7 +46,7 @@ def loop_parts(equation: Any, inputs: list[Any], run: Callable[..., list[Any]]) 
     )
 
 
-def straightened(fn: Closure) -> Callable[..., Any]:
+def straightened(fn: Closure) -> Closure:
     """`fn`, with each bounded loop run to its bound and its idle trips discarded.
 
     `vmap` then leaves no branch in it, each of which is a round trip to an accelerator's host.
@@ -75,7 +75,9 @@ def straightened(fn: Closure) -> Callable[..., Any]:
         return jax.core.eval_jaxpr(alone, [], *inputs)
 
     template = fn.jaxpr.replace(debug_info=fn.jaxpr.debug_info.with_unknown_names())
-    return lambda *xs: fn.output.unflatten(run(fn.jaxpr, [*fn.consts, *jax.tree.leaves(xs)]))
+    shapes = [variable.aval for variable in fn.jaxpr.invars]
+    closed = jax.make_jaxpr(lambda *inputs: run(fn.jaxpr, list(inputs)))(*shapes)
+    return Closure([*closed.consts, *fn.consts], opened(closed), fn.output, fn.shapes)
 
 
 def _bound(equation: Any) -> int | None:

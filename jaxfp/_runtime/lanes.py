@@ -1,8 +1,8 @@
 """A `vmap` for tiny arrays that keeps the batch in the last axis, and keeps branches.
 
 `jax.vmap` puts the batch first, so a CPU's innermost loops run over two or three entries, and it
-takes every branch. Here those loops run over the lanes, in vector instructions, and a branch that no
-lane needs is skipped.
+takes every branch. Here those loops run over the lanes, in vector instructions, and a branch that
+no lane needs is skipped.
 """
 
 import functools

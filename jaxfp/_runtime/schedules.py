@@ -121,6 +121,9 @@ class Batch:
         """All at once, and then in ever narrower groups of those that are still running."""
         loop, meter, size = self.bind(consts), Meter(self.size, " solves"), self.size
 
+        one = jax.eval_shape(self._gather, consts, jnp.int32(0))
+        step = functools.partial(straightened(Closure.of(self._step, one, self.carry)))
+
         def report(carry: PyTree) -> PyTree:
             if loop.watch is not None:
                 meter.report(size - _busy(loop, carry), _busy(loop, carry) == 0)
@@ -129,11 +132,11 @@ class Batch:
         def advance(width: int, carry: PyTree) -> PyTree:
             elements = jnp.argsort(~jax.vmap(loop.running)(carry))[:width]
             group = jax.tree.map(lambda rows: rows[elements], carry)
-            group = self._run(self._gather(consts, elements), group, width // WASTE, straight=True)
+            group = self._run(self._gather(consts, elements), group, width // WASTE, step)
             return report(jax.tree.map(lambda rows, new: rows.at[elements].set(new), carry, group))
 
         own = self._gather(consts, jnp.arange(size)) if len(self.shape) > 1 else consts
-        carry, width = report(self._run(own, self._start(own), size // WASTE, straight=True)), size
+        carry, width = report(self._run(own, self._start(own), size // WASTE, step)), size
         while width >= WASTE:
             width = -(-width // NARROWING)
             going = functools.partial(_busier, loop, width // WASTE)
@@ -151,15 +154,13 @@ class Batch:
     def _start(self, own: list[Array]) -> PyTree:
         return jax.vmap(lambda own: self.bind(own).start(), (self._axes,))(own)
 
-    def _run(self, own: list[Array], carry: PyTree, quorum: Any, straight: bool = False) -> PyTree:
+    def _step(self, own: list[Array], carry: PyTree) -> PyTree:
+        return self.bind(own).step(carry)
+
+    def _run(self, own: list[Array], carry: PyTree, quorum: Any, step: Any = None) -> PyTree:
         """Step a group, on its own constants, until no more than `quorum` are running."""
-
-        def step(own: list[Array], carry: PyTree) -> PyTree:
-            step = self.bind(own).step
-            return (straightened(Closure.of(step, carry)) if straight else step)(carry)
-
-        going = functools.partial(_busier, self.bind(own), quorum)
-        return while_loop(going, functools.partial(jax.vmap(step, (self._axes, 0)), own), carry)
+        advance = functools.partial(jax.vmap(step or self._step, (self._axes, 0)), own)
+        return while_loop(functools.partial(_busier, self.bind(own), quorum), advance, carry)
 
     def _run_tiny(self, own: list[Array], carry: PyTree, quorum: Array) -> PyTree:
         """`_run` as one kernel, whose vector instructions run along the group."""

@@ -13,6 +13,7 @@ from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond, select, update_if
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import confine
+from ._support.definite import spoils_a_covariance
 from ._support.model import Basis, Model, Pairs
 from ._support.safeguards import noise
 from ._support.scales import FEW, Previous, Reading, Scales
@@ -26,11 +27,13 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 LONGEST_WAIT = 30
 # For a dear map or a warm start it stores this many secants, as far as they fit in so many entries.
 MAX_MEMORY, ROOM = 64, 2**22
-# Early secants mislead a nonlinear map, so it fits this many at first, and one more for so many maps.
+# Early secants mislead a nonlinear map, so it fits few at first, and one more for so many maps.
 FIRST_WINDOW, MAPS_A_SECANT = 10, 6
+# After refusing so many jumps for a covariance's sake, it accepts that the limit is singular.
+MAX_VETOES = 6
 # The norm is reviewed once in so many maps.
 REVIEW = 8
-# While plain steps still give independent secants, one late jump gains more than several early ones.
+# While plain steps still give independent secants, one late jump beats several early ones.
 # So it takes another plain step for so many of those, unless a jump leaves this share or less.
 SECANTS_A_STEP, LONGEST_STRIDE, GAINFUL = 6, 4, 0.85
 # A jump that leaves less than this share of the residual has taught a warm solve nothing.
@@ -64,6 +67,7 @@ class AutoState(NamedTuple):
     stride: Array  # maps from one jump to the next
     age: Array  # in maps
     settled: Array  # whether the path has chosen its basin
+    vetoes: Array
     first_value: Array
     trust: Trust
     watchdog: Watchdog
@@ -73,9 +77,10 @@ class Auto(AbstractSolver):
     """The default: fast where a secant model fits, and plain iteration where it does not.
 
     Every one to four maps it takes an Anderson jump, fitted with each entry in units of the largest
-    size that it has had, or in the user's if those prove better. The jump combines the map's own moves, so it keeps what the map conserves. It
-    stays within a trust radius, so that it follows the plain path. It is mirrored if it points at a
-    repelling fixed point. It takes no entry across zero unless the map would. And it must lower the
+    size that it has had, or in the user's if those prove better. The jump combines the map's own
+    moves, so it keeps what the map conserves. It stays within a trust radius, so that it follows
+    the plain path. It is mirrored if it points at a repelling fixed point. It takes no entry across
+    zero unless the map would, and keeps covariance matrices definite. And it must lower the
     objective or, without one, leave a sensible residual. After failures it waits ever longer.
 
     Attributes:
@@ -190,6 +195,7 @@ def _blank(x: Array, memory: int, context: Context) -> AutoState:
         jump=Jump.none(inf),
         stride=count,
         age=count,
+        vetoes=count,
         settled=jnp.bool_(False),
         first_value=inf,
         trust=Trust.start(zero),
@@ -281,7 +287,12 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
     clipped, moved = in_one_pass([(x - image - jump) * weights, jump != 0])
     moved &= jnp.isfinite(length)
     doubt += share * inherited + clipped
-    taken = state.jump._replace(length=jnp.fmin(length, trust.radius), doubt=doubt)
+    length = jnp.fmin(length, trust.radius)
+    if (spoils := spoils_a_covariance(image, x, getattr(context, "space", None))) is not None:
+        veto = moved & spoils & (state.vetoes < MAX_VETOES)
+        trust, moved = trust.after(jnp.bool_(False), veto, length), moved & ~veto
+        state = state._replace(vetoes=state.vetoes + veto)
+    taken = state.jump._replace(length=length, doubt=doubt)
     stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
     state = state._replace(
         basis=state.basis and basis,
@@ -289,6 +300,7 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
         jump=select(moved, taken, state.jump),
         stride=stride if state.seasoned is None else jnp.where(state.seasoned, 0, stride),
         settled=settled,
+        trust=trust,
     )
     return state, jnp.where(moved, x, image)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import python
 
 import jaxfp
 from jaxfp import Plain
@@ -248,3 +249,19 @@ def test_new_python_numbers_in_args_compile_nothing(caplog):
         caplog.clear()
         sol = solve(0.75, 2)
     assert "Compiling" not in caplog.text and sol.x == pytest.approx(8)
+
+
+def test_the_persistent_cache_serves_a_second_process(tmp_path):
+    program = """
+import jax, jax.numpy as jnp, jaxfp
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+assert jaxfp.fixed_point(lambda x: {} * jnp.cos(x), 1.0, solver=jaxfp.Plain(), tol=1e-4).converged
+assert "cache_{}" in events and "cache_{}" not in events, events
+"""
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    python(program.format(0.5, "misses", "hits"), **settings)
+    python(program.format(0.7, "hits", "misses"), **settings)

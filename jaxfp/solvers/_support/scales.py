@@ -25,6 +25,7 @@ FEW = 16
 SLACK = 1.25
 # An entry below so many rounding units of the largest may be mere rounding error.
 FAINT = 256
+# An entry within this factor of a tolerance, and nearer to it than to the largest, counts for less.
 FEW_DIGITS = 1e6
 # An entry that keeps less than this share of itself may be on its way across zero.
 PLUNGE = 0.3
@@ -111,7 +112,6 @@ class Scales(NamedTuple):
 
     @property
     def _own(self) -> Array:
-        # An entry of which the tolerance asks few digits, and half those of the largest, counts less.
         floor = jnp.minimum(FEW_DIGITS * self.tolerance, jnp.sqrt(self.tolerance * self.top))
         dust = self.units.dust(self._faint, self.top)
         return jnp.maximum(jnp.maximum(self.units.past, floor), dust)

@@ -1,0 +1,85 @@
+"""The schedules for many tiny elements and for an accelerator, both run here on the CPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MAY_FAIL
+
+import jaxfp
+from jaxfp._runtime import batching
+from jaxfp._runtime.lanes import in_lanes
+
+
+def assorted(matrix, v, index, shared):
+    """Each kind of operation that has a rule of its own, and some that have none."""
+    row = jax.lax.dynamic_index_in_dim(matrix, index, keepdims=False)
+    matrix = jax.lax.dynamic_update_index_in_dim(matrix, v, index - 1, 1)
+    matrix = jax.lax.dynamic_update_slice(matrix, matrix[:2, :2] + 1, (index, index))
+    products = jnp.einsum("bij,bjk->bik", jnp.stack([matrix, shared]), jnp.stack([shared, matrix]))
+    halved = jax.lax.while_loop(lambda u: abs(u).max() > 0.1, lambda u: u / 2, v)
+    ways = [jnp.sin, lambda u: jax.lax.fori_loop(0, index, lambda _, w: w + row, u), jnp.cumsum]
+    total = jax.lax.scan(lambda c, r: (c + r @ v, c), 0.0, matrix)[1]
+    picked = jnp.pad(v, 1)[jnp.array([0, 3])] * v[jnp.argmax(row)] + jnp.clip(v[::-1], 0, 1).prod()
+    return [products.reshape(3, 6).T, halved, jax.lax.switch(index, ways, v), total, picked, shared]
+
+
+def test_lanes_compute_what_vmap_does():
+    rng = np.random.default_rng(0)
+    own = rng.normal(size=(3, 3, 9)), rng.normal(size=(3, 9)), rng.integers(-1, 5, 9)
+    shared = rng.normal(size=(3, 3))
+    ours = jax.jit(in_lanes(assorted, [True, True, True, False], 9))(*own, shared)
+    theirs = jax.jit(jax.vmap(assorted, (-1, -1, -1, None), -1))(*own, shared)
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
+
+
+def roots(x, c):
+    """Slow steps towards the square roots of `c`."""
+    return x + 0.02 * (c / x - x)
+
+
+@MAY_FAIL
+@pytest.mark.parametrize("schedule", ["tiny", "accelerator"])
+def test_each_element_finds_its_own_answer(schedule, monkeypatch):
+    size = batching.MANY + 3
+    if schedule == "accelerator":
+        monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
+        size = 7
+    c = np.random.default_rng(0).uniform(0.1, 30, (size, 2))
+    c[5, 0] = np.nan
+    bounds = jaxfp.Bounds(0.01, 5.0)
+    sols = jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(2), (c,), bounds=bounds))(c)
+    sound = np.arange(size) != 5
+    assert (sols.converged == sound).all() and sols.n_maps.mean() < 50
+    np.testing.assert_allclose(sols.x[sound], np.minimum(c[sound] ** 0.5, 5), rtol=1e-6)
+
+
+@pytest.mark.parametrize("slowest", [[0.999], np.linspace(0.6, 0.995, 900)], ids=["one", "many"])
+def test_an_accelerator_spends_at_most_three_times_the_maps_needed(slowest, monkeypatch):
+    monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
+    calls = []
+
+    def fn(x, t):
+        return jax.pure_callback(
+            lambda x: (calls.append(x.size), x)[1], x, t * x + 1, vmap_method="broadcast_all"
+        )
+
+    rates = np.full(5000, 0.5)
+    rates[1234 : 1234 + len(slowest)] = slowest
+    sols = jax.vmap(lambda t: jaxfp.fixed_point(fn, 0.0, (t,), solver=jaxfp.Plain(), tol=1e-2))(
+        rates
+    )
+    np.testing.assert_allclose(sols.n_maps, 1 + np.ceil(np.log(1e-2) / np.log(rates)))
+    assert sols.n_maps.sum() <= sum(calls) <= 3 * sols.n_maps.sum()
+
+
+def test_an_accelerators_inner_loop_has_no_branch_and_no_loop_of_unknown_length():
+    solve = jax.jit(jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(20), (c,)).x))
+    text = solve.trace(jnp.ones((2, 20))).lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count("stablehlo.case") <= 2 and "stablehlo.if" not in text  # for the platform
+    tests = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
+    counted = [test for test in tests if "compare LT" in test and test.count(" = ") == 2]
+    assert len(counted) > 1 and len(tests) == len(counted) + 1

@@ -1,0 +1,71 @@
+"""How the default solver suits itself to a map: its norm, its memory, and covariance matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+import jaxfp
+
+
+def test_a_grid_is_solved_in_its_own_units_though_its_cells_differ_in_size():
+    side, source = 40, np.zeros((40, 40))
+    source[10:30, [10, 29]] = 1, -1
+
+    def jacobi(u):
+        u = jnp.pad(u, 1)
+        return (u[:-2, 1:-1] + u[2:, 1:-1] + u[1:-1, :-2] + u[1:-1, 2:] + source) / 4
+
+    waves = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    exact = scipy.fft.idstn(scipy.fft.dstn(source, 1) / (waves + waves[:, None]), 1)
+    sol = jaxfp.fixed_point(jacobi, 1e3 * source, tol=1e-10)
+    np.testing.assert_allclose(sol.x, exact, atol=1e-7)
+    assert sol.n_maps < 300  # plain iteration takes 3,000, and the cells' own units over 500
+
+
+def test_a_dear_map_gets_more_memory_than_a_cheap_one_of_its_size():
+    def rows(fn):
+        program = str(jax.make_jaxpr(lambda x: jaxfp.fixed_point(fn, x).x)(jnp.ones(700)))
+        return [memory for memory in (16, 32, 64) if f"f64[{memory},700]" in program]
+
+    matrix = jnp.ones((700, 700))
+    assert rows(jnp.cos) == [16] and rows(lambda x: matrix @ x) == [32]
+    assert rows(lambda x: jnp.exp(matrix * x).mean(1)) == [64]
+
+
+def random_slopes(groups, design):
+    """EM for y = Zb + e, with b of unknown covariance and e of variance 1."""
+    precision = np.einsum("gti,gtj->gij", design, design)
+    scores = np.einsum("gti,gt->gi", design, groups)
+
+    def step(covariance):
+        doubt = jnp.linalg.inv(precision + jnp.linalg.inv(covariance))
+        effects = jnp.einsum("gij,gj->gi", doubt, scores)
+        return effects.T @ effects / len(groups) + doubt.mean(0)
+
+    return step
+
+
+def test_jumps_keep_a_covariance_definite():
+    rng = np.random.default_rng(0)
+    design = np.stack([np.ones((15, 4)), rng.uniform(2, 4, (15, 4))], -1) / 3
+    groups = np.einsum("gti,gi->gt", design, 2 * rng.normal(size=(15, 2))) + rng.normal(
+        size=(15, 4)
+    )
+    step = random_slopes(groups, design)
+    starts = 10 ** rng.uniform(-2, 3, (60, 2, 1)) * np.eye(2)
+    options = {"history": 12, "keep_iterates": True}
+    sols = jax.jit(lambda xs: jax.lax.map(lambda x: jaxfp.fixed_point(step, x, **options), xs))(
+        starts
+    )
+    limit = jax.lax.fori_loop(0, 20_000, lambda _, x: step(x), np.eye(2))
+    assert np.linalg.eigvalsh(limit).min() > 0.1
+    assert np.nanmin(np.linalg.eigvalsh(np.nan_to_num(sols.history.x))) >= 0
+    np.testing.assert_allclose(sols.x, np.broadcast_to(limit, starts.shape), rtol=1e-5)
+
+
+def test_a_singular_limit_is_still_reached_quickly():
+    limit = np.outer([1, 2, 3.0], [1, 2, 3])
+    sol = jaxfp.fixed_point(lambda x: 0.999 * x + 0.001 * limit, 5 * np.eye(3) + limit)
+    np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
+    assert sol.n_maps < 100
