@@ -1,22 +1,19 @@
 """Limited-memory BFGS, projected on the bounds, with a scale for each entry.
 
-The two loops of Nocedal's recursion are triangular solves, so four products with the stored pairs
-replace them (Byrd, Nocedal and Schnabel 1994). Every trial of the line search is one of the loop's
-own evaluations.
+Every trial of the line search is one of the loop's own evaluations.
 """
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.small import matmul
 from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import cond, select
 from .._base import AbstractMinimizer, Evaluation, Proposal
 from .landscape import free_entries, value_at
 from .local import SUFFICIENT_FALL
+from .pairs import Pairs, normalized
 
 PAIRS = 10
 # The scales rest on about 1 / (1 − this) steps.
@@ -27,51 +24,34 @@ MAX_BACKTRACKS = 40
 
 
 class Memory(NamedTuple):
-    """What the solver has learned of the curvature. Each pair is scaled so that ⟨s, y⟩ = 1."""
+    """What the solver has learned of the curvature."""
 
-    moves: Array
-    changes: Array  # of the gradient
-    inverse: Array  # of the matrix of ⟨sᵢ, yⱼ⟩ for i no newer than j
-    slot: Array
+    pairs: Pairs
     moved: Array  # a fading sum of s²
     changed: Array  # and of y²
     diagonal: Array  # the inverse Hessian that the pairs correct; zero at first
 
     @classmethod
     def empty(cls, x: Array) -> "Memory":
-        rows, zeros = jnp.zeros((PAIRS, 1), x.dtype) * x, jnp.zeros_like(x)
-        return cls(
-            rows, rows, jnp.zeros((PAIRS, PAIRS), x.dtype), jnp.int32(0), zeros, zeros, zeros
-        )
+        zeros = jnp.zeros_like(x)
+        return cls(Pairs.empty(x, PAIRS), zeros, zeros, zeros)
 
     def learn(self, s: Array, y: Array, product: Array, usable: Array) -> "Memory":
         """With the pair, whose inner product is given, in place of the oldest."""
-        s, y = (jnp.where(usable, v * jax.lax.rsqrt(product), 0) for v in (s, y))
-        moves, changes = (
-            jax.lax.dynamic_update_index_in_dim(rows, row, self.slot, 0)
-            for rows, row in ((self.moves, s), (self.changes, y))
-        )
-        new = jnp.arange(PAIRS) == self.slot
-        kept = jnp.where(new | new[:, None], 0, self.inverse)
-        column = jnp.where(new, 1, -jnp.sum(kept * matmul(moves, y), axis=1))
-
+        s, y = normalized(s, y, product, usable)
         moved, changed = FORGETTING * self.moved + s * s, FORGETTING * self.changed + y * y
         own = jnp.sqrt(moved * dot(y, y) / changed * dot(y, y))
         shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
         shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
         diagonal = jnp.where(usable, shape * (1 / dot(y, shape * y)), self.diagonal)
-        inverse = jnp.where(new, column[:, None], kept)
-        return Memory(
-            moves, changes, inverse, (self.slot + usable) % PAIRS, moved, changed, diagonal
-        )
+        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal)
 
     def divide(self, gradient: Array, free: Array) -> Array:
         """The inverse Hessian times the gradient, on the free entries."""
-        gradient = jnp.where(free, gradient, 0)
-        first = jnp.sum(self.inverse * matmul(self.moves, gradient), axis=1)
-        middle = jnp.where(free, self.diagonal * (gradient - matmul(first, self.changes)), 0)
-        second = jnp.sum(self.inverse.T * (first - matmul(self.changes, middle)), axis=1)
-        return jnp.where(free, middle + matmul(second, self.moves), 0)
+        step = self.pairs.divide(
+            jnp.where(free, gradient, 0), lambda v: jnp.where(free, self.diagonal * v, 0)
+        )
+        return jnp.where(free, step, 0)
 
 
 class Base(NamedTuple):
@@ -105,10 +85,10 @@ class LimitedMemory(AbstractMinimizer):
         return state._replace(length=state.length / 4)
 
     def _lesson(self, state: LimitedState) -> dict[str, Any]:
-        return state.memory._asdict()
+        return state.memory._asdict() | {"pairs": state.memory.pairs._asdict()}
 
     def _recall(self, state: LimitedState, lesson: dict[str, Any]) -> LimitedState:
-        return state._replace(memory=Memory(**lesson))
+        return state._replace(memory=Memory(**lesson | {"pairs": Pairs(**lesson["pairs"])}))
 
     def _forget(self, state: LimitedState, n_steps: Array) -> LimitedState:
         memory = Memory.empty(state.base.x)._replace(diagonal=state.memory.diagonal)
