@@ -1,16 +1,16 @@
-"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 25 minutes.
+"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 25 minutes."""
 
-Usage: python benchmarks/cutest.py [picture.png]
-"""
-
+import argparse
+import json
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from common import heading, row
+from common import heading, once, row
 from lbfgs import lbfgs
 
 import jaxfp
@@ -54,47 +54,80 @@ def by_conjugate_gradients(objective, x0):
 
 
 METHODS = {
-    "jaxfp's default": by_jaxfp(None),
+    "default": by_jaxfp(None),
     "optax.lbfgs": by_lbfgs,
-    "SciPy nonlinear CG": by_conjugate_gradients,
-    "jaxfp ACX": by_jaxfp(jaxfp.ACX((3, 3, 2))),
+    "CG": by_conjugate_gradients,
+    "ACX": by_jaxfp(jaxfp.ACX((3, 3, 2))),
 }
 
 
-def main(methods=METHODS):
+def attempt(problem, method):
+    """One run, judged by the recomputed gradient."""
+
+    def objective(x):
+        return problem.objective(x, problem.args)
+
+    with warnings.catch_warnings(action="ignore"):
+        seconds, (x, count, claimed) = once(
+            lambda: METHODS[method](objective, jnp.asarray(problem.y0, float))
+        )
+    value, gradient = jax.jit(jax.value_and_grad(objective))(x)
+    jax.clear_caches()
+    return {
+        "problem": problem.name,
+        "method": method,
+        "size": x.size,
+        "count": int(count),
+        "claimed": bool(claimed),
+        "gradient": float(np.abs(gradient).max()),
+        "value": float(value),
+        "seconds": round(seconds, 1),
+    }
+
+
+def collect(names, methods, log):
+    """Each method's runs. Those that the log already holds are not repeated."""
     import sif2jax
 
-    problems = [p for p in sif2jax.unconstrained_minimisation_problems if p.y0.size >= 50]
-    costs, false = {name: [] for name in methods}, dict.fromkeys(methods, 0)
-    for problem in problems:
+    lines = log.read_text().splitlines() if log and log.exists() else []
+    known = {(run["problem"], run["method"]): run for run in map(json.loads, lines)}
+    runs = {method: [] for method in methods}
+    for problem in sif2jax.unconstrained_minimisation_problems:
+        if (names and problem.name not in names) or problem.y0.size < 50:
+            continue
+        for method in methods:
+            if (run := known.get((problem.name, method))) is None:
+                run = attempt(problem, method)
+                print(*run.values(), file=sys.stderr, flush=True)
+                if log:
+                    with log.open("a") as file:
+                        print(json.dumps(run), file=file)
+            runs[method].append(run)
+    return runs
 
-        def objective(x, problem=problem):
-            return problem.objective(x, problem.args)
 
-        gradient = jax.jit(jax.grad(objective))
-        for name, method in methods.items():
-            with warnings.catch_warnings(action="ignore"):
-                x, count, claimed = method(objective, jnp.asarray(problem.y0, float))
-            size = jnp.abs(gradient(x)).max()
-            costs[name].append(int(count) if size <= TOL and count <= BUDGET else np.inf)
-            false[name] += bool(claimed and not size <= TOL * 1.01)
-        print(problem.name, [cost[-1] for cost in costs.values()], file=sys.stderr, flush=True)
-        jax.clear_caches()
+def cost(run):
+    return run["count"] if run["gradient"] <= TOL and run["count"] <= BUDGET else np.inf
 
-    heading(
-        f"CUTEst, {len(problems)} problems", "Method", "Solved", "Fewest gradients", "False claims"
-    )
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("picture", nargs="?", help="where to draw the performance profiles")
+    parser.add_argument("--problems", nargs="+", metavar="NAME")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--log", type=Path, help="a file that keeps each run, to resume from")
+    options = parser.parse_args()
+
+    runs = collect(options.problems, options.methods, options.log)
+    costs = {method: np.array([cost(run) for run in own]) for method, own in runs.items()}
     best = np.min(list(costs.values()), axis=0)
-    for name, cost in costs.items():
-        solved = np.isfinite(cost)
-        row(
-            name,
-            solved.sum(),
-            (solved & (cost == best)).sum(),
-            false[name] if "jaxfp" in name else "",
-        )
-    if len(sys.argv) > 1:
-        jaxfp.plot.profile(costs).figure.savefig(sys.argv[1], dpi=110)
+    heading(f"CUTEst, {best.size} problems", "Method", "Solved", "Fewest gradients", "False claims")
+    for method, own in costs.items():
+        solved = np.isfinite(own)
+        false = sum(run["claimed"] and not run["gradient"] <= TOL * 1.01 for run in runs[method])
+        row(method, solved.sum(), (solved & (own == best)).sum(), false)
+    if options.picture:
+        jaxfp.plot.profile(costs).figure.savefig(options.picture, dpi=110)
 
 
 if __name__ == "__main__":
