@@ -14,6 +14,7 @@ from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
 from ..solvers._base import accelerates
+from ..solvers._minimizers.majorized import MajorizedBFGS
 from ._base import compiled
 from ._regression import Regression, SmoothRegression, runs_off
 from ._support.data import (
@@ -108,11 +109,6 @@ class Logistic(SmoothRegression):
     def update(self, x: Array) -> Array:
         return x - self._divide(self.gradient(x), x)
 
-    @property
-    def solver(self) -> Auto:
-        # The likelihood is convex, and its value would cost another pass over the data.
-        return Auto(use_objective=False)
-
     @compiled
     def report(self, sol: Solution) -> Report:
         se = regression_errors(self.x, self._curvatures(sol.x), self.ridge)
@@ -127,7 +123,10 @@ class Logistic(SmoothRegression):
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
-        solver = Regression._adapt(self, solver, options)
+        # The likelihood is convex, and its value would cost another pass over the data.
+        if solver is None and options["bounds"] is None and self._is_unchanged:
+            return MajorizedBFGS(self._divide, self._estimate)
+        solver = Regression._adapt(self, solver or Auto(use_objective=False), options)
         unbounded = accelerates(solver) and options["bounds"] is None
         return self._preconditioned(solver) if unbounded else solver
 
@@ -152,7 +151,10 @@ class Logistic(SmoothRegression):
 
         If the Hessian exceeds c·B, Newton's step moves no predictor by more than 2√(g′B⁻¹g) / c.
         """
-        gradient, curvatures = self.gradient(x), self._curvatures(x)
+        # `gradient` rounds a near-certain success to no slope, which would hide its running off.
+        eta, curvatures = matmul(self.x, x), self._curvatures(x)
+        misses = (1 - self.y) * jax.nn.sigmoid(eta) - self.y * jax.nn.sigmoid(-eta)
+        gradient = matmul(self.weights * misses, self.x) + self.ridge * x
         used, (rows, columns) = self.weights > 0, self.x.shape
         lightest = jnp.min(jnp.where(used, self.weights, jnp.inf))
         c = 4 * jnp.sqrt(jnp.abs(jnp.sum(gradient * self._divide(gradient, x))) / lightest)
@@ -170,7 +172,10 @@ class Logistic(SmoothRegression):
         proven = exists
         if rows >= 8 * columns and jax.device_count() == 1:
             proven = cond(batch_max(~exists), by_a_few_rows, lambda: exists)
-        return cond(batch_max(~proven), in_full, lambda: ~proven)
+        # Predictors that get every outcome right settle it, even where the curvatures underflow.
+        right = jnp.where(eta > 0, self.y == 1, (eta < 0) & (self.y == 0))
+        separated = (right | ~used).all() & (self.ridge == 0)
+        return separated | cond(batch_max(~proven), in_full, lambda: ~proven)
 
 
 @jax.jit

@@ -147,6 +147,17 @@ def test_least_absolute_deviation_against_a_linear_program():
         np.testing.assert_allclose(report.coef, best.x[:4], atol=1e-4)
 
 
+def test_a_median_regression_on_a_year_and_its_square():
+    rng = np.random.default_rng(1)
+    year = rng.integers(2000, 2021, 201) * 1.0
+    x, centred = np.vander(year, 3, True), np.vander(year - 2010, 3, True)
+    y = centred @ [3, 0.5, 0.2] + rng.laplace(size=201)
+    dual = scipy.optimize.linprog(-y, A_eq=centred.T, b_eq=np.zeros(3), bounds=(-1, 1))
+    sol = jaxfp.solve(LeastAbsoluteDeviation(x, y))
+    assert sol.converged
+    np.testing.assert_allclose(x @ sol.x, centred @ -dual.eqlin.marginals, atol=1e-5)
+
+
 @pytest.mark.parametrize("weight", [0.2, 9.0])
 def test_asymmetric_least_squares_is_its_own_weighted_fit(weight):
     x, y = load("engel")
@@ -185,6 +196,24 @@ def test_bad_data(x, y, message):
     for model in (Logistic, PoissonRegression):
         with pytest.raises((ValueError, TypeError), match=message):
             model(x, y)
+
+
+def test_logistic_from_far_starts_needs_few_gradients_and_no_objective():
+    """Far out the likelihood is piecewise linear, and slopes alone could mislead a line search."""
+    x, y = (np.asarray(part) for part in load("spector"))
+    problem, expected = Logistic(x, y), sm.Logit(y, x).fit(disp=0).params
+    for size, most in ((0, 20), (1, 200), (100, 200)):
+        sol = jaxfp.solve(problem, size * np.array([1.0, -1, 1, -1]))
+        np.testing.assert_allclose(sol.x, expected, rtol=1e-6)
+        assert sol.n_maps <= most
+        assert sol.n_objectives == 1
+
+
+@MAY_FAIL
+def test_separation_is_seen_from_a_start_where_the_curvature_underflows():
+    x, _ = (np.asarray(part) for part in load("spector"))
+    sol = jaxfp.solve(Logistic(x, x[:, 1] > 3), np.array([-3e6, 1e6, 0, 0]))
+    assert sol.status == jaxfp.Status.NO_ESTIMATE
 
 
 def test_longleys_certified_coefficients():

@@ -48,6 +48,6 @@ class Pairs(NamedTuple):
 
 
 def normalized(s: Array, y: Array, product: Array, usable: Array) -> tuple[Array, Array]:
-    """The pair, whose inner product is given, scaled to a product of 1; zeros if it is of no use."""
+    """The pair, whose inner product is given, scaled to a product of 1; or else zeros."""
     scale = jax.lax.rsqrt(product)
     return jnp.where(usable, s * scale, 0), jnp.where(usable, y * scale, 0)
