@@ -20,6 +20,8 @@ from .scan import Scan, scan_directions, scan_entries
 EXHAUSTED, HOPELESS = 2, 10
 # A run this long, and each time it doubles, may have an entry at the wrong order of magnitude.
 WEARY = 32
+# An entry that has grown by this factor, and hardly matters there, has run off.
+ESCAPED = 1e16
 
 
 class Chart(NamedTuple):
@@ -30,16 +32,18 @@ class Chart(NamedTuple):
     calls: Array
     perfect: Array  # whether the residuals are all rounding, so that no point is better
     rank: Array  # how many directions are known to matter
+    held: Array  # how many of them still do
 
     @property
     def has_lost_rank(self) -> Array:
         """Whether parameters that once had effects of their own have merged, or run off."""
-        return self.model.spectrum.resolved.sum() < self.rank
+        return self.held < self.rank
 
 
 class Ledger(NamedTuple):
     """How a run is going."""
 
+    origin: Array  # each entry's first size other than zero
     past: Array  # the largest that each entry has been
     early: Array  # the same, when the objective last made a notable share of its whole fall
     fallen: Array  # that whole fall
@@ -56,7 +60,12 @@ class Ledger(NamedTuple):
     @classmethod
     def start(cls, x: Array) -> "Ledger":
         size, zero, no, none = jnp.abs(x), jnp.zeros((), x.dtype), jnp.bool_(False), jnp.int32(0)
-        return cls(size, size, zero, 0 * size, zero, no, zero + jnp.inf, none, none, no, no, none)
+        inf = zero + jnp.inf
+        return cls(size, size, size, zero, 0 * size, zero, no, inf, none, none, no, no, none)
+
+    def anew(self, x: Array) -> "Ledger":
+        """From another point, with what shows whether the run has gone astray."""
+        return self.start(x)._replace(origin=self.origin, rank=self.rank)
 
     @property
     def is_hopeless(self) -> Array:
@@ -128,6 +137,7 @@ def review(chart: Chart, search: Search, ledger: Ledger, space: Space) -> tuple[
     slow |= ledger.local & chart.has_lost_rank & ~chart.perfect
     notable = fall > ledger.fallen / 1000
     return Survey(root, step, allowance, jnp.bool_(False), exhausted), Ledger(
+        origin=jnp.where(ledger.origin > 0, ledger.origin, jnp.abs(search.x)),
         past=ledger.past,
         early=jnp.where(notable, jnp.maximum(ledger.past, jnp.abs(search.x)), ledger.early),
         fallen=ledger.fallen + fall,
@@ -162,7 +172,7 @@ def verify(
         margin += 64 * eps * reach * jnp.sqrt(jnp.abs(model.value))
         return scan_directions(scan, x, model.value - margin, lines, doubtful, context)
 
-    regular = ~(doubtful | dead).any() | chart.perfect
+    regular = ~((doubtful | dead).any() | chart.has_lost_rank) | chart.perfect
     looks = (ending & ~regular) | ledger.is_hopeless
     scan = update_if(looks | ledger.is_weary, look, Scan.none(x, model.value))
     level = (spectrum.resolved | (model.slopes == 0)).all() & ~chart.has_lost_rank
@@ -171,4 +181,9 @@ def verify(
     # A valley that leads off to infinity ends up as level as one that is not identified.
     adrift = jnp.sum(jnp.where(spectrum.resolved, 0, spectrum.vectors**2), axis=1) > 0.01
     run_off = (adrift & (ledger.early > 0) & (jnp.abs(x) > eps**-0.2 * ledger.early)).any()
+    loose = dead | (jnp.sum(jnp.where(doubtful, spectrum.vectors**2, 0), axis=1) > 0.01)
+    run_off |= (loose & (jnp.abs(x) > ESCAPED * ledger.origin)).any()
+    # An entry that steps have moved was not unused. Only a bound or a perfect fit excuses it now.
+    inside = free_entries(model.point).all() & (model.value != 0)
+    run_off |= inside & (dead & (jnp.abs(x) != ledger.origin)).any()
     return scan, regular | (looks & level & convex & ~(scan.plateau | run_off))

@@ -58,10 +58,8 @@ class _ScaledTrustRegion(AbstractMinimizer):
         return TrustState(region, Ledger.start(x), Survey.none(x))
 
     def restart(self, state: TrustState, x: Array, context: Any) -> TrustState:
-        fresh = self.init(x, context)
-        return fresh._replace(
-            region=state.region, ledger=fresh.ledger._replace(past=state.ledger.past)
-        )
+        ledger = state.ledger.anew(x)._replace(past=state.ledger.past)
+        return TrustState(state.region, ledger, Survey.none(x))
 
     def step(self, state: TrustState, point: Evaluation, context: Any) -> Proposal:
         x, new, calls = self._advance(state, point, context)
@@ -97,7 +95,7 @@ class _ScaledTrustRegion(AbstractMinimizer):
             jnp.maximum(spectrum.stiffness, remembered), jnp.where(moved, search.radius, 0)
         )
         onward = search.x, TrustState(region, ledger, survey)
-        elsewhere = scan.x, self.init(scan.x, context)
+        elsewhere = scan.x, self.init(scan.x, context)._replace(ledger=ledger.anew(scan.x))
         return *select(
             scan.lower & (scan.value < search.value), elsewhere, onward
         ), chart.calls + search.calls + scan.calls
@@ -153,7 +151,7 @@ class ScaledNewton(_ScaledTrustRegion):
         def try_out(trial: Trial) -> Result:
             return Result(trial.x, context.objective(trial.x), jnp.bool_(True), jnp.int32(1))
 
-        return Chart(model, try_out, calls + extra, jnp.bool_(False), ledger.rank)
+        return Chart(model, try_out, calls + extra, jnp.bool_(False), ledger.rank, ledger.rank)
 
 
 class LevenbergMarquardt(_ScaledTrustRegion):
@@ -210,4 +208,7 @@ class LevenbergMarquardt(_ScaledTrustRegion):
 
         rank = (spectrum.resolved.sum() - (~spectrum.live).sum()).astype(jnp.int32)
         perfect = two_norm(residuals) <= 4 * eps * two_norm(x * spectrum.stiffness)
-        return Chart(model, try_out, calls + 1, perfect, jnp.maximum(rank, ledger.rank))
+        # Where J is singular, only a clear curvature of the residuals can make a minimum.
+        firm = model.spectrum.curvatures > eps**0.5 * model.spectrum.top
+        held = jnp.maximum(spectrum.resolved.sum(), firm.sum())
+        return Chart(model, try_out, calls + 1, perfect, jnp.maximum(rank, ledger.rank), held)
