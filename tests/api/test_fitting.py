@@ -9,6 +9,7 @@ import numpy as np
 import optimistix
 import pytest
 import scipy.optimize
+import scipy.sparse.linalg
 import statsmodels.api as sm
 from helpers import MAY_FAIL
 from numpy.testing import assert_allclose
@@ -75,6 +76,24 @@ def test_a_plateau_is_left_or_reported(fit):
     for rate in (300, 1e3, 1e5, 1e12):
         sol = fit(np.array([1, rate], float), Y, ONES)
         assert not sol.converged or np.allclose(sol.x, FIT), rate
+
+
+@MAY_FAIL
+def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged():
+    t = np.arange(30.0)
+    y = 5 * np.exp(-t / 20) + 3 * np.exp(-(((t - 12) / 3) ** 2)) + 0.2 * NOISE
+
+    def residuals(p):
+        return p[0] * jnp.exp(-t / p[1]) + p[2] * jnp.exp(-(((t - p[3]) / p[4]) ** 2)) - y
+
+    solve, jacobian = (
+        jax.jit(partial(jaxfp.least_squares, residuals)),
+        jax.jit(jax.jacfwd(residuals)),
+    )
+    starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (100, 5))
+    ends = [sol.x for sol in map(solve, starts) if sol.converged]
+    assert len(ends) > 50
+    assert all(np.linalg.cond(jacobian(x) * x) < 1e12 for x in ends)
 
 
 def test_float32(float32):
@@ -155,6 +174,18 @@ def test_an_objective_with_only_first_derivatives():
         ),
     )
     assert_allclose(sol.x, units, rtol=1e-8)
+
+
+def test_a_long_run_on_a_quadratic_costs_little_more_than_conjugate_gradients():
+    curvatures, steps = np.geomspace(1e-4, 1, 400), []
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(400, 400)))[0]
+    a, b = turn * curvatures @ turn.T, turn.sum(1)
+    scipy.sparse.linalg.cg(a, b, rtol=0, atol=1e-6, callback=steps.append)
+    sol = jaxfp.minimize(
+        lambda x: x @ a @ x / 2 - b @ x, np.zeros(400), tol=jaxfp.Residual(1e-6, norm=2)
+    )
+    assert_allclose(sol.x, turn @ (1 / curvatures), atol=1e-2)
+    assert sol.n_maps < 1.5 * len(steps)
 
 
 @pytest.mark.parametrize(

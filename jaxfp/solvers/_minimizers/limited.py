@@ -11,16 +11,19 @@ from jax import Array
 from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import cond, select
 from .._base import AbstractMinimizer, Evaluation, Proposal
+from .allowance import rounding
 from .landscape import free_entries, value_at
 from .local import SUFFICIENT_FALL
 from .pairs import Pairs, normalized
 
 PAIRS = 10
-# The scales rest on about 1 / (1 − this) steps.
-FORGETTING = 0.9
+# The scales rest on about this many steps and a quarter of the run, which is counted up to a limit.
+RECENT, LONGEST = 10, 10_000
 # Scales within this factor of the common one are more likely chance than units.
-ALIKE = 10.0
+ALIKE = 5.0
 MAX_BACKTRACKS = 40
+# A line is taken for a parabola if it fits to this share of its curvature, this many steps ahead.
+PARABOLIC, FARTHEST = 1e-3, 4
 
 
 class Memory(NamedTuple):
@@ -30,21 +33,24 @@ class Memory(NamedTuple):
     moved: Array  # a fading sum of s²
     changed: Array  # and of y²
     diagonal: Array  # the inverse Hessian that the pairs correct; zero at first
+    count: Array  # of the pairs ever learned
 
     @classmethod
     def empty(cls, x: Array) -> "Memory":
         zeros = jnp.zeros_like(x)
-        return cls(Pairs.empty(x, PAIRS), zeros, zeros, zeros)
+        return cls(Pairs.empty(x, PAIRS), zeros, zeros, zeros, jnp.int32(0))
 
     def learn(self, s: Array, y: Array, product: Array, usable: Array) -> "Memory":
         """With the pair, whose inner product is given, in place of the oldest."""
         s, y = normalized(s, y, product, usable)
-        moved, changed = FORGETTING * self.moved + s * s, FORGETTING * self.changed + y * y
-        own = jnp.sqrt(moved * dot(y, y) / changed * dot(y, y))
+        kept = 1 - 1 / (RECENT + self.count.astype(s.dtype) / 4)
+        moved, changed = kept * self.moved + s * s, kept * self.changed + y * y
+        own = jnp.sqrt(moved * (1 / moved.sum()) / (changed * (1 / changed.sum())))
         shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
         shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
         diagonal = jnp.where(usable, shape * (1 / dot(y, shape * y)), self.diagonal)
-        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal)
+        count = jnp.minimum(self.count + usable, LONGEST)
+        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal, count)
 
     def divide(self, gradient: Array, free: Array) -> Array:
         """The inverse Hessian times the gradient, on the free entries."""
@@ -61,6 +67,12 @@ class Base(NamedTuple):
     gradient: Array
     free: Array
     value: Array
+    inferred: Array  # whether it was interpolated, and never evaluated
+
+    def slide(self, s: Array, y: Array, product: Array, by: Array) -> "Base":
+        """To the minimum of a parabola, which lies `by` steps further on."""
+        x, gradient = self.x + by * s, self.gradient + by * y
+        return Base(x, gradient, self.free, self.value - by * by * product / 2, jnp.bool_(True))
 
 
 class LimitedState(NamedTuple):
@@ -78,7 +90,7 @@ class LimitedMemory(AbstractMinimizer):
 
     def init(self, x: Array, context: Any) -> LimitedState:
         zero = jnp.zeros((), x.dtype)
-        base = Base(x, jnp.zeros_like(x), jnp.ones(x.shape, bool), zero + jnp.inf)
+        base = Base(x, jnp.zeros_like(x), jnp.ones(x.shape, bool), zero + jnp.inf, jnp.bool_(False))
         return LimitedState(Memory.empty(x), base, zero + 1, jnp.int32(0), zero)
 
     def restart(self, state: LimitedState, x: Array, context: Any) -> LimitedState:
@@ -117,13 +129,23 @@ class LimitedMemory(AbstractMinimizer):
         length = jnp.where(usable | first, 1, factor * state.length)
         backtracks = jnp.where(accepted, 0, state.backtracks + 1)
         straight = (backtracks > 2) & (jnp.abs(product) < -slope / 10) & jnp.isfinite(rise)
-        base = select(accepted, Base(point.x, point.gradient, free_entries(point), value), base)
+        here = Base(point.x, point.gradient, free_entries(point), value, jnp.bool_(False))
+        if not bounded:
+            # On a parabola an exact line search is free, and keeps a long run's steps conjugate.
+            misfit = jnp.abs(rise - slope - product / 2) - 4 * rounding(value, context.space)
+            exact = usable & (misfit < PARABOLIC * product) & (-slope < FARTHEST * product)
+            exact &= memory.count > 2 * PAIRS
+            here = select(exact, here.slide(s, y, product, -slope / product - 1), here)
+        base = select(accepted, here, base)
+        # An inferred point from which steps fail may be wrong, so it is evaluated and taken anew.
+        doubted = base.inferred & (backtracks > 1)
+        base = base._replace(value=jnp.where(doubted, jnp.inf, base.value))
 
         step = memory.divide(base.gradient, base.free if bounded else jnp.bool_(True))
         stalled = backtracks > MAX_BACKTRACKS
         noise = jnp.where(straight, 2 * jnp.abs(rise), state.noise / 2)
         return Proposal(
-            jnp.where(stalled, base.x, base.x - length * step),
+            jnp.where(stalled | doubted, base.x, base.x - length * step),
             LimitedState(memory, base, length, backtracks, noise),
             n_objectives=calls,
             ends_step=accepted,
