@@ -1,6 +1,10 @@
-"""The Rosenbrock function and logistic regression, against L-BFGS and scikit-learn."""
+"""The Rosenbrock function and logistic regression, against L-BFGS and scikit-learn.
+
+Usage: python benchmarks/minimization.py [rosenbrock] [small] [large]
+"""
 
 import functools
+import sys
 import warnings
 
 import jax
@@ -72,7 +76,7 @@ def rosenbrock(draws=10):
             versus(f"{case}, `{route}`", times[index] / draws, name, times[2] / draws, notes)
 
 
-def logistic(n, p):
+def logistic(n, p, rounds):
     problem = Logistic.simulate(jax.random.key(0), n, p)
     x, y = np.array(problem.x), np.array(problem.y)
 
@@ -110,7 +114,7 @@ def logistic(n, p):
         lambda: jaxfp.solve(Logistic(problem.x, problem.y), tol=TOL),
     ]
     with warnings.catch_warnings(action="ignore"):
-        times, answers = race(*ours, *peers.values())
+        times, answers = race(*ours, *peers.values(), rounds=rounds)
     (general, solving, eager, whole, *times), (by_default, sol, _, _, *answers) = times, answers
 
     def gradient(coef):
@@ -128,8 +132,15 @@ def logistic(n, p):
     versus(f"{case}, with construction", whole, "the fastest of those", min(times))
 
 
+SECTIONS = {
+    "rosenbrock": rosenbrock,
+    "small": functools.partial(logistic, 2000, 100, rounds=7),
+    "large": functools.partial(logistic, 200_000, 200, rounds=2),
+}
+
 if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(SECTIONS):
+        sys.exit(__doc__)
     versus_heading("Minimisation")
-    rosenbrock()
-    logistic(2000, 100)
-    logistic(200_000, 200)
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
