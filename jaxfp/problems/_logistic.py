@@ -125,7 +125,7 @@ class Logistic(SmoothRegression):
         """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
         # The likelihood is convex, and its value would cost another pass over the data.
         if solver is None and options["bounds"] is None and self._is_unchanged:
-            return MajorizedBFGS(self._divide, self._estimate)
+            return MajorizedBFGS(self._divide, self._estimate, self.norms)
         solver = Regression._adapt(self, solver or Auto(use_objective=False), options)
         unbounded = accelerates(solver) and options["bounds"] is None
         return self._preconditioned(solver) if unbounded else solver

@@ -28,7 +28,7 @@ class MajorizedState(NamedTuple):
     pairs: Pairs
     base: Base
     stretch: Array  # the multiple of B⁻¹ that the pairs correct
-    length: Array  # of the step on trial, as a multiple of the quasi-Newton step
+    radius: Array  # the longest step allowed
     least: Array  # g′B⁻¹g; infinite before the first point
 
 
@@ -36,36 +36,44 @@ class MajorizedBFGS(AbstractMinimizer):
     """The first step is the MM step, and the pairs correct it from there.
 
     A step is accepted if it still leads downhill at its end, which by convexity proves a fall, or
-    if the gradient is clearly the least so far. One that is refused still teaches its curvature.
+    if the slopes at its ends suggest a fall and the gradient is clearly the least so far. One that
+    is refused still teaches its curvature. Where there is hardly any, a radius holds the steps.
     """
 
     divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
     estimate: Callable[[Array], Array]  # g ↦ about H⁻¹g
+    scale: Array  # under which the entries of a step weigh alike
 
     def init(self, x: Array, context: Any) -> MajorizedState:
         one, zeros = jnp.ones((), x.dtype), jnp.zeros_like(x)
-        return MajorizedState(Pairs.empty(x, PAIRS), Base(x, zeros, zeros), one, one, one * jnp.inf)
+        return MajorizedState(
+            Pairs.empty(x, PAIRS), Base(x, zeros, zeros), one, 0 * one, one * jnp.inf
+        )
 
     def step(self, state: MajorizedState, point: Evaluation, context: Any) -> Proposal:
         assert point.gradient is not None
-        base, here = state.base, Base(point.x, point.gradient, self.divide(point.gradient, point.x))
+        here = Base(point.x, point.gradient, self.divide(point.gradient, point.x))
+        base = select(jnp.isinf(state.least), here, state.base)
         s, y = here.x - base.x, here.gradient - base.gradient
         before, after = dot(base.gradient, s), dot(here.gradient, s)
         size = dot(here.gradient, here.divided)
-        accepted = (after <= 0) | (size < CONTRACTION * state.least)
+        accepted = (after <= 0) | ((after < -before) & (size < CONTRACTION * state.least))
 
         # The bound makes the stretch at least 1. A pair that says far less is all rounding.
         product = dot(s, y)
         stretch = product / dot(y, here.divided - base.divided)
         usable = (product > -context.space.eps * before) & (stretch > 0.5) & jnp.isfinite(stretch)
         pairs = state.pairs.push(*normalized(s, y, product, usable), usable)
-        stretch = jnp.where(usable, stretch, state.stretch)
+        straight = accepted & (jnp.abs(product) < -before / 100)
+        stretch = jnp.where(usable, stretch, state.stretch * jnp.where(straight, 4, 1))
 
         base = select(accepted, here, base)
-        length = jnp.where(accepted, 1, state.length / 2)
         step = pairs.divide(base.gradient, lambda v: stretch * self.divide(v, base.x))
-        state = MajorizedState(pairs, base, stretch, length, jnp.minimum(size, state.least))
-        return Proposal(base.x - jnp.minimum(2 * length, 1) * step, state, ends_step=accepted)
+        last, length = max_abs(s * self.scale), max_abs(step * self.scale)
+        radius = jnp.where(accepted, jnp.maximum(state.radius, 4 * last), last / 2)
+        radius = jnp.where(radius > 0, radius, length)
+        state = MajorizedState(pairs, base, stretch, radius, jnp.minimum(size, state.least))
+        return Proposal(base.x - jnp.fmin(radius / length, 1) * step, state, ends_step=accepted)
 
     def _finding(self, state: MajorizedState, point: Evaluation, context: Any) -> Finding:
         """The error alone: the model brings its own stopping rule."""
