@@ -92,7 +92,8 @@ def collect(names, methods, log):
     lines = log.read_text().splitlines() if log and log.exists() else []
     known = {(run["problem"], run["method"]): run for run in map(json.loads, lines)}
     runs = {method: [] for method in methods}
-    for problem in sif2jax.unconstrained_minimisation_problems:
+    # The collection lists a few problems twice.
+    for problem in {p.name: p for p in sif2jax.unconstrained_minimisation_problems}.values():
         if (names and problem.name not in names) or problem.y0.size < 50:
             continue
         for method in methods:
