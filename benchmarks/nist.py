@@ -91,12 +91,11 @@ def main():
             *counts, maps = np.transpose(outcomes)
             row(entry, kind, len(maps), *np.sum(counts, axis=1), np.median(maps))
 
-    heading("Certified standard errors", "Data set", "Digits", "With the certified sum of squares")
+    heading("Certified standard errors", "Data set", "Digits")
     for name, b in estimates.items():
         dataset = datasets[name]
         se = jaxfp.covariance(dataset.residuals, b, kind="least_squares").se
-        rescaled = se * np.sqrt(dataset.rss / np.sum(dataset.residuals(b, np) ** 2))
-        row(name, digits(se, dataset.table[3]), digits(rescaled, dataset.table[3]))
+        row(name, digits(se, dataset.table[3]))
 
 
 if __name__ == "__main__":
