@@ -33,7 +33,7 @@ class Memory(NamedTuple):
     moved: Array  # a fading sum of s²
     changed: Array  # and of y²
     diagonal: Array  # the inverse Hessian that the pairs correct; zero at first
-    count: Array  # of the pairs ever learned
+    learned: Array  # how many pairs, ever
 
     @classmethod
     def empty(cls, x: Array) -> "Memory":
@@ -43,14 +43,14 @@ class Memory(NamedTuple):
     def learn(self, s: Array, y: Array, product: Array, usable: Array) -> "Memory":
         """With the pair, whose inner product is given, in place of the oldest."""
         s, y = normalized(s, y, product, usable)
-        kept = 1 - 1 / (RECENT + self.count.astype(s.dtype) / 4)
+        kept = 1 - 1 / (RECENT + self.learned.astype(s.dtype) / 4)
         moved, changed = kept * self.moved + s * s, kept * self.changed + y * y
         own = jnp.sqrt(moved * (1 / moved.sum()) / (changed * (1 / changed.sum())))
         shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
         shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
         diagonal = jnp.where(usable, shape * (1 / dot(y, shape * y)), self.diagonal)
-        count = jnp.minimum(self.count + usable, LONGEST)
-        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal, count)
+        learned = jnp.minimum(self.learned + usable, LONGEST)
+        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal, learned)
 
     def divide(self, gradient: Array, free: Array) -> Array:
         """The inverse Hessian times the gradient, on the free entries."""
@@ -100,7 +100,7 @@ class LimitedMemory(AbstractMinimizer):
         return state.memory._asdict() | {"pairs": state.memory.pairs._asdict()}
 
     def _recall(self, state: LimitedState, lesson: dict[str, Any]) -> LimitedState:
-        return state._replace(memory=Memory(**lesson | {"pairs": Pairs(**lesson["pairs"])}))
+        return state._replace(memory=Memory(**lesson)._replace(pairs=Pairs(**lesson["pairs"])))
 
     def _forget(self, state: LimitedState, n_steps: Array) -> LimitedState:
         memory = Memory.empty(state.base.x)._replace(diagonal=state.memory.diagonal)
@@ -134,7 +134,7 @@ class LimitedMemory(AbstractMinimizer):
             # On a parabola an exact line search is free, and keeps a long run's steps conjugate.
             misfit = jnp.abs(rise - slope - product / 2) - 4 * rounding(value, context.space)
             exact = usable & (misfit < PARABOLIC * product) & (-slope < FARTHEST * product)
-            exact &= memory.count > 2 * PAIRS
+            exact &= memory.learned > 2 * PAIRS
             here = select(exact, here.slide(s, y, product, -slope / product - 1), here)
         base = select(accepted, here, base)
         # An inferred point from which steps fail may be wrong, so it is evaluated and taken anew.
