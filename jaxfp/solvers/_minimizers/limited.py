@@ -1,77 +1,63 @@
 """Limited-memory BFGS, projected on the bounds, with a scale for each entry.
 
-The two loops of Nocedal's recursion are triangular solves, so four products with the stored pairs
-replace them (Byrd, Nocedal and Schnabel 1994). Every trial of the line search is one of the loop's
-own evaluations.
+Every trial of the line search is one of the loop's own evaluations.
 """
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.small import matmul
 from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import cond, select
 from .._base import AbstractMinimizer, Evaluation, Proposal
+from .allowance import rounding
 from .landscape import free_entries, value_at
 from .local import SUFFICIENT_FALL
+from .pairs import Pairs, normalized
 
 PAIRS = 10
-# The scales rest on about 1 / (1 − this) steps.
-FORGETTING = 0.9
+# The scales rest on about this many steps and a quarter of the run, which is counted up to a limit.
+RECENT, LONGEST = 10, 10_000
 # Scales within this factor of the common one are more likely chance than units.
-ALIKE = 10.0
+ALIKE = 5.0
 MAX_BACKTRACKS = 40
+# A line is taken for a parabola if it fits to this share of its curvature, this many steps ahead.
+PARABOLIC, FARTHEST = 1e-3, 4
 
 
 class Memory(NamedTuple):
-    """What the solver has learned of the curvature. Each pair is scaled so that ⟨s, y⟩ = 1."""
+    """What the solver has learned of the curvature."""
 
-    moves: Array
-    changes: Array  # of the gradient
-    inverse: Array  # of the matrix of ⟨sᵢ, yⱼ⟩ for i no newer than j
-    slot: Array
+    pairs: Pairs
     moved: Array  # a fading sum of s²
     changed: Array  # and of y²
     diagonal: Array  # the inverse Hessian that the pairs correct; zero at first
+    learned: Array  # how many pairs, ever
 
     @classmethod
     def empty(cls, x: Array) -> "Memory":
-        rows, zeros = jnp.zeros((PAIRS, 1), x.dtype) * x, jnp.zeros_like(x)
-        return cls(
-            rows, rows, jnp.zeros((PAIRS, PAIRS), x.dtype), jnp.int32(0), zeros, zeros, zeros
-        )
+        zeros = jnp.zeros_like(x)
+        return cls(Pairs.empty(x, PAIRS), zeros, zeros, zeros, jnp.int32(0))
 
     def learn(self, s: Array, y: Array, product: Array, usable: Array) -> "Memory":
         """With the pair, whose inner product is given, in place of the oldest."""
-        s, y = (jnp.where(usable, v * jax.lax.rsqrt(product), 0) for v in (s, y))
-        moves, changes = (
-            jax.lax.dynamic_update_index_in_dim(rows, row, self.slot, 0)
-            for rows, row in ((self.moves, s), (self.changes, y))
-        )
-        new = jnp.arange(PAIRS) == self.slot
-        kept = jnp.where(new | new[:, None], 0, self.inverse)
-        column = jnp.where(new, 1, -jnp.sum(kept * matmul(moves, y), axis=1))
-
-        moved, changed = FORGETTING * self.moved + s * s, FORGETTING * self.changed + y * y
-        own = jnp.sqrt(moved * dot(y, y) / changed * dot(y, y))
+        s, y = normalized(s, y, product, usable)
+        kept = 1 - 1 / (RECENT + self.learned.astype(s.dtype) / 4)
+        moved, changed = kept * self.moved + s * s, kept * self.changed + y * y
+        own = jnp.sqrt(moved * (1 / moved.sum()) / (changed * (1 / changed.sum())))
         shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
         shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
         diagonal = jnp.where(usable, shape * (1 / dot(y, shape * y)), self.diagonal)
-        inverse = jnp.where(new, column[:, None], kept)
-        return Memory(
-            moves, changes, inverse, (self.slot + usable) % PAIRS, moved, changed, diagonal
-        )
+        learned = jnp.minimum(self.learned + usable, LONGEST)
+        return Memory(self.pairs.push(s, y, usable), moved, changed, diagonal, learned)
 
     def divide(self, gradient: Array, free: Array) -> Array:
         """The inverse Hessian times the gradient, on the free entries."""
-        gradient = jnp.where(free, gradient, 0)
-        first = jnp.sum(self.inverse * matmul(self.moves, gradient), axis=1)
-        middle = jnp.where(free, self.diagonal * (gradient - matmul(first, self.changes)), 0)
-        second = jnp.sum(self.inverse.T * (first - matmul(self.changes, middle)), axis=1)
-        return jnp.where(free, middle + matmul(second, self.moves), 0)
+        step = self.pairs.divide(
+            jnp.where(free, gradient, 0), lambda v: jnp.where(free, self.diagonal * v, 0)
+        )
+        return jnp.where(free, step, 0)
 
 
 class Base(NamedTuple):
@@ -81,6 +67,12 @@ class Base(NamedTuple):
     gradient: Array
     free: Array
     value: Array
+    inferred: Array  # whether it was interpolated, and never evaluated
+
+    def slide(self, s: Array, y: Array, product: Array, by: Array) -> "Base":
+        """To the minimum of a parabola, which lies `by` steps further on."""
+        x, gradient = self.x + by * s, self.gradient + by * y
+        return Base(x, gradient, self.free, self.value - by * by * product / 2, jnp.bool_(True))
 
 
 class LimitedState(NamedTuple):
@@ -98,17 +90,17 @@ class LimitedMemory(AbstractMinimizer):
 
     def init(self, x: Array, context: Any) -> LimitedState:
         zero = jnp.zeros((), x.dtype)
-        base = Base(x, jnp.zeros_like(x), jnp.ones(x.shape, bool), zero + jnp.inf)
+        base = Base(x, jnp.zeros_like(x), jnp.ones(x.shape, bool), zero + jnp.inf, jnp.bool_(False))
         return LimitedState(Memory.empty(x), base, zero + 1, jnp.int32(0), zero)
 
     def restart(self, state: LimitedState, x: Array, context: Any) -> LimitedState:
         return state._replace(length=state.length / 4)
 
     def _lesson(self, state: LimitedState) -> dict[str, Any]:
-        return state.memory._asdict()
+        return state.memory._asdict() | {"pairs": state.memory.pairs._asdict()}
 
     def _recall(self, state: LimitedState, lesson: dict[str, Any]) -> LimitedState:
-        return state._replace(memory=Memory(**lesson))
+        return state._replace(memory=Memory(**lesson)._replace(pairs=Pairs(**lesson["pairs"])))
 
     def _forget(self, state: LimitedState, n_steps: Array) -> LimitedState:
         memory = Memory.empty(state.base.x)._replace(diagonal=state.memory.diagonal)
@@ -137,13 +129,23 @@ class LimitedMemory(AbstractMinimizer):
         length = jnp.where(usable | first, 1, factor * state.length)
         backtracks = jnp.where(accepted, 0, state.backtracks + 1)
         straight = (backtracks > 2) & (jnp.abs(product) < -slope / 10) & jnp.isfinite(rise)
-        base = select(accepted, Base(point.x, point.gradient, free_entries(point), value), base)
+        here = Base(point.x, point.gradient, free_entries(point), value, jnp.bool_(False))
+        if not bounded:
+            # On a parabola an exact line search is free, and keeps a long run's steps conjugate.
+            misfit = jnp.abs(rise - slope - product / 2) - 4 * rounding(value, context.space)
+            exact = usable & (misfit < PARABOLIC * product) & (-slope < FARTHEST * product)
+            exact &= memory.learned > 2 * PAIRS
+            here = select(exact, here.slide(s, y, product, -slope / product - 1), here)
+        base = select(accepted, here, base)
+        # An inferred point from which steps fail may be wrong, so it is evaluated and taken anew.
+        doubted = base.inferred & (backtracks > 1)
+        base = base._replace(value=jnp.where(doubted, jnp.inf, base.value))
 
         step = memory.divide(base.gradient, base.free if bounded else jnp.bool_(True))
         stalled = backtracks > MAX_BACKTRACKS
         noise = jnp.where(straight, 2 * jnp.abs(rise), state.noise / 2)
         return Proposal(
-            jnp.where(stalled, base.x, base.x - length * step),
+            jnp.where(stalled | doubted, base.x, base.x - length * step),
             LimitedState(memory, base, length, backtracks, noise),
             n_objectives=calls,
             ends_step=accepted,
