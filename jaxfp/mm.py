@@ -17,6 +17,8 @@ from ._arrays.tree import Space, as_inexact
 from ._arrays.vector import max_abs
 from ._checks import as_args, whole_number
 from ._report import Report
+from ._runtime import modes
+from ._runtime.closure import Closure
 from ._runtime.control import fori_loop
 
 __all__ = ["check_surrogate", "newton_map", "schultz_hotelling_map"]
@@ -60,8 +62,10 @@ def schultz_hotelling_map(
 
     def step(x: PyTree, *args: Any) -> PyTree:
         space, flat, gradient, divide = _expand(surrogate, x, args, separated)
-        _, hessian = jax.linearize(jax.grad(lambda y: objective(space.unflatten(y), *args)), flat)
-        move = fori_loop(order, lambda _, v: v + divide(gradient - hessian(v)), divide(gradient))
+        _, hessian = _derivatives(lambda y: objective(space.unflatten(y), *args), flat, "objective")
+        move = fori_loop(
+            order, lambda _, v: v + divide(gradient - hessian(v[None])[0]), divide(gradient)
+        )
         return space.unflatten(flat - move)
 
     return step
@@ -103,7 +107,8 @@ def check_surrogate(
     points = flat + lengths * jnp.where(flat == 0, 1, flat) * jax.random.normal(
         second, (n, flat.size), flat.dtype
     )
-    at_anchor, slopes, values = both(flat), jax.jacrev(both)(flat), jax.vmap(both)(points)
+    at_anchor, values = both(flat), jax.vmap(both)(points)
+    slopes = modes.Modes.of(both, flat, "the objective and the surrogate").matrix(both, flat)
 
     offset, tested = at_anchor[1] - at_anchor[0], jnp.isfinite(values[:, 0])
     gaps = jnp.where(
@@ -129,6 +134,16 @@ def check_surrogate(
     )
 
 
+def _derivatives(fn: modes.Operator, x: Array, name: str) -> tuple[Array, modes.Operator]:
+    """The gradient, and the Hessian's products with rows, in whichever mode `fn` has."""
+    traced = Closure.of(lambda y: (fn(y), None), x)
+
+    def gradient(y: Array) -> Array:
+        return modes.value_and_gradient(traced, y, name)[1]
+
+    return gradient(x), lambda rows: modes.symmetric_products(gradient, x, rows, name)
+
+
 def _expand(
     surrogate: _Function, x: PyTree, args: tuple[Any, ...], separated: bool
 ) -> tuple[Space, Array, Array, Callable[[Array], Array]]:
@@ -136,15 +151,15 @@ def _expand(
     x = as_inexact(x, "x")
     space = Space.of(x)
     flat = space.flatten(x)
-    gradient, hessian = jax.linearize(
-        jax.grad(lambda y: surrogate(space.unflatten(y), x, *args)), flat
+    gradient, hessian = _derivatives(
+        lambda y: surrogate(space.unflatten(y), x, *args), flat, "surrogate"
     )
     # An entry that the surrogate ignores, such as a fixed reference, stays where it is.
     if separated:
-        diagonal = hessian(jnp.ones_like(flat))
+        diagonal = hessian(jnp.ones_like(flat)[None])[0]
         diagonal = jnp.where((diagonal == 0) & (gradient == 0), 1, diagonal)
         return space, flat, gradient, lambda v: v / diagonal
     identity = jnp.eye(flat.size, dtype=flat.dtype)
-    matrix = jax.vmap(hessian)(identity)
+    matrix = hessian(identity)
     inverse = solve(matrix + identity * (~matrix.any(0) & (gradient == 0)), identity)
     return space, flat, gradient, lambda v: matmul(inverse, v)

@@ -101,3 +101,11 @@ def test_a_model_that_is_not_identified():
     assert jax.vmap(lambda c: jaxfp.covariance(lambda x: c * x**2 / 2, 0.0).se)(
         jnp.array([1.0, 4])
     ).tolist() == [1, 0.5]
+
+
+def test_a_surrogate_with_only_a_forward_mode():
+    def surrogate(x, anchor):
+        doubled = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
+        return jnp.sum((doubled - anchor - 3) ** 2)
+
+    np.testing.assert_allclose(jaxfp.mm.newton_map(surrogate)(jnp.array([1.0, 5])), [1, 2])

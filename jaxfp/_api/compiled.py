@@ -19,7 +19,7 @@ from .._runtime.control import vary, varying_axes
 from .._runtime.effects import refuse_collectives
 from .._runtime.program import BoundRule
 from .._runtime.sharding import on_mesh
-from .._runtime.staging import holds_objects, is_compiling, run_compiled
+from .._runtime.staging import current_context, holds_objects, is_compiling, run_compiled
 from .._solution import History, Solution
 from .options import Request
 
@@ -36,18 +36,20 @@ def _run(request: Request) -> Solution:
     # Inside shard_map the type of x depends on the functions, so they cannot be traced first.
     if not jax.sharding.get_abstract_mesh().manual_axes:
         with contextlib.suppress(BoundRule):
-            return _run_staged(request._replace(user=stage(user, request.x0)), user.args)
+            context = current_context()
+            staged = stage(user, request.x0, context)
+            return _run_staged(request._replace(user=staged), user.args, context)
     return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
 
 
-def _run_staged(request: Request, args: tuple[Any, ...]) -> Solution:
+def _run_staged(request: Request, args: tuple[Any, ...], context: Any) -> Solution:
     # The staged functions go in as data, since the numbers that they hold may be Python's.
     user, request = request.user, request._replace(user=cast(Any, None))
     # Only hooks still need args. An object there would compile again whenever it changed.
     if holds_objects(args):
         with contextlib.suppress(NeedsArguments):
-            return run_compiled(_solve_staged, (None, user), request)
-    return run_compiled(_solve_staged, (args, user), request)
+            return run_compiled(_solve_staged, (None, user), request, context)
+    return run_compiled(_solve_staged, (args, user), request, context)
 
 
 def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution:

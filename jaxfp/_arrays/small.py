@@ -77,7 +77,7 @@ def invert_gram(gram: Array, threshold: ArrayLike, first: ArrayLike, count: Arra
 
     used = jax.lax.rem(rows + (n - first), jnp.int32(n)) < count
     table = jnp.where(used & used[:, None] & jnp.isfinite(gram), gram, 0)
-    start = jnp.int32(0), table, *line_of(table, 0)
+    start: tuple[Array, ...] = (jnp.int32(0), table, *line_of(table, 0))
     return -while_loop(lambda carry: carry[0] < count, sweep, start, n)[1]
 
 

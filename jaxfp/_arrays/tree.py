@@ -1,7 +1,7 @@
 """Conversion between the user's PyTree and one flat real vector."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._runtime.snapshot import Described
 from .layout import Layout
 
 
@@ -59,7 +60,7 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Space:
+class Space(Described):
     """The layout of a PyTree in a vector. A complex leaf takes its real, then imaginary parts.
 
     Leaves that are not numbers pass through: they have no place in the vector, nor in any list
@@ -87,6 +88,9 @@ class Space:
             places,
             tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)),
         )
+
+    def description(self) -> tuple[Hashable, tuple[Any, ...]]:
+        return (self.shapes, self.dtypes, self.layout, self.places), (self.treedef, self.others)
 
     @property
     def size(self) -> int:

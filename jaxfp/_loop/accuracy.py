@@ -98,7 +98,8 @@ def read_by_entry(
         else max_abs(jnp.where(moved > 0, eps, 0))
     )
     one = jnp.ones_like(point.size)
-    return units, Reading(*in_one_pass([jnp.maximum(size, 0), moved]), one, 4 * eps)
+    size, distance = in_one_pass([jnp.maximum(size, 0), moved])
+    return units, Reading(size, distance, one, 4 * eps)
 
 
 class Accurate(Rule):

@@ -1,6 +1,7 @@
 """The user's functions as the programs that they trace to now."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,26 +17,27 @@ from .._runtime.staging import stage_function
 from .functions import StagedFunctions, UserFunctions
 
 
-def stage(user: UserFunctions, x: list[Any]) -> StagedFunctions:
+def stage(user: UserFunctions, x: list[Any], context: Any = None) -> StagedFunctions:
     """The functions at points like the numbers `x`, laid out for the mesh that they are on."""
     mesh = mesh_of(jax.tree.leaves((x, user.args)))
     if mesh.empty:
-        staged = _stage(user, mesh)
+        staged = _stage(user, mesh, context)
         # Data that a function closes over come to light only as it is traced.
         if (mesh := mesh_of(jax.tree.leaves(staged))).empty:
             return staged
     space = dataclasses.replace(user.space, layout=Blocks.on(mesh, x))
-    return _stage(dataclasses.replace(user, space=space), mesh)
+    return _stage(dataclasses.replace(user, space=space), mesh, context)
 
 
-def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
-    space, bare = user.space, dataclasses.replace(user, args=())
-    sharding = None if mesh.empty else NamedSharding(automatic(mesh), PartitionSpec())
-    x = jax.ShapeDtypeStruct((space.size,), space.dtype, sharding=sharding)
+def _stage(user: UserFunctions, mesh: AbstractMesh, context: Any) -> StagedFunctions:
+    space, bare = user.space, dataclasses.replace(user, args=()) if user.args else user
+    x = _vector(space.size, space.dtype, mesh)
 
     def staged(method: Callable[..., Any], fn: Any) -> Any:
-        program = None if fn is None else stage_function(_call, user.args, (method, bare, mesh), x)
-        return dataclasses.replace(program, mesh=mesh) if program and is_explicit(mesh) else program
+        if fn is None:
+            return None
+        program = stage_function(_call, user.args, (method, bare, mesh), x, context=context)
+        return dataclasses.replace(program, mesh=mesh) if is_explicit(mesh) else program
 
     return StagedFunctions(
         staged(UserFunctions.image, user.fn),
@@ -47,6 +49,12 @@ def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
         user.total,
         user.derivative_free,
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _vector(size: int, dtype: Any, mesh: AbstractMesh) -> jax.ShapeDtypeStruct:
+    sharding = None if mesh.empty else NamedSharding(automatic(mesh), PartitionSpec())
+    return jax.ShapeDtypeStruct((size,), dtype, sharding=sharding)
 
 
 def _call(args: tuple[Any, ...], settings: tuple[Any, ...], x: Array) -> Any:

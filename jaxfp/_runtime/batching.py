@@ -2,7 +2,8 @@
 
 A vmapped `while_loop` steps every element until the slowest ends. On a CPU the elements queue
 instead: one at a time if the loop is one kernel or its arrays are large, and otherwise for a small
-pool of lanes, as do many tiny ones. An accelerator starts at full width and narrows as they end.
+pool of lanes. A long queue is split between two cores, and if its elements are tiny and their steps
+even, a kernel runs across the lanes. An accelerator starts at full width and narrows as they end.
 """
 
 import dataclasses
@@ -21,13 +22,14 @@ from . import kernel
 from .closure import Closure, default_promotion
 from .control import vary, varying_axes, while_loop
 from .effects import has_checks
+from .interpreting import has_inner_loop
 from .platforms import deferred
 from .schedules import Batch, Iteration
 
 MAX_LANES, MIN_LANES = 64, 4
 # The lanes' own arrays should fit the cache, unless shared data are larger still.
 POOL_ENTRIES = 2**17
-# This many elements, with no array beyond this size, repay compiling a kernel across the lanes.
+# This many elements, with no array beyond this size, repay more code: for two cores, and for lanes.
 MANY, TINY = 2000, 32
 
 
@@ -85,6 +87,7 @@ class _Traits(NamedTuple):
     fused: bool  # whether a CPU can run it as one kernel
     step_alone: bool  # or else its step, without the probe
     scratch: int  # the size of one element's largest intermediate
+    is_even: bool  # whether every step is about the same work
     is_pure: bool
 
     @classmethod
@@ -98,6 +101,7 @@ class _Traits(NamedTuple):
             fused,
             small and not fused and not varying and iteration.probe is not None,
             max(kernel.largest_intermediate(part.jaxpr) for part in (probe, step)),
+            not any(has_inner_loop(part.jaxpr) for part in (probe, step)),
             quiet and not any(part.jaxpr.effects for part in (start, probe, step)),
         )
 
@@ -128,13 +132,21 @@ def _schedule(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
 
 
 def _on_cpu(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
-    if _is_wide(batch, consts):
-        if traits.fused and traits.scratch <= TINY and batch.size >= MANY:
-            return batch.pooled(consts, MAX_LANES, tiny=True)
-        if not traits.fused and (lanes := _cpu_lanes(batch, traits, consts)) >= MIN_LANES:
-            return batch.pooled(consts, min(lanes, batch.size))
-    serial = batch.in_turn if batch.shape else batch.alone
-    return kernel.fuse(serial, consts) if traits.fused else serial(consts, traits.step_alone)
+    def in_kernel(batch: Batch, consts: list[Array]) -> PyTree:
+        return kernel.fuse(batch.in_turn if batch.shape else batch.alone, consts)
+
+    def in_lanes(batch: Batch, consts: list[Array]) -> PyTree:
+        return batch.pooled(consts, MAX_LANES, tiny=True)
+
+    is_wide = _is_wide(batch, consts)
+    if traits.fused and is_wide and batch.size >= MANY:
+        plan = in_lanes if traits.scratch <= TINY and traits.is_even else in_kernel
+        return batch.in_halves(consts, plan)
+    if traits.fused:
+        return in_kernel(batch, consts)
+    if is_wide and (lanes := _cpu_lanes(batch, traits, consts)) >= MIN_LANES:
+        return batch.pooled(consts, min(lanes, batch.size))
+    return (batch.in_turn if batch.shape else batch.alone)(consts, traits.step_alone)
 
 
 def _on_accelerator(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:

@@ -30,6 +30,7 @@ def _work(equation: Any) -> float:
 
 
 def _arithmetic(name: str, equation: Any) -> float:
+    inputs: list[Any]
     inputs, outputs = (
         [getattr(v.aval, "shape", ()) for v in side] for side in (equation.invars, equation.outvars)
     )

@@ -80,6 +80,11 @@ def straightened(fn: Closure) -> Closure:
     return Closure([*closed.consts, *fn.consts], opened(closed), fn.output, fn.shapes)
 
 
+def has_inner_loop(jaxpr: Any) -> bool:
+    """Whether it has a loop that may take more than one trip."""
+    return any(e.primitive.name in ("scan", "while") and _bound(e) != 1 for e in equations(jaxpr))
+
+
 def _bound(equation: Any) -> int | None:
     if equation.primitive.name != "while" or equation.effects:
         return None

@@ -39,7 +39,7 @@ def in_lanes(fn: Callable[..., Any], mapped: list[bool], width: int) -> Callable
 
 class _Runner(NamedTuple):
     width: int
-    active: Array | None  # the lanes whose results will be used, if not all
+    active: Any  # the lanes whose results will be used, if not all
 
     def run(self, jaxpr: Any, inputs: list[Any]) -> list[Any]:
         return interpret(jaxpr, inputs, self._equation)
@@ -116,7 +116,7 @@ class _Runner(NamedTuple):
         if name == "reshape" and params["dimensions"] is None:
             return [operand.reshape(shape)]
         if name == "dot_general":
-            return [_product(*arrays, params["dimension_numbers"]).astype(operand.dtype)]
+            return [_product(operand, arrays[1], params["dimension_numbers"]).astype(operand.dtype)]
         if name == "dynamic_slice":
             for axis, (start, size) in enumerate(zip(arrays[1:], shape[:last], strict=True)):
                 operand = _slice(operand, start, size, axis)

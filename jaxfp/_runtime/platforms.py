@@ -31,8 +31,9 @@ def deferred(fn: Callable[[list[Any]], PyTree], shapes: PyTree, arrays: list[Any
 
     `fn` returns arrays of these shapes. It must have no effects, and close over no tracer.
     """
+    treedef: Any
     leaves, treedef = jax.tree.flatten(shapes)
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def flat(*arrays: Any) -> list[Any]:
         with jax.enable_x64(x64):

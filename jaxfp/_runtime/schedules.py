@@ -20,6 +20,8 @@ from .progress import Meter
 
 # A pool is refilled once this share of its lanes is idle.
 IDLE_SHARE = 0.25
+# The last few tiny elements are quicker one at a time.
+STRAGGLERS = 16
 # An accelerator works on more than one element in `WASTE` of those that it steps. Each width is a
 # copy of the step to compile, so the next is narrower by much more than that.
 WASTE, NARROWING = 3, 8
@@ -91,6 +93,8 @@ class Batch:
         """A few at a time, each making way for the next as it ends."""
         loop, meter, size = self.bind(consts), Meter(self.size, " solves"), self.size
 
+        stragglers = STRAGGLERS if tiny else 0
+
         def round_(pool: _Pool) -> _Pool:
             arrivals = jnp.cumsum(pool.idle, dtype=jnp.int32)
             elements = jnp.where(pool.idle, pool.taken + arrivals - 1, pool.elements)
@@ -99,23 +103,42 @@ class Batch:
             # A lane with no element left to take keeps its finished carry.
             carry = jax.vmap(select)(pool.idle & (elements < size), self._start(own), pool.carry)
 
-            quorum = jnp.where(taken < size, int(lanes * (1 - IDLE_SHARE)), 0)
+            quorum = jnp.where(taken < size, int(lanes * (1 - IDLE_SHARE)), stragglers)
             if loop.watch is not None:
                 quorum = jnp.maximum(quorum, _busy(loop, carry) - 1 - size // 100)
             carry = (self._run_tiny if tiny else self._run)(own, carry, quorum)
             if loop.watch is not None:
                 meter.report(taken - _busy(loop, carry), taken - _busy(loop, carry) == size)
 
-            finished = jax.vmap(loop.result)(carry)
-            results = jax.tree.map(
-                lambda rows, new: rows.at[elements].set(new, mode="drop"), pool.results, finished
-            )
+            results = _store(pool.results, elements, jax.vmap(loop.result)(carry))
             return _Pool(carry, ~jax.vmap(loop.running)(carry), elements, taken, results)
 
         carry = jax.tree.map(lambda s: jnp.zeros((lanes, *s.shape), s.dtype), self.carry)
         idle, elements = jnp.ones(lanes, bool), jnp.zeros(lanes, jnp.int32)
         pool = _Pool(carry, idle, elements, jnp.int32(0), self.blank_results(consts))
-        return while_loop(lambda p: (p.taken < size) | ~p.idle.all(), round_, pool).results
+        pool = while_loop(lambda p: (p.taken < size) | ((~p.idle).sum() > stragglers), round_, pool)
+        if not tiny:
+            return pool.results
+
+        def finish(operand: tuple[list[Array], PyTree, Array]) -> PyTree:
+            def alone(lane: tuple[PyTree, Array]) -> PyTree:
+                loop = self.bind(self._gather(operand[0], lane[1]))
+                return loop.result(while_loop(loop.running, loop.step, lane[0]))
+
+            return jax.lax.map(alone, operand[1:])
+
+        finished = kernel.fuse(finish, (consts, pool.carry, pool.elements))
+        return _store(pool.results, pool.elements, finished)
+
+    def in_halves(self, consts: list[Array], plan: Callable[..., PyTree]) -> PyTree:
+        """`plan(batch, consts)` for each half. Being independent, they can have a core each."""
+        size = -(-self.size // 2)
+        half = Batch(self.bind, self.carry, (size,), tuple((any(m),) for m in self.mapped))
+        run = jax.jit(functools.partial(plan, half))
+        parts = (
+            run(self._gather(consts, first + jnp.arange(size))) for first in (0, self.size - size)
+        )
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[: self.size - size], b]), *parts)
 
     def shrinking(self, consts: list[Array]) -> PyTree:
         """All at once, and then in ever narrower groups of those that are still running."""
@@ -133,7 +156,7 @@ class Batch:
             elements = jnp.argsort(~jax.vmap(loop.running)(carry))[:width]
             group = jax.tree.map(lambda rows: rows[elements], carry)
             group = self._run(self._gather(consts, elements), group, width // WASTE, step)
-            return report(jax.tree.map(lambda rows, new: rows.at[elements].set(new), carry, group))
+            return report(_store(carry, elements, group))
 
         own = self._gather(consts, jnp.arange(size)) if len(self.shape) > 1 else consts
         carry, width = report(self._run(own, self._start(own), size // WASTE, step)), size
@@ -164,6 +187,7 @@ class Batch:
 
     def _run_tiny(self, own: list[Array], carry: PyTree, quorum: Array) -> PyTree:
         """`_run` as one kernel, whose vector instructions run along the group."""
+        treedef: Any
         leaves, treedef = jax.tree.flatten(carry)
         mapped, count = [axis == 0 for axis in self._axes], len(own)
 
@@ -191,6 +215,10 @@ class Batch:
             return const.at[where].get(mode="clip") if where else const
 
         return list(map(own, consts, self.mapped))
+
+
+def _store(tree: PyTree, elements: Array, new: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows, own: rows.at[elements].set(own, mode="drop"), tree, new)
 
 
 def _busy(loop: Iteration, carry: PyTree) -> Array:

@@ -11,7 +11,7 @@ import sys
 import sysconfig
 import types
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -26,6 +26,14 @@ BYTES_A_VISIT = 2**14
 
 class Opaque:
     """A base for objects that never change, so that their identity says it all."""
+
+
+class Described:
+    """A base for objects that can give their state more quickly than it can be found."""
+
+    def description(self) -> tuple[Hashable, tuple[Any, ...]]:
+        """A value that stands for the parts that never change, and the other parts."""
+        raise NotImplementedError
 
 
 class Identity:
@@ -89,7 +97,9 @@ class Snapshot:
         return all(old.startswith(np.ravel(new).view(np.uint8).data) for old, new in pairs)
 
     def _visit(self, values: Any) -> None:
-        self._spend(len(values))
+        self._budget -= len(values)
+        if self._budget < 0:
+            raise _TooLarge
         note = self._parts.append
         note(len(values))
         for value in values:
@@ -102,11 +112,6 @@ class Snapshot:
                 self._visit(value)
             else:
                 _reader(kind)(self, value)
-
-    def _spend(self, visits: int) -> None:
-        self._budget -= visits
-        if self._budget < 0:
-            raise _TooLarge
 
     def _is_new(self, value: Any) -> bool:
         """Note a second meeting with an object, which ends a cycle."""
@@ -132,9 +137,16 @@ class Snapshot:
         self.immutables.append(value)
         self._identity(value)
 
+    def _described(self, value: Described) -> None:
+        fixed, others = value.description()
+        self._parts.append((type(value), fixed))
+        self._visit(others)
+
     def _array(self, value: np.ndarray) -> None:
         self._parts.append((type(value), value.shape, value.dtype))
-        self._spend(value.size if value.dtype.hasobject else value.nbytes // BYTES_A_VISIT)
+        self._budget -= value.size if value.dtype.hasobject else value.nbytes // BYTES_A_VISIT
+        if self._budget < 0:
+            raise _TooLarge
         if self._is_new(value):
             if value.dtype.hasobject:
                 self._visit(value.ravel().tolist())
@@ -278,6 +290,7 @@ _READERS: tuple[tuple[Any, Callable[[Snapshot, Any], None]], ...] = (
     ((jax.sharding.Sharding, jax.sharding.PartitionSpec), Snapshot._constant),
     ((jax.sharding.Mesh, jax.sharding.AbstractMesh), Snapshot._constant),
     ((jax.Array, jax.core.Tracer, Opaque), Snapshot._immutable),
+    (Described, Snapshot._described),
     (types.ModuleType, Snapshot._module),
     (_JITTED, Snapshot._identity),
     (np.ndarray, Snapshot._array),

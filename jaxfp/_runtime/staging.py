@@ -64,8 +64,10 @@ class Staged:
 class _Call:
     """`fn(data, settings, *inputs)`, cut into what is traced and what is fixed."""
 
-    def __init__(self, fn: Any, tree: Any, inputs: Any, is_traced: list[bool]) -> None:
-        self.fn, (leaves, self.treedef), self.inputs = fn, tree, inputs
+    def __init__(
+        self, fn: Any, tree: Any, inputs: Any, is_traced: list[bool], context: Any
+    ) -> None:
+        self.fn, (leaves, self.treedef), self.inputs, self.context = fn, tree, inputs, context
         pairs = list(zip(leaves, is_traced, strict=True))
         self.arrays = [leaf for leaf, traced in pairs if traced]
         self.fixed = tuple(None if traced else leaf for leaf, traced in pairs)
@@ -118,12 +120,16 @@ class Stage:
         self._entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
         self._lock = threading.RLock()
 
-    def __call__(self, fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree) -> Staged:
+    def __call__(
+        self, fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree, context: Any = None
+    ) -> Staged:
         """`fn(data, settings, *inputs)`, as a function of `inputs`.
 
         Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as
-        for a shape, first the integers and then all of them are fixed.
+        for a shape, first the integers and then all of them are fixed. `context` saves a call of
+        `current_context`.
         """
+        context = context or current_context()
         treedef: Any
         leaves, treedef = jax.tree.flatten((data, settings))
         leaves, count = list(map(_from_table, leaves)), treedef.children()[0].num_leaves
@@ -134,7 +140,7 @@ class Stage:
                 isinstance(leaf, _ARRAYS) or (index < count and type(leaf) in kinds)
                 for index, leaf in enumerate(leaves)
             ]
-            return _Call(fn, (leaves, treedef), inputs, traced)
+            return _Call(fn, (leaves, treedef), inputs, traced, context)
 
         refused = []
         for fewer in (kinds - {int}, set()):
@@ -166,7 +172,7 @@ class Stage:
 
     def _slot(self, call: _Call, snapshot: Snapshot) -> Hashable:
         name = (call.fn, *map(id, call.owners)) if self._is_brief else snapshot.key
-        return _context(), call.types, name
+        return call.context, call.types, name
 
     def _is_current(self, entry: _Entry, call: _Call, snapshot: Snapshot) -> bool:
         if self._is_brief and not (snapshot.complete and entry.key == snapshot.key):
@@ -225,9 +231,11 @@ stage_function = Stage(size=256, budget=4096)
 stage_computation = Stage(size=48)
 
 
-def run_compiled(fn: Callable[..., Any], data: PyTree, settings: PyTree) -> Any:
+def run_compiled(
+    fn: Callable[..., Any], data: PyTree, settings: PyTree, context: Any = None
+) -> Any:
     """Call `fn(data, settings)` under `jit`. New numbers in `data` need no new compilation."""
-    return stage_computation(fn, data, settings).run()
+    return stage_computation(fn, data, settings, context=context).run()
 
 
 def is_compiling() -> bool:
@@ -250,7 +258,7 @@ def _new_context() -> _Context:
     return _Context()
 
 
-def _context() -> _Context:
+def current_context() -> _Context:
     """The same object for as long as JAX itself would reuse a trace."""
     if not jax.sharding.get_abstract_mesh().empty:
         return _new_context()

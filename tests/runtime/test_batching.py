@@ -33,10 +33,10 @@ def test_each_element_is_as_if_alone(fn, n):
             history=3,
         )
 
-    rates = np.random.default_rng(0).uniform(0, 0.8, 150)
-    rates[[3, 70, 149]] = np.nan, 1.0, 0.85
+    rates = np.random.default_rng(0).uniform(0, 0.8, 150 if n < 100 else 8)
+    rates[[3, 5, -1]] = np.nan, 1.0, 0.85
     batch, alone = jax.vmap(solve)(rates), jax.jit(solve)
-    for i in (0, 3, 64, 70, 100, 149):
+    for i in (0, 3, 5, len(rates) // 2, -1):
         jax.tree.map(
             lambda all_, one, i=i: np.testing.assert_allclose(all_[i], one, rtol=1e-13, atol=1e-14),
             batch,

@@ -77,7 +77,8 @@ class Basis(NamedTuple):
         rows = _blend(pairs.changes, pairs.moves, weights, drag)
         if weights.size > UNROLLED:
             return cls(rows, matmul(rows, rows.T), weights, drag)
-        return cls(rows, sum(column[:, None] * column for column in rows.T), weights, drag)
+        zero = jnp.zeros((pairs.memory, pairs.memory), rows.dtype)
+        return cls(rows, sum((column[:, None] * column for column in rows.T), zero), weights, drag)
 
     @classmethod
     def to_keep(cls, pairs: Pairs, x: Array) -> "Basis | None":
