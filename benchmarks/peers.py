@@ -4,8 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = """poisson derivatives minimization cointegration replications tensors fixed_effects
-    models startup gauntlet cutest"""
+SCRIPTS = """timing speedmapping poisson derivatives minimization cointegration replications tensors
+    fixed_effects models startup gauntlet cutest"""
 
 if __name__ == "__main__":
     folder = Path(__file__).parent

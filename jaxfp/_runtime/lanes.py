@@ -106,7 +106,8 @@ class _Runner(NamedTuple):
         name, params, width = equation.primitive.name, equation.params, self.width
         shape, arrays = (*equation.outvars[0].aval.shape, width), self.widen(inputs)
         operand, last = arrays[0], arrays[0].ndim - 1
-        if name in ELEMENTWISE.split():
+        # A cast to a narrower or a wider type adds or takes an axis.
+        if name in ELEMENTWISE.split() and (len(arrays) > 1 or operand.shape == shape):
             return _bind(equation, [jnp.broadcast_to(array, shape) for array in arrays])
         if name in _LEADING_AXES.split():
             return _bind(equation, arrays)
@@ -116,7 +117,9 @@ class _Runner(NamedTuple):
         if name == "reshape" and params["dimensions"] is None:
             return [operand.reshape(shape)]
         if name == "dot_general":
-            return [_product(operand, arrays[1], params["dimension_numbers"]).astype(operand.dtype)]
+            dtype = equation.outvars[0].aval.dtype
+            left, right = (array.astype(dtype) for array in arrays)
+            return [_product(left, right, params["dimension_numbers"]).astype(dtype)]
         if name == "dynamic_slice":
             for axis, (start, size) in enumerate(zip(arrays[1:], shape[:last], strict=True)):
                 operand = _slice(operand, start, size, axis)

@@ -56,10 +56,11 @@ class Batch:
     carry: PyTree  # the shapes of one element's carry
     shape: tuple[int, ...]  # the size of each vmap, outermost first
     mapped: tuple[tuple[bool, ...], ...]  # for each constant, which of the vmaps map over it
+    part: int = 0  # if it is only so many of the elements, the last constant numbers the first
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return self.part or math.prod(self.shape)
 
     def alone(self, consts: list[Array], step_alone: bool = False) -> PyTree:
         """One element."""
@@ -133,11 +134,9 @@ class Batch:
     def in_halves(self, consts: list[Array], plan: Callable[..., PyTree]) -> PyTree:
         """`plan(batch, consts)` for each half. Being independent, they can have a core each."""
         size = -(-self.size // 2)
-        half = Batch(self.bind, self.carry, (size,), tuple((any(m),) for m in self.mapped))
-        run = jax.jit(functools.partial(plan, half))
-        parts = (
-            run(self._gather(consts, first + jnp.arange(size))) for first in (0, self.size - size)
-        )
+        mapped = (*self.mapped, (False,) * len(self.shape))
+        run = jax.jit(functools.partial(plan, dataclasses.replace(self, mapped=mapped, part=size)))
+        parts = (run([*consts, jnp.int32(first)]) for first in (0, self.size - size))
         return jax.tree.map(lambda a, b: jnp.concatenate([a[: self.size - size], b]), *parts)
 
     def shrinking(self, consts: list[Array]) -> PyTree:
@@ -208,6 +207,7 @@ class Batch:
 
     def _gather(self, consts: list[Array], elements: Array) -> list[Array]:
         """The constants of these elements. Shared data stay shared."""
+        elements = elements + consts[-1] if self.part else elements
         index = jnp.unravel_index(elements, self.shape) if len(self.shape) > 1 else (elements,)
 
         def own(const: Array, mapped: tuple[bool, ...]) -> Array:

@@ -294,6 +294,7 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
         state = state._replace(vetoes=state.vetoes + veto)
     taken = state.jump._replace(length=length, doubt=doubt)
     stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
+    stride = jnp.where(settled | (r.size <= FEW), stride, 2)
     state = state._replace(
         basis=state.basis and basis,
         lacking=0 * state.lacking,

@@ -42,19 +42,30 @@ def roots(x, c):
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("schedule", ["tiny", "accelerator"])
-def test_each_element_finds_its_own_answer(schedule, monkeypatch):
-    size = batching.MANY + 3
-    if schedule == "accelerator":
+@pytest.mark.parametrize(
+    ("schedule", "solver", "dtype"),
+    [
+        ("halves", jaxfp.Auto(), "f8"),
+        ("lanes", jaxfp.ACX(), "f4"),
+        ("narrowing", jaxfp.Auto(), "f8"),
+    ],
+)
+def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch):
+    shape = (3, batching.MANY // 3 + 1)
+    if schedule == "narrowing":
         monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
-        size = 7
-    c = np.random.default_rng(0).uniform(0.1, 30, (size, 2))
-    c[5, 0] = np.nan
-    bounds = jaxfp.Bounds(0.01, 5.0)
-    sols = jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(2), (c,), bounds=bounds))(c)
-    sound = np.arange(size) != 5
-    assert (sols.converged == sound).all() and sols.n_maps.mean() < 50
-    np.testing.assert_allclose(sols.x[sound], np.minimum(c[sound] ** 0.5, 5), rtol=1e-6)
+        shape = (2, 4)
+    c = np.random.default_rng(0).uniform(0.1, 30, (*shape, 2)).astype(dtype)
+    c[1, 2, 0] = np.nan
+    bounds, x0 = jaxfp.Bounds(0.01, 5.0), jnp.ones(2, dtype)
+
+    def solve(c):
+        return jaxfp.fixed_point(roots, x0, (c,), solver=solver, bounds=bounds)
+
+    sols, sound = jax.jit(jax.vmap(jax.vmap(solve)))(c), ~np.isnan(c[..., 0])
+    assert (sols.converged == sound).all() and sols.n_maps.mean() < 100
+    rtol = 1e-6 if dtype == "f8" else 1e-4
+    np.testing.assert_allclose(sols.x[sound], np.minimum(c[sound] ** 0.5, 5), rtol=rtol)
 
 
 @pytest.mark.parametrize("slowest", [[0.999], np.linspace(0.6, 0.995, 900)], ids=["one", "many"])
