@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -75,9 +75,14 @@ def default_promotion() -> Iterator[None]:
         yield
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of `jaxpr`, and of every jaxpr inside it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+def equations(jaxpr: Any, inside: Callable[[Any], Iterable[Any]] | None = None) -> Iterator[Any]:
+    """Those of `jaxpr`, and of every jaxpr `inside` an equation. One that recurs is read once."""
+    pending, seen = [jaxpr], set()
+    while pending:
+        for equation in pending.pop().eqns:
+            yield equation
+            if equation.params:
+                found = inside(equation) if inside else jaxprs_in_params(equation.params)
+                new = {id(inner): inner for inner in found if id(inner) not in seen}
+                seen.update(new)
+                pending += new.values()

@@ -6,10 +6,11 @@ itself it does so only below a size that most solves exceed. `fuse` asks for it 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
@@ -41,20 +42,12 @@ ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp 
     logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
 _OTHERS = "argmax argmin dot_general reduce"
-_DTYPES = (
-    "bool",
-    "int8",
-    "int32",
-    "int64",
-    "uint32",
-    "float32",
-    "float64",
-    "complex64",
-    "complex128",
-)
+_DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 _INLINE = frozenset(
     f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {ELEMENTWISE} {_OTHERS}".split()
 )
+
+_SMALL_ONLY = frozenset(_REDUCTIONS.split())
 
 _hide = jax.lax.optimization_barrier
 
@@ -79,7 +72,9 @@ def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
     )
     if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
         return False
-    return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in _on_cpu(jaxpr))
+    return all(
+        _is_inline(equation, limit) for jaxpr in jaxprs for equation in equations(jaxpr, _on_cpu)
+    )
 
 
 def cpu_branch(equation: Any) -> Any:
@@ -89,21 +84,18 @@ def cpu_branch(equation: Any) -> Any:
     return next((branch.jaxpr for names, branch in pairs if not names or "cpu" in names), None)
 
 
-def _on_cpu(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        branch = cpu_branch(equation)
-        for inner in jaxprs_in_params(equation.params) if branch is None else [branch]:
-            yield from _on_cpu(inner)
+def _on_cpu(equation: Any) -> Iterable[Any]:
+    branch = cpu_branch(equation)
+    return jaxprs_in_params(equation.params) if branch is None else [branch]
 
 
 def _is_inline(equation: Any, limit: int) -> bool:
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
-    if name in _REDUCTIONS.split():
+    if name in _SMALL_ONLY:
         limit = MAX_ENTRIES
     if name not in _INLINE or _entries(variables) > limit:
         return False
-    if any(variable.aval.dtype.name not in _DTYPES for variable in variables):
+    if any(getattr(variable.aval, "dtype", None) not in _DTYPES for variable in variables):
         return False
     if name != "dot_general":
         return True
