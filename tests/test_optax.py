@@ -1,3 +1,5 @@
+import functools
+
 import chex
 import equinox as eqx
 import jax
@@ -73,8 +75,24 @@ def test_it_converges_on_a_full_batch(optimizer, steps):
 
 
 def test_wrapping_is_faster():
+    # With momentum the gain of a single run turns on rounding, so the median run is judged.
+    starts = [START | {"w": w} for w in 1e-3 * np.random.default_rng(0).normal(size=(5, 8))]
     for inner, steps in ((optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 900)):
-        assert error(train(accelerate(inner), steps)) < error(train(inner, steps)) / 10
+        bare, wrapped = (
+            jax.jit(functools.partial(train, optimizer, steps, loss))
+            for optimizer in (inner, accelerate(inner))
+        )
+        assert np.median([error(bare(x)) / error(wrapped(x)) for x in starts]) > 10
+
+
+@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.5))], ids=["acx", "sgd"])
+def test_forward_derivatives_pass_through_training(optimizer):
+    curvatures = np.geomspace(0.05, 1, 20)
+
+    def trained(target):
+        return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
+
+    np.testing.assert_allclose(jax.jvp(trained, (2.0,), (1.0,))[1], 1, rtol=1e-5)
 
 
 def test_acx_on_rosenbrock_and_across_a_domains_edge():

@@ -17,9 +17,13 @@ UNROLLED = 8
 def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
     """For vectors of one length: the largest modulus in each of `peaks`, then each of the sums.
 
-    A peak is 0 for no entries and infinite if any is NaN, and has no derivative. That of a mask is
-    whether any entry is set.
+    A peak is 0 for no entries and infinite if any is NaN. That of a mask is whether any is set.
     """
+    return _one_pass(list(peaks), list(sums))
+
+
+@jax.custom_jvp
+def _one_pass(peaks: list[Array], sums: list[Array]) -> list[Array]:
     # XLA fuses a reduction of several vectors with the work that makes them, and vectorises it. One
     # of a single vector it turns into a tree of stored, scalar loops. Maxima vectorise as integers.
     vectors = [*peaks, *sums]
@@ -38,6 +42,16 @@ def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list
         for v, total in zip(peaks, totals, strict=False)
     ]
     return [*found, *totals[len(peaks) :]]
+
+
+@_one_pass.defjvp
+def _(
+    primals: tuple[list[Array], ...], tangents: tuple[list[Array], ...]
+) -> tuple[list[Array], ...]:
+    def apart(peaks: list[Array], sums: list[Array]) -> list[Array]:
+        return [*(abs(v).max(initial=v.dtype.type(0)) for v in peaks), *map(jnp.sum, sums)]
+
+    return _one_pass(*primals), jax.jvp(apart, primals, tangents)[1]
 
 
 def _reduce(vectors: list[Array], n_maxima: int) -> list[Array]:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
@@ -73,13 +74,13 @@ def test_a_clustered_report_compiles(fitted):
     assert_allclose(jax.jit(se)(PANEL.y.to_numpy()), fitted[0].report(fitted[1], PANEL.town).se)
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("precondition", [False, True])
 def test_age_period_and_cohort_cost_what_they_do_in_ols(precondition):
     groups = [np.asarray(c) for c in (PANEL.town, PANEL.year, PANEL.town + PANEL.year)]
     problem = FixedEffects(PANEL.y, PANEL.x, groups, precondition=precondition)
     report = problem.report(jaxfp.solve(problem, solver=jaxfp.ACX()))
-    expected = sm.OLS(PANEL.y.to_numpy(), np.c_[PANEL.x, all_dummies(groups)]).fit()
+    effects = scipy.linalg.orth(all_dummies(groups), rcond=1e-10)
+    expected = sm.OLS(PANEL.y.to_numpy(), np.c_[PANEL.x, effects]).fit()
     assert report.df == expected.df_resid
     assert_allclose(report.se, expected.bse[0], rtol=1e-7)
 

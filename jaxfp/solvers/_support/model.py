@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
         self, change: Array, move: Array, doubt: Array, size: Array, news: ArrayLike
     ) -> "Pairs":
         """Remember a pair in place of the oldest, divided by its rough `size` to stay in range."""
-        slot, scale = self.slot(self.memory - 1), 1 / size
+        slot, scale = self.slot(self.memory - 1), 1 / lax.stop_gradient(size)
 
         def write(rows: Array, row: Array) -> Array:
             row *= scale

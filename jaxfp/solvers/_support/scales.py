@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._arrays.small import line
@@ -114,7 +114,7 @@ class Scales(NamedTuple):
     def _own(self) -> Array:
         floor = jnp.minimum(FEW_DIGITS * self.tolerance, jnp.sqrt(self.tolerance * self.top))
         dust = self.units.dust(self._faint, self.top)
-        return jnp.maximum(jnp.maximum(self.units.past, floor), dust)
+        return jnp.maximum(jnp.maximum(self.units.past, lax.stop_gradient(floor)), dust)
 
     def _weighed(self) -> "Scales":
         return self._replace(weights=reciprocal(jnp.where(self.common > 0, self.common, self._own)))
