@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._runtime.control import fori_loop, while_loop
 from .._runtime.kernel import MAX_ENTRIES
+from .vector import UNROLLED
 
 LAPACK_FROM = 25
 
@@ -20,6 +21,20 @@ LAPACK_FROM = 25
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision; by default a GPU would round float32 to 10 bits."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def inner_products(rows: Array, v: Array) -> Array:
+    """`rows @ v`."""
+    if 0 < v.size <= UNROLLED:
+        return sum((rows[:, i] * v[i] for i in range(1, v.size)), rows[:, 0] * v[0])
+    return matmul(rows, v)
+
+
+def combination(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`."""
+    if len(rows) <= UNROLLED:
+        return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
+    return matmul(weights, rows)
 
 
 def tiny_matmul(a: Any, b: Any) -> Array:
@@ -53,32 +68,31 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
     return table[:, n:].reshape(rhs.shape), pivots
 
 
-def invert_gram(gram: Array, threshold: ArrayLike, first: ArrayLike, count: ArrayLike) -> Array:
-    """The inverse of the block of `count` columns, taken in turn round from `first`.
+def inverse_root(
+    gram: Array, threshold: ArrayLike, first: ArrayLike, count: ArrayLike
+) -> tuple[Array, Array]:
+    """Z such that Z′Z inverts the block of `count` columns, taken in turn round from `first`.
 
     Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
+    Also returns how many were kept.
     """
     n = len(gram)
-    rows, least = jnp.arange(n, dtype=jnp.int32), threshold * gram.reshape(-1)[:: n + 1]
+    table = jnp.concatenate([gram, jnp.eye(n, dtype=gram.dtype)], axis=1)
 
-    def line_of(table: Array, done: ArrayLike) -> tuple[Array, Array]:
-        k = jax.lax.rem(first + jnp.int32(done), jnp.int32(n))
-        return line(table, k), (rows != k).astype(table.dtype)
-
-    # Goodnight's sweep operator, which needs no room for an identity matrix. The next row and its
-    # mask are made in advance, so that XLA updates the table in place and in vector instructions.
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, table, row, others = carry
+    # Cholesky's method beside an identity matrix: one product and one new row for each column.
+    def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, rank, factor = carry
         k = jax.lax.rem(first + done, jnp.int32(n))
-        pivot, row = line(row, k), jnp.where(others > 0, row, -1)
-        scaled = row * jnp.where(pivot > line(least, k), 1 / pivot, 0)
-        table = table * (others[:, None] * others) - scaled[:, None] * row
-        return done + 1, table, *line_of(table, done + 1)
+        given = line(table, k)
+        row = given - combination(line(factor, k, 1), factor)
+        pivot = line(row, k)
+        kept = pivot > threshold * line(given, k)
+        row = jnp.where(kept, row * jax.lax.rsqrt(pivot), 0)
+        return done + 1, rank + kept, write(factor, row, k)
 
-    used = jax.lax.rem(rows + (n - first), jnp.int32(n)) < count
-    table = jnp.where(used & used[:, None] & jnp.isfinite(gram), gram, 0)
-    start: tuple[Array, ...] = (jnp.int32(0), table, *line_of(table, 0))
-    return -while_loop(lambda carry: carry[0] < count, sweep, start, n)[1]
+    start = jnp.int32(0), jnp.int32(0), jnp.zeros_like(table)
+    _, rank, factor = while_loop(lambda carry: carry[0] < count, extend, start, n)
+    return factor[:, n:], rank
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -115,4 +129,11 @@ def line(array: Any, index: Array, axis: int = 0) -> Array:
     """The slice at an index that is known to be in range."""
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def write(array: Array, new: Array, index: Array, axis: int = 0) -> Array:
+    """`array` with a new slice at such an index."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, new, index, axis, allow_negative_indices=False
     )

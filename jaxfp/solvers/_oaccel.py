@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import solve, solve_gram
+from .._arrays.small import combination, inner_products, solve, solve_gram
 from .._arrays.vector import dot, max_abs
 from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import backtrack
-from ._support.secants import Rows, Span, bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, Span, bordered, check_memory
 
 
 class OACCELState(NamedTuple):

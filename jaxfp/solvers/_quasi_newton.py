@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import solve, solve_gram
+from .._arrays.small import combination, inner_products, solve, solve_gram
 from .._runtime.control import cond
 from ._anderson import RESIDUAL_GROWTH
 from ._base import Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import Rows, Span, bordered, check_memory, combination, inner_products
+from ._support.secants import Rows, Span, bordered, check_memory
 
 
 class QuasiNewtonState(NamedTuple):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import matmul
+from .._arrays.small import combination, inner_products, matmul
 from .._arrays.vector import dot, two_norm
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.safeguards import backtrack
-from ._support.secants import check_memory, combination, inner_products
+from ._support.secants import check_memory
 
 DENSE_LIMIT, DEFAULT_MEMORY = 200, 30
 

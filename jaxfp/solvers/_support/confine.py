@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._arrays.small import invert_gram
+from ..._arrays.small import combination, inner_products, inverse_root
 from ..._arrays.units import reciprocal
 from ..._arrays.vector import dot, in_one_pass, max_abs
 from ..._runtime.control import select, update_if, while_loop
 from .._base import Context, Evaluation
-from .secants import Span, combination, inner_products, tolerated_doubt
+from .secants import Span, tolerated_doubt
 
 MAX_PINS = 4
 
@@ -29,7 +29,9 @@ class Confined(NamedTuple):
 
 class _Search(NamedTuple):
     trial: Confined
-    inverse: Array  # of the Gram matrix, within the corrections that leave pinned entries alone
+    root: (
+        Array  # of the inverse Gram matrix, within the corrections that spare pinned entries
+    )
     best: Confined
     loss: Array
     pins: Array
@@ -59,22 +61,22 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
 
         worst = jax.lax.argmax(jnp.abs(excess), 0, jnp.int32)
         column = _at(span.moves, worst) * _at(weights, worst)
-        gain = inner_products(search.inverse, column)
-        gain, spent = gain / dot(gain, column), gain
+        way = inner_products(search.root, column)
+        gain = combination(way, search.root) / dot(way, way)
         correction = -gain * _at(excess, worst)
         trial = Confined(
             trial.jump + combination(correction, span.moves),
             trial.doubt + abs(correction * span.doubt).max(),
         )
         pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, most) + 1
-        return _Search(trial, search.inverse - gain[:, None] * spent, best, loss, pins)
+        return _Search(trial, search.root - way[:, None] * gain, best, loss, pins)
 
     if not most:
         return Confined(jump * (1 - jnp.minimum(overshoot(jump), 1)), zero)
 
     def search(whole: Confined) -> Confined:
-        inverse = invert_gram(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
-        first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
+        root, _ = inverse_root(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
+        first = _Search(whole, root, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
         return while_loop(lambda s: s.pins <= most, attempt, first, most + 1).best
 
     return update_if(max_abs(overshoot(jump)) > 0, search, Confined(jump, zero))

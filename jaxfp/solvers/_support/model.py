@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._arrays.small import invert_gram, line, matmul
+from ..._arrays.small import combination, inner_products, inverse_root, line, matmul, write
 from ..._arrays.vector import UNROLLED, in_one_pass
 from ..._runtime.control import while_loop
 from ..._runtime.kernel import MAX_VECTOR
 from ..._runtime.platforms import serial_or_parallel
-from .secants import Span, combination, inner_products, ridge
+from .secants import Span, ridge
 from .trust import Trust
 
 # The inner products are computed afresh once a weight has changed by this share.
@@ -47,14 +47,14 @@ class Pairs(NamedTuple):
         """Remember a pair in place of the oldest, divided by its rough `size` to stay in range."""
         slot, scale = self.slot(self.memory - 1), 1 / lax.stop_gradient(size)
 
-        def write(rows: Array, row: Array) -> Array:
+        def put(rows: Array, row: Array) -> Array:
             row *= scale
             row = jnp.where(jnp.isfinite(row), row, 0)
-            return _write(
+            return write(
                 rows, row if news is True else jnp.where(news, row, line(rows, slot)), slot
             )
 
-        rows = write(self.changes, change), write(self.moves, move), write(self.doubt, doubt)
+        rows = put(self.changes, change), put(self.moves, move), put(self.doubt, doubt)
         held = jnp.minimum(self.held + news, self.memory)
         return Pairs(*rows, jnp.where(news, slot, self.newest), held, self.used + news)
 
@@ -105,9 +105,9 @@ class Basis(NamedTuple):
             left, rows, gram = carry
             k = pairs.slot(left - 1)
             row = _blend(line(pairs.changes, k), line(pairs.moves, k), weights, drag)
-            rows = _write(rows, row, k)
+            rows = write(rows, row, k)
             products = inner_products(rows, line(rows, k))
-            return left - 1, rows, _write(_write(gram, products, k), products, k, axis=1)
+            return left - 1, rows, write(write(gram, products, k), products, k, axis=1)
 
         count = jnp.where(stale, pairs.used, jnp.minimum(lacking, pairs.used))
         _, rows, gram = while_loop(lambda c: c[0] > 0, fill, (count, *self[:2]))
@@ -118,34 +118,26 @@ def _blend(changes: Array, moves: Array, weights: Array, drag: Array) -> Array:
     return ((1 + drag) * changes - drag * moves) * weights
 
 
-def _write(array: Array, new: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(array, new, index, axis, allow_negative_indices=False)
-
-
 class Model(NamedTuple):
     """The least-squares fit of a residual by the pairs' Δr, factorised once."""
 
     span: Span
     basis: Basis
-    inverse: Array
+    root: Array  # of the inverse of the Gram matrix
+    rank: Array  # how many pairs were not left out
 
     @classmethod
     def of(cls, pairs: Pairs, basis: Basis, norm: Array, trust: Trust) -> "Model":
         """For a residual of this norm. Pairs that newer ones nearly span are left out."""
         gram = basis.gram + ridge(pairs.doubt, norm)
         threshold = jnp.maximum(trust.condition**-2, 64 * jnp.finfo(norm.dtype).eps)
-        inverse = invert_gram(gram, threshold, pairs.newest, pairs.used)
-        return cls(Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used), basis, inverse)
-
-    @property
-    def rank(self) -> Array:
-        """How many pairs were not left out."""
-        return (self.inverse.reshape(-1)[:: len(self.inverse) + 1] != 0).sum(dtype=jnp.int32)
+        root = inverse_root(gram, threshold, pairs.newest, pairs.used)
+        return cls(Span(pairs.moves, gram, pairs.doubt, pairs.newest, pairs.used), basis, *root)
 
     def fit(self, r: Array) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖."""
         products = inner_products(self.basis.rows, r * self.basis.weights)
-        return inner_products(self.inverse, products)
+        return combination(inner_products(self.root, products), self.root)
 
     def jump(self, gamma: Array) -> Array:
         """−Σ γᵢ ΔFᵢ."""

@@ -7,23 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arrays.small import solve_gram
-from ..._arrays.vector import UNROLLED, max_abs
+from ..._arrays.small import combination, inner_products, solve_gram
+from ..._arrays.vector import max_abs
 from .._base import AbstractSolver
-
-
-def inner_products(rows: Array, v: Array) -> Array:
-    """`rows @ v`."""
-    if 0 < v.size <= UNROLLED:
-        return sum((rows[:, i] * v[i] for i in range(1, v.size)), rows[:, 0] * v[0])
-    return jnp.matmul(rows, v, precision="highest")
-
-
-def combination(weights: Array, rows: Array) -> Array:
-    """`weights @ rows`."""
-    if len(rows) <= UNROLLED:
-        return sum((weights[i] * rows[i] for i in range(1, len(rows))), weights[0] * rows[0])
-    return jnp.matmul(weights, rows, precision="highest")
 
 
 def bordered(matrix: Array, row: Array, column: Array) -> Array:
