@@ -29,9 +29,7 @@ class Confined(NamedTuple):
 
 class _Search(NamedTuple):
     trial: Confined
-    root: (
-        Array  # of the inverse Gram matrix, within the corrections that spare pinned entries
-    )
+    root: Array  # of the inverse Gram matrix, within the corrections that spare pinned entries
     best: Confined
     loss: Array
     pins: Array

@@ -69,24 +69,24 @@ class Scales(NamedTuple):
     ) -> tuple["Scales", Reading]:
         """Take in one map. A jump that `fails` says nothing of the units."""
 
-        def follow(_: object) -> tuple[Scales, Reading]:
-            scales = self._replace(units=self.units.follow(point.image, point.residual))._weighed()
+        def follow(old: Scales) -> tuple[Scales, Reading]:
+            scales = old._replace(units=old.units.follow(point.image, point.residual))._weighed()
             top, reading = scales._read(point, last)
             # Zero is no barrier to an entry whose steps towards it do not shrink as it does.
-            signs, failed = self.units.signs.astype(top.dtype), fails(reading)
+            signs, failed = old.units.signs.astype(top.dtype), fails(reading)
             heedless = signs * point.image < PLUNGE * signs * last.image
             heedless &= (signs * point.residual < signs * last.residual / 2) & ~failed
             heedless &= signs * last.residual < 0
             units = scales.units.release(jnp.where(jumped, heedless, signs * point.image <= 0))
-            old, new = (self.units.past, self.weights, self.top), (units.past, scales.weights, top)
-            past, weights, top = select(failed, old, new)
-            return Scales(units._replace(past=past), weights, top, *self[3:]), reading
+            new = units.past, scales.weights, top
+            past, weights, top = select(failed, (old.units.past, old.weights, old.top), new)
+            return Scales(units._replace(past=past), weights, top, *old[3:]), reading
 
         if point.x.size <= FEW:
-            return follow(None)
+            return follow(self)
         top, reading, outdated = self._read(point, last, self._outdated(point, last))
         kept = self._replace(top=jnp.where(fails(reading), self.top, top))
-        return update_if(outdated, follow, (kept, reading))
+        return update_if(outdated, lambda c: follow(c[0]._replace(top=self.top)), (kept, reading))
 
     def reviewed(self, pairs: Pairs) -> "Scales":
         """After comparing ⟨Δx₁, Δr₂⟩ with ⟨Δx₂, Δr₁⟩, for the two newest pairs, in both norms."""
