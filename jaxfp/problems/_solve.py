@@ -33,8 +33,6 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
             f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}. "
             "For a function, use jaxfp.fixed_point or jaxfp.minimize."
         )
-    if not problem._has("update") and not problem._has("objective"):
-        raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
     options["tol"] = as_rule(options.get("tol"))
     # One compiled call covers the problem's start and settings too. A user's own bounds are left
     # outside it, where they can be checked.
@@ -43,12 +41,14 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
     else:
         throw = options.pop("throw", False)
         solution = announce(run_compiled(_fit, x0, (problem, options)), throw)
-    problem._review(solution)
+    type(problem)._review(problem, solution)  # a module's bound method costs as much as a solve
     return solution
 
 
 def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
     problem, options = settings
+    if not problem._has("update") and not problem._has("objective"):
+        raise TypeError(f"{type(problem).__name__} must define update(x) or objective(x).")
     x0 = problem.init() if x0 is None else problem._as_point(x0)
     solver, tol = options.pop("solver", None), options.pop("tol")
     solver = problem.solver if solver is None else instantiated(solver, "solver")
