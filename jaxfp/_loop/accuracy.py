@@ -145,8 +145,9 @@ def _review(
     neighbours = jnp.minimum(entries.leaf, entries.scale / VANISHING_ENTRY)
     leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, neighbours)
     drifting = visible & ~leaking & has_kept_sign(steady + progress.patience)
-    # In float64 no map is so noisy that an entry should keep taking steps of this size.
-    drifting |= (standard.eps < 1e-10) & (step > 10 * standard.error * entries.scale)
+    # In float64 no map is so noisy that an entry should creep, or keep taking steps of this size.
+    lively = (creeping & ~leaking) | (step > 10 * standard.error * entries.scale)
+    drifting |= (standard.eps < 1e-10) & lively
     leaf = jnp.maximum(entries.leaf, entries.dust)
     rounding = jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
     accurate = _is_accurate(entries, space, progress, weary)

@@ -29,8 +29,6 @@ LONGEST_WAIT = 30
 MAX_MEMORY, ROOM = 64, 2**22
 # Early secants mislead a nonlinear map, so it fits few at first, and one more for so many maps.
 FIRST_WINDOW, MAPS_A_SECANT = 10, 6
-# After refusing so many jumps for a covariance's sake, it accepts that the limit is singular.
-MAX_VETOES = 6
 # The norm is reviewed once in so many maps.
 REVIEW = 8
 # While plain steps still give independent secants, one late jump beats several early ones.
@@ -288,8 +286,9 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
     moved &= jnp.isfinite(length)
     doubt += share * inherited + clipped
     length = jnp.fmin(length, trust.radius)
-    if (spoils := spoils_a_covariance(image, x, getattr(context, "space", None))) is not None:
-        veto = moved & spoils & (state.vetoes < MAX_VETOES)
+    spoils = spoils_a_covariance(image, x, getattr(context, "space", None), state.vetoes)
+    if spoils is not None:
+        veto = moved & spoils
         trust, moved = trust.after(jnp.bool_(False), veto, length), moved & ~veto
         state = state._replace(vetoes=state.vetoes + veto)
     taken = state.jump._replace(length=length, doubt=doubt)

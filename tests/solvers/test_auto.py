@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 import jaxfp
 
@@ -69,3 +70,19 @@ def test_a_singular_limit_is_still_reached_quickly():
     sol = jaxfp.fixed_point(lambda x: 0.999 * x + 0.001 * limit, 5 * np.eye(3) + limit)
     np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
     assert sol.n_maps < 100
+
+
+def test_a_tiny_block_of_a_covariance_is_followed_to_its_limit():
+    moves = scipy.linalg.block_diag(0.9, [[1, 1], [0, 1]])  # a level, and a clock with a drift
+    shocks, seen, noise = np.diag([1, 1e-14, 1e-21]), np.eye(3)[:2], np.diag([1, 1e-10])
+
+    def predict(p):
+        gain = p @ seen.T / jnp.diag(seen @ p @ seen.T + noise)
+        p = moves @ (p - gain @ seen @ p) @ moves.T + shocks
+        return (p + p.T) / 2
+
+    starts = np.geomspace(0.1, 10, 200)[:, None, None] * np.diag([10, 1e-8, 1e-14])
+    sols = jax.jit(lambda xs: jax.lax.map(lambda x: jaxfp.fixed_point(predict, x), xs))(starts)
+    clock = scipy.linalg.solve_discrete_are(moves[1:, 1:].T, [[1], [0]], 1e10 * shocks[1:, 1:], 1)
+    assert sols.converged.all()
+    np.testing.assert_allclose(1e10 * sols.x[:, 1:, 1:] / clock, 1, rtol=1e-4)

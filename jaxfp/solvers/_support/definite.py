@@ -17,11 +17,12 @@ from ..._runtime.control import fori_loop
 
 # Beyond this side, a square leaf is more often a grid, and the test would cost more than the fit.
 LARGEST_SIDE = 16
-# The share of itself that a matrix must keep, in every direction.
-KEEP = 0.5
+# The share of itself that a matrix must keep, in every direction. After so many refusals its limit
+# may be nearly singular, and it need only stay definite; after so many, not even that.
+KEEP, STRICT_REFUSALS, MAX_REFUSALS = 0.5, 6, 16
 
 
-def spoils_a_covariance(origin: Array, x: Array, space: Any) -> Array | None:
+def spoils_a_covariance(origin: Array, x: Array, space: Any, refusals: Array) -> Array | None:
     """Whether the jump to `x` takes a symmetric, definite matrix too near to a singular one.
 
     Such a matrix is the last two axes of a leaf. `None` if no leaf could hold one.
@@ -34,9 +35,10 @@ def spoils_a_covariance(origin: Array, x: Array, space: Any) -> Array | None:
     ]
     if not places:
         return None
-    before, after = (space.numbers(space.unflatten(v)) for v in (origin, x - KEEP * origin))
+    excess = jnp.where(refusals < STRICT_REFUSALS, x - KEEP * origin, x)
+    before, after = (space.numbers(space.unflatten(v)) for v in (origin, excess))
     spoilt = (_is_spoilt(before[i].astype(x.dtype), after[i].astype(x.dtype)) for i in places)
-    return functools.reduce(operator.or_, spoilt)
+    return functools.reduce(operator.or_, spoilt) & (refusals < MAX_REFUSALS)
 
 
 def _is_spoilt(before: Array, after: Array) -> Array:
