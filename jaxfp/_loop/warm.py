@@ -53,10 +53,11 @@ class Probation(NamedTuple):
     def review(
         self, size: Array, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree
     ) -> tuple["Probation", PyTree]:
-        """Take in one map, before the solver does. The past goes once the solve lags a cold one."""
+        """Take in one map, before the solver does. The past goes if the solve lags a cold one."""
         first, lowest = jnp.where(self.n_maps == 0, size, self.first), jnp.fmin(self.lowest, size)
         due = self.n_maps - GRACE - GRACE_SHARE * self.form.length
-        misled = self.trusted & (due > 0) & ~(jnp.log(first / lowest) > self.form.pace * due)
+        lags = (due > 0) & ~(jnp.log(first / lowest) > self.form.pace * due)
+        misled = self.trusted & (lags | solver._is_misled(state))
         if past is not None:
             lesson, joins = (
                 past["solver"][solver._name],

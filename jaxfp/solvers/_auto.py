@@ -134,10 +134,14 @@ class Auto(AbstractSolver):
             trust=state.trust.seasoned(lesson["radius"]),
         )
 
+    def _is_misled(self, state: AutoState) -> Array:
+        return (state.age == 2) & (state.trust.failures > 0)  # its first jump was undone
+
     def _forget(self, state: AutoState, n_steps: Array) -> AutoState:
         return state._replace(
             pairs=state.pairs.keep(n_steps, state.window),
             seasoned=jnp.bool_(False),
+            settled=jnp.bool_(False),
             trust=Trust.start(0 * state.rate)._replace(wait=0 * state.window),
         )
 

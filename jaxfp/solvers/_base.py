@@ -145,6 +145,10 @@ class AbstractSolver(eqx.Module):
         """The state with an earlier solve's lesson."""
         return state
 
+    def _is_misled(self, state: PyTree) -> ArrayLike:
+        """Whether the solver has itself found that its past does not fit."""
+        return False
+
     def _forget(self, state: Any, n_steps: Array) -> PyTree:
         """The state without that lesson, keeping at most what the last steps have taught."""
         return state

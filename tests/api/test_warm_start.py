@@ -48,6 +48,17 @@ def test_close_problems_cost_far_less_and_others_little_more(solver):
         assert warm.mean() <= most * cold.mean()
 
 
+def test_a_past_whose_first_jump_fails_is_dropped_at_once():
+    def solve(x, rates, past):
+        return fixed_point(diagonal, x, (rates, 1.0), warm_start=past)
+
+    rates = np.linspace(0.2, 0.98, N)
+    past = solve(np.zeros(N), rates, True)
+    cold, warm = (solve(past.x, -rates[::-1], start) for start in (True, past))
+    np.testing.assert_allclose(warm.x, 1 / (1 + rates[::-1]), rtol=1e-8)
+    assert warm.n_maps <= cold.n_maps + 4
+
+
 def test_a_warm_start_changes_no_derivative_and_batches():
     def total(rate, past):
         return fixed_point(linear, past.x, (rate,), warm_start=past).x
