@@ -1,24 +1,17 @@
 import gc
 import os
 from pathlib import Path
-from unittest import mock
 
 import jax
 import pytest
 from hypothesis import settings
 
 
-def compile_quickly():
-    """Cheaper machine code halves the suite's time. Subprocesses keep XLA's defaults."""
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    if jax.__version_info__ < (0, 11):
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-        jax.numpy.ones(1)  # XLA reads its flags once
-
-
-if "XLA_FLAGS" not in os.environ:
-    compile_quickly()
+# Cheaper machine code halves the suite's time. XLA reads its flags when it is first used.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects, and lowering records where each came from. Neither needs much care.
 jax.config.update("jax_traceback_in_locations_limit", 0)

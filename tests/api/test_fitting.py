@@ -87,7 +87,7 @@ def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged():
         return p[0] * jnp.exp(-t / p[1]) + p[2] * jnp.exp(-(((t - p[3]) / p[4]) ** 2)) - y
 
     solve, jacobian = (
-        jax.jit(partial(jaxfp.least_squares, residuals)),
+        jax.jit(partial(jaxfp.least_squares, residuals, max_maps=1000)),
         jax.jit(jax.jacfwd(residuals)),
     )
     starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (100, 5))
