@@ -6,7 +6,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-
 # Cheaper machine code halves the suite's time. XLA reads its flags when it is first used.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +46,7 @@ def _one_pass(peaks: list[Array], sums: list[Array]) -> list[Array]:
 
 
 @_one_pass.defjvp
-def _(
-    primals: tuple[list[Array], ...], tangents: tuple[list[Array], ...]
-) -> tuple[list[Array], ...]:
+def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[list[Array], list[Array]]:
     def apart(peaks: list[Array], sums: list[Array]) -> list[Array]:
         return [*(abs(v).max(initial=v.dtype.type(0)) for v in peaks), *map(jnp.sum, sums)]
 

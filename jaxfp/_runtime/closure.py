@@ -77,7 +77,7 @@ def default_promotion() -> Iterator[None]:
 
 def equations(jaxpr: Any, inside: Callable[[Any], Iterable[Any]] | None = None) -> Iterator[Any]:
     """Those of `jaxpr`, and of every jaxpr `inside` an equation. One that recurs is read once."""
-    pending, seen = [jaxpr], set()
+    pending, seen = [jaxpr], set[int]()
     while pending:
         for equation in pending.pop().eqns:
             yield equation

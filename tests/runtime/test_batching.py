@@ -101,7 +101,8 @@ def test_batched_tolerances_bounds_and_solver_settings():
 
 def test_products_on_either_side_of_the_kernels_limits():
     """In a process of its own, as the limits are those of XLA's default code generator."""
-    python("""
+    python(
+        """
 import jax, numpy as np, jaxfp
 jax.config.update("jax_enable_x64", True)
 for left, right in [
@@ -114,7 +115,9 @@ for left, right in [
     matrix = np.broadcast_to(np.eye(right[-1]) / 2, right)
     sol = jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(left), (matrix,), solver=jaxfp.ACX())
     np.testing.assert_allclose(sol.x, 2)
-""")
+""",
+        XLA_FLAGS="",
+    )
 
 
 @paths
