@@ -112,19 +112,24 @@ def test_a_fixed_point_above_the_start_is_disowned():
 
 @pytest.mark.parametrize("tol", [None, 1e-7])
 def test_a_noisy_map_ends_early_near_its_answer(tol, float32):
-    rng = np.random.default_rng(1)
-    weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
-    bias = np.float32(rng.normal(size=(30, 40)))
-    exact = 0 * bias
-    for _ in range(300):
-        exact = np.tanh(exact @ weights + bias)
+    """A lucky dip of the noise looks like progress, so the count of one run is a random draw."""
 
-    def layer(x):
+    def layer(x, weights, bias):
         return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
 
-    sol = jaxfp.fixed_point(layer, 0 * bias, tol=tol)
-    assert sol.status in (Status.CONVERGED, Status.STALLED) and sol.n_maps < 300
-    np.testing.assert_allclose(sol.x, exact, atol=2e-3)
+    rng, counts = np.random.default_rng(1), []
+    for _ in range(15):
+        weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
+        bias = np.float32(rng.normal(size=(30, 40)))
+        exact = 0 * bias
+        for _ in range(300):
+            exact = np.tanh(exact @ weights + bias)
+
+        sol = jaxfp.fixed_point(layer, 0 * bias, (weights, bias), tol=tol)
+        assert sol.status in (Status.CONVERGED, Status.STALLED)
+        np.testing.assert_allclose(sol.x, exact, atol=2e-3)
+        counts.append(sol.n_maps)
+    assert np.median(counts) < 300 and max(counts) < 1000
 
 
 def test_entries_at_minus_infinity_take_no_part():
