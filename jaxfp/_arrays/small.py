@@ -77,22 +77,23 @@ def inverse_root(
     Also returns how many were kept.
     """
     n = len(gram)
-    table = jnp.concatenate([gram, jnp.eye(n, dtype=gram.dtype)], axis=1)
+    turns = jax.lax.rem(jnp.arange(n, dtype=jnp.int32) + (n - first), jnp.int32(n))
 
-    # Cholesky's method beside an identity matrix: one product and one new row for each column.
+    # Cholesky's method. The factor fills the columns still to come, and its inverse those done.
     def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, rank, factor = carry
+        done, rank, packed = carry
         k = jax.lax.rem(first + done, jnp.int32(n))
-        given = line(table, k)
-        row = given - combination(line(factor, k, 1), factor)
+        given = jnp.where((turns >= done) & (turns < count), line(gram, k), 0)
+        row = given - combination(line(packed, k, 1), packed)
         pivot = line(row, k)
         kept = pivot > threshold * line(given, k)
-        row = jnp.where(kept, row * jax.lax.rsqrt(pivot), 0)
-        return done + 1, rank + kept, write(factor, row, k)
+        row = jnp.where(kept, jnp.where(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
+        # The zeros come from `row`, so that XLA sees that it may write them in place.
+        return done + 1, rank + kept, write(write(packed, 0 * row, k, axis=1), row, k)
 
-    start = jnp.int32(0), jnp.int32(0), jnp.zeros_like(table)
-    _, rank, factor = while_loop(lambda carry: carry[0] < count, extend, start, n)
-    return factor[:, n:], rank
+    start = jnp.int32(0), jnp.int32(0), jnp.zeros_like(gram)
+    _, rank, root = while_loop(lambda carry: carry[0] < count, extend, start, n)
+    return root, rank
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

@@ -7,6 +7,7 @@ import scipy.fft
 import scipy.linalg
 
 import jaxfp
+from jaxfp._arrays.small import inverse_root
 
 
 def test_a_grid_is_solved_in_its_own_units_though_its_cells_differ_in_size():
@@ -86,3 +87,16 @@ def test_a_tiny_block_of_a_covariance_is_followed_to_its_limit():
     clock = scipy.linalg.solve_discrete_are(moves[1:, 1:].T, [[1], [0]], 1e10 * shocks[1:, 1:], 1)
     assert sols.converged.all()
     np.testing.assert_allclose(1e10 * sols.x[:, 1:, 1:] / clock, 1, rtol=1e-4)
+
+
+def test_the_inverse_root_of_a_ring_of_columns_leaves_out_the_dependent_and_the_unused():
+    rng, factorise = np.random.default_rng(0), jax.jit(inverse_root)
+    for first in range(12):
+        columns, order = rng.normal(size=(30, 12)), (first + np.arange(9)) % 12
+        columns[:, order[5]] = columns[:, order[1]] - 2 * columns[:, order[3]]
+        gram, kept = columns.T @ columns, np.ix_(*[np.delete(order, 5)] * 2)
+        root, rank = factorise(gram, 1e-10, np.int32(first), np.int32(9))
+        inverse = np.zeros((12, 12))
+        inverse[kept] = np.linalg.inv(gram[kept])
+        assert rank == 8
+        np.testing.assert_allclose(root.T @ root, inverse, atol=1e-12)
