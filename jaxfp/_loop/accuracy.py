@@ -124,17 +124,17 @@ def _review(
     """Whether a run that may be at its end has converged, and whether it is still under way."""
     gauge, standard = progress.gauge, _standards(space)
     entries, streak = Entries.of(point, gauge.units, space, progress.magnitude), gauge.units.streak
-    step, n_maps = jnp.abs(point.residual), progress.n_maps + 1
+    step, n_maps, n_seen = jnp.abs(point.residual), progress.n_maps + 1, progress.n_seen + 1
 
     gain = jnp.maximum(*gauge.trend.gain)
 
     def has_kept_sign(maps: ArrayLike) -> Array:
-        return jnp.abs(streak) >= jnp.minimum(jnp.minimum(maps, n_maps), LONGEST_STREAK)
+        return jnp.abs(streak) >= jnp.minimum(jnp.minimum(maps, n_seen), LONGEST_STREAK)
 
     # An entry that has moved at one speed all along has shown nothing of where it will stop, and
     # one that is growing back from nearly zero is leaving a fixed point that repels.
     steady = STEADY + step.size.bit_length()
-    unslowed = has_kept_sign(n_maps) & (abs(point.x - progress.x0) <= 16 * step * (n_maps + gain))
+    unslowed = has_kept_sign(n_seen) & (abs(point.x - progress.x0) <= 16 * step * (n_maps + gain))
     regrowing = gauge.units.signs * streak >= steady
     regrowing &= step > (1e-6 + 8 * standard.eps) * entries.x
     underway = (unslowed | regrowing) & (entries.dust == 0)
@@ -157,7 +157,7 @@ def _review(
 
     ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
     ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
-    ends |= progress.last & (2 * gauge.age < n_maps) & (gauge.anchors > 1)
+    ends |= progress.last & (2 * gauge.age < n_seen) & (gauge.anchors > 1)
     return ends & ~inaccurate & ~underway, underway | ~weary | drifting
 
 

@@ -19,6 +19,7 @@ from .._runtime import modes
 from .._runtime.bundle import Bundle
 from .._runtime.closure import Closure, call_hook
 from .._runtime.cost import work
+from .._runtime.hoisting import exposed, split
 from .._runtime.sharding import ravel
 from .task import Output
 
@@ -160,7 +161,7 @@ class TracedFunctions(eqx.Module):
                 (level, aux), slope = value(x), jnp.nan * x
             return Output(slope, level.astype(x.dtype), aux)
 
-        evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
+        evaluate = exposed(Closure.of(differentiate if user.fn is None else user.image, x))
         return cls(evaluate, value, gradient, user)
 
     @property
@@ -170,7 +171,7 @@ class TracedFunctions(eqx.Module):
     @property
     def work(self) -> float:
         """That of one map. One that the caller runs is taken to be dear."""
-        return math.inf if self.evaluate is None else work(self.evaluate.jaxpr)
+        return math.inf if self.evaluate is None else work(split(self.evaluate)[1])
 
     def objective(self, x: Array) -> Array:
         assert self.value is not None

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ LEAST_DAMPING = 2.0**-8
 
 class Goal(eqx.Module):
     """The kind of problem, as far as the loop and the derivatives need to know it."""
+
+    # Whether the counted function's value is the next plain point, with no solver's help.
+    coasts: ClassVar[bool] = False
 
     @abc.abstractmethod
     def default_rule(self) -> Rule:
@@ -95,6 +98,8 @@ class Goal(eqx.Module):
 
 class FixedPoint(Goal):
     """x = clip(fn(x)). A plain step is always at hand, and is the last resort."""
+
+    coasts: ClassVar[bool] = True
 
     def default_rule(self) -> Rule:
         return Accurate()

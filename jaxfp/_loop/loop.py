@@ -17,6 +17,7 @@ from .._runtime.control import cond, select, update_if
 from .._solution import History, Solution, Status
 from ..solvers._base import AbstractSolver, Evaluation
 from . import warm
+from .coasting import Coasted
 from .goals import Goal
 from .record import Record, Sample, Seen, blank_history, remember
 from .recovery import LAST_RESORT, NOISE, PLAIN_FROM_START, Level, Recovery, Watch
@@ -36,6 +37,7 @@ class Carry(NamedTuple):
     gauge: PyTree
     record: Record
     probation: Probation | None  # with a warm start
+    coasted: Coasted | None  # if the solver may ask for that
 
 
 class Outcome(NamedTuple):
@@ -81,6 +83,7 @@ class Loop(eqx.Module):
         iteration = Iteration(
             start=lambda: self.start(evaluate.result),
             probe=lambda carry: evaluate(carry.x),
+            skip=self.coast,
             step=self.advance,
             running=lambda carry: carry.record.status == RUNNING,
             result=self.harvest,
@@ -107,7 +110,21 @@ class Loop(eqx.Module):
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
         gauge = self.goal.gauge(finite, self.task, self.rule)
-        return Carry(x, state, Recovery.start(x), watch, gauge, record, probation)
+        coasts = self.goal.coasts and self.solver._spacing(state) is not None
+        coasted = Coasted.start(x) if coasts else None
+        return Carry(x, state, Recovery.start(x), watch, gauge, record, probation, coasted)
+
+    @default_promotion()
+    def coast(self, carry: Carry, output: Output) -> tuple[Carry, Array] | None:
+        """A plain step in place of `advance`, if one is due, and whether it was taken."""
+        record, coasted = carry.record, carry.coasted
+        if coasted is None or (spacing := self.solver._spacing(carry.state)) is None:
+            return None
+        wanted = coasted.lately + 1 < spacing
+        # Coasting may take more maps, so most of the budget is kept from it.
+        wanted &= (record.status == RUNNING) & (record.n_maps < self.max_maps // 4)
+        coasted, x, record = coasted.glance(carry.x, output, record, wanted, self.rule, self.task)
+        return carry._replace(x=x, record=record, coasted=coasted), coasted.lately > 0
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
@@ -117,9 +134,11 @@ class Loop(eqx.Module):
         move, probation = self._move(carry, seen, outcome)
         outcome = self._notice_stall(carry, seen, outcome, move)
         record = self._record(carry.record, seen, outcome, move, n_objectives)
-        watch = _follow(watch, seen, outcome, move)
+        watch = _follow(watch, seen, outcome, move, self.goal.is_noise(seen.gauge))
         gauge = select(outcome.ok, seen.gauge, carry.gauge)
-        return Carry(move.x, move.state, move.recovery, watch, gauge, record, probation)
+        return Carry(
+            move.x, move.state, move.recovery, watch, gauge, record, probation, carry.coasted
+        )
 
     @default_promotion()
     def resume(self, carry: Carry, output: Output) -> Carry:
@@ -195,6 +214,7 @@ class Loop(eqx.Module):
             idle=carry.watch.idle,
             patience=_patience(carry),
             n_maps=n_maps,
+            n_seen=n_maps if carry.coasted is None else n_maps - carry.coasted.ever,
             last=n_maps + 1 >= self.max_maps,
             solver=self.solver,
             state=carry.state,
@@ -230,8 +250,11 @@ class Loop(eqx.Module):
     def _has_reshaped(self, carry: Carry, seen: Seen, failed: Array) -> Array:
         """Entries may become void only at the outset: later, −∞ is an overflow."""
         outset = (carry.record.n_maps < 2) | jnp.isinf(carry.record.best.residual)
-        image = restore(seen.point.image, seen.void)
-        return cond(failed, lambda: has_reshaped(carry.x, image, outset), lambda: failed)
+        return cond(
+            failed,
+            lambda: has_reshaped(carry.x, restore(seen.point.image, seen.void), outset),
+            lambda: failed,
+        )
 
     def _move(self, carry: Carry, seen: Seen, outcome: Outcome) -> tuple[Move, Probation | None]:
         """Onward from a sound point, or back from a failed one."""
@@ -314,8 +337,9 @@ def _patience(carry: Carry) -> Array:
     return 16 + ((carry.record.n_maps + 1) >> 3)
 
 
-def _follow(watch: Watch, seen: Seen, outcome: Outcome, move: Move) -> Watch:
-    idle = jnp.where(move.stuck, 2**30, jnp.where(outcome.improved, 0, watch.idle + 1))
+def _follow(watch: Watch, seen: Seen, outcome: Outcome, move: Move, is_noise: ArrayLike) -> Watch:
+    gained = outcome.improved & jnp.logical_not(is_noise)  # a lucky dip is no progress
+    idle = jnp.where(move.stuck, 2**30, jnp.where(gained, 0, watch.idle + 1))
     level = watch.level.follow(seen.point.size, seen.magnitude, outcome.ok)
     return watch._replace(level=level, idle=idle)
 

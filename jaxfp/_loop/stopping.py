@@ -39,6 +39,7 @@ class Progress(NamedTuple):
     idle: Array  # maps since the best point was found
     patience: Array  # how many such maps are no cause for concern
     n_maps: Array  # before this one
+    n_seen: Array  # how many of those were examined
     last: Array  # whether the budget ends with this map
     solver: AbstractSolver
     state: PyTree  # the solver's, as it proposed this point
@@ -53,6 +54,10 @@ class Progress(NamedTuple):
 class Rule(eqx.Module):
     @abc.abstractmethod
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict: ...
+
+    def _glance(self, point: Evaluation, task: Task, magnitude: Array) -> Verdict:
+        """What shows without the run's past or another call, at a point of this largest entry."""
+        return Verdict(jnp.bool_(False), point.size)
 
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
         """The final status, given the point that the solve returns."""
@@ -110,6 +115,9 @@ class Residual(Rule):
         self.norm = order
 
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+        return self._glance(point, task, progress.magnitude)
+
+    def _glance(self, point: Evaluation, task: Task, magnitude: Array) -> Verdict:
         def measure(v: Array) -> Array:
             if callable(self.norm):
                 return self.norm(ravel_pytree(task.space.unflatten(v))[0] if is_complex else v)
@@ -120,7 +128,7 @@ class Residual(Rule):
 
         is_max, is_complex = self.norm == math.inf, any(task.space.is_complex)
         residual = point.size if is_max else measure(point.residual)
-        size = progress.magnitude if is_max and not is_complex else measure(point.x)
+        size = magnitude if is_max and not is_complex else measure(point.x)
         met = residual <= self.atol + self.rtol * size
         return Verdict(met, jnp.asarray(residual, point.size.dtype))
 
@@ -177,7 +185,7 @@ class Endless(Rule):
     """For a loop that its caller ends."""
 
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        return Verdict(jnp.bool_(False), point.size)
+        return self._glance(point, task, progress.magnitude)
 
 
 class Certified(Rule):

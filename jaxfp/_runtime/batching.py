@@ -20,17 +20,20 @@ from jaxtyping import PyTree
 
 from . import kernel
 from .closure import Closure, default_promotion
-from .control import vary, varying_axes, while_loop
+from .control import select, vary, varying_axes, while_loop
 from .effects import has_checks
+from .hoisting import prepared
 from .interpreting import has_inner_loop
 from .platforms import deferred
-from .schedules import Batch, Iteration
+from .schedules import Batch, Iteration, Manner
 
 MAX_LANES, MIN_LANES = 64, 4
 # The lanes' own arrays should fit the cache, unless shared data are larger still.
 POOL_ENTRIES = 2**17
 # This many elements, with no array beyond this size, repay more code: for two cores, and for lanes.
 MANY, TINY = 2000, 32
+# Work on the data alone is done for a whole batch at once if its arrays are no larger than this.
+PREPARED = 2**12
 
 
 def iterate(iteration: Iteration) -> PyTree:
@@ -39,6 +42,8 @@ def iterate(iteration: Iteration) -> PyTree:
     def trace(widen: Callable[[PyTree], PyTree]) -> tuple[Closure, Closure, Closure]:
         start = Closure.of(lambda: widen(iteration.start()))
         probe = Closure.of(iteration.probe or (lambda _: None), start.result)
+        if jax.sharding.get_abstract_mesh().empty:  # else a batch may be typed for another mesh
+            probe = prepared(probe, PREPARED)
         step = iteration.step if iteration.probe else lambda carry, _: iteration.step(carry)
         return start, probe, Closure.of(lambda *xs: widen(step(*xs)), start.result, probe.result)
 
@@ -47,27 +52,60 @@ def iterate(iteration: Iteration) -> PyTree:
         start, probe, step = trace(lambda carry: vary(carry, axes))
     # Traced, the parts hold no tracer, which the batching rule would keep beyond its trace.
     readers = [fn and Closure.of(fn, start.result) for fn in iteration[2:5]]
+    skip = iteration.skip and Closure.of(iteration.skip, start.result, probe.result)
+    skip = skip if skip and skip.result is not None else None
     treedef: Any
-    leaves, treedef = jax.tree.flatten([start, step, *readers, probe])
+    leaves, treedef = jax.tree.flatten([start, step, *readers, probe, skip])
     unique = {id(leaf): leaf for leaf in leaves}
     position = {key: index for index, key in enumerate(unique)}
     slots = [position[id(leaf)] for leaf in leaves]
 
-    def bind(consts: list[Array], step_alone: bool = False) -> Iteration:
+    def bind(consts: list[Array], manner: Manner = Manner.GROUPED) -> Iteration:
         """The loop on these constants, with the probe inside the step."""
         parts: Any = Iteration(*treedef.unflatten([consts[slot] for slot in slots]))
-        step = functools.partial(kernel.fuse_step, parts.step) if step_alone else parts.step
-        whole = parts._replace(step=lambda carry: step(carry, parts.probe(carry)), probe=None)
+        blank = parts.probe.result
+        if manner in (Manner.ALONE, Manner.STEP_FUSED):
+            parts = parts._replace(probe=prepared(parts.probe))
+        if manner is Manner.STEP_FUSED:
+            parts = parts._replace(step=functools.partial(kernel.fuse_step, parts.step))
+            if parts.skip is None:
+                parts = parts._replace(probe=functools.partial(kernel.apart, parts.probe))
+        if parts.skip is None or manner is Manner.LOCKSTEP:
+            step = functools.partial(_one_probe, parts)
+        else:
+            step = functools.partial(_next_step, parts, blank)
+        whole = parts._replace(step=step, probe=None, skip=None)
         return Iteration(*(part and functools.partial(part) for part in whole))  # for a hash
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
     if not has_checks(step.jaxpr) and not has_checks(probe.jaxpr):
         batch = Batch(bind, start.result, (), ((),) * len(consts))
-        return _run(batch, _Traits.of(iteration, start, probe, step, bool(axes)), consts)
+        return _run(batch, _Traits.of(iteration, start, probe, step, skip, bool(axes)), consts)
     # `checkify` cannot see into a `custom_vmap`, so this loop goes without the scheduler.
     # Nor can JAX batch a checked loop unless its condition is the same for every element.
-    loop = bind(consts)
+    loop = bind(consts, Manner.LOCKSTEP)
     return loop.result(while_loop(lambda c: batch_max(loop.running(c)), loop.step, loop.start()))
+
+
+def _next_step(loop: Any, shapes: PyTree, carry: PyTree) -> PyTree:
+    """Probe until a step is not skipped, and take it."""
+
+    def onward(last: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, Array, PyTree]:
+        found = loop.probe(last[0])
+        return *loop.skip(last[0], found), found
+
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    carry, _, found = while_loop(lambda last: last[1], onward, (carry, jnp.bool_(True), blank))
+    return loop.step(carry, found)
+
+
+def _one_probe(loop: Any, carry: PyTree) -> PyTree:
+    """Probe once, and step or skip. The elements of a batch then never wait for each other."""
+    found = loop.probe(carry)
+    if loop.skip is None:
+        return loop.step(carry, found)
+    carry, skipped = loop.skip(carry, found)
+    return select(skipped, carry, loop.step(carry, found))
 
 
 @custom_vmap
@@ -92,7 +130,13 @@ class _Traits(NamedTuple):
 
     @classmethod
     def of(
-        cls, iteration: Iteration, start: Closure, probe: Closure, step: Closure, varying: bool
+        cls,
+        iteration: Iteration,
+        start: Closure,
+        probe: Closure,
+        step: Closure,
+        skip: Closure | None,
+        varying: bool,
     ) -> "_Traits":
         limit = kernel.MAX_STORED if iteration.probe else kernel.MAX_ENTRIES
         small, quiet = kernel.can_fuse(start.jaxpr, step.jaxpr, limit=limit), not iteration.watch
@@ -101,7 +145,7 @@ class _Traits(NamedTuple):
             fused,
             small and not fused and not varying and iteration.probe is not None,
             max(kernel.largest_intermediate(part.jaxpr) for part in (probe, step)),
-            not any(has_inner_loop(part.jaxpr) for part in (probe, step)),
+            skip is None and not any(has_inner_loop(part.jaxpr) for part in (probe, step)),
             quiet and not any(part.jaxpr.effects for part in (start, probe, step)),
         )
 
@@ -146,7 +190,8 @@ def _on_cpu(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
         return in_kernel(batch, consts)
     if is_wide and (lanes := _cpu_lanes(batch, traits, consts)) >= MIN_LANES:
         return batch.pooled(consts, min(lanes, batch.size))
-    return (batch.in_turn if batch.shape else batch.alone)(consts, traits.step_alone)
+    manner = Manner.STEP_FUSED if traits.step_alone else Manner.ALONE
+    return (batch.in_turn if batch.shape else batch.alone)(consts, manner)
 
 
 def _on_accelerator(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:

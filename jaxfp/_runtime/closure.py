@@ -36,14 +36,7 @@ class Closure(eqx.Module):
     def part(self, choose: Callable[[PyTree], PyTree] = lambda result: result) -> "Closure":
         """The function that returns `choose(result)`, and computes nothing else."""
         places, output = jax.tree.flatten(choose(self.output.unflatten(range(len(self.shapes)))))
-        results = [self.jaxpr.outvars[place] for place in places]
-        needed, kept = set(map(id, results)), []
-        for equation in reversed(self.jaxpr.eqns):
-            if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
-                needed.update(map(id, equation.invars))
-                kept.append(equation)
-        debug = self.jaxpr.debug_info.with_unknown_names()
-        jaxpr = self.jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug)
+        jaxpr = pruned(self.jaxpr, [self.jaxpr.outvars[place] for place in places])
         return Closure(self.consts, jaxpr, output, tuple(self.shapes[place] for place in places))
 
     def __call__(self, *inputs: PyTree) -> PyTree:
@@ -57,6 +50,17 @@ def opened(closed: Any) -> Any:
     """The jaxpr with its constants as leading inputs, and no hold on their values."""
     jaxpr = closed.jaxpr
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def pruned(jaxpr: Any, results: list[Any]) -> Any:
+    """The jaxpr that returns these variables, and computes nothing else."""
+    needed, kept = set(map(id, results)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    debug = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug)
 
 
 def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any, ...]) -> Any:

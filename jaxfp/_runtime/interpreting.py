@@ -35,6 +35,19 @@ def interpret(jaxpr: Any, inputs: list[Any], rule: Callable[..., list[Any]]) -> 
     return read(jaxpr.outvars)
 
 
+def evaluated(equation: Any, inputs: list[Any], template: Any) -> list[Any]:
+    """An equation's outputs, by JAX's own rule. The template is any jaxpr without constants."""
+    variables = [Var(atom.aval) for atom in equation.invars]
+    alone = template.replace(
+        invars=variables,
+        outvars=equation.outvars,
+        eqns=[equation.replace(invars=variables)],
+        effects=equation.effects,
+        debug_info=template.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(alone, [], *inputs)
+
+
 def loop_parts(equation: Any, inputs: list[Any], run: Callable[..., list[Any]]) -> tuple[Any, ...]:
     """The test, body and first carry of a `while`, by `run(jaxpr, inputs, *rest)`."""
     params, split = equation.params, equation.params["cond_nconsts"]
@@ -65,16 +78,8 @@ def straightened(fn: Closure) -> Closure:
             return [jax.lax.select_n(inputs[0], *map(jnp.asarray, cases)) for cases in results]
         if name == "jit" and _has_bound(params["jaxpr"]):
             return run(params["jaxpr"], inputs)
-        variables = [Var(atom.aval) for atom in equation.invars]
-        alone = template.replace(
-            invars=variables,
-            outvars=equation.outvars,
-            eqns=[equation.replace(invars=variables)],
-            effects=equation.effects,
-        )
-        return jax.core.eval_jaxpr(alone, [], *inputs)
+        return evaluated(equation, inputs, fn.jaxpr)
 
-    template = fn.jaxpr.replace(debug_info=fn.jaxpr.debug_info.with_unknown_names())
     shapes = [variable.aval for variable in fn.jaxpr.invars]
     closed = jax.make_jaxpr(lambda *inputs: run(fn.jaxpr, list(inputs)))(*shapes)
     return Closure([*closed.consts, *fn.consts], opened(closed), fn.output, fn.shapes)

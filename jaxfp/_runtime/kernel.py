@@ -33,7 +33,7 @@ UNTESTED_RELEASE = (0, 13)
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
 _CONTROL = """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index
     pvary remat2 scan while"""
-_LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
+LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
 _INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
 _REDUCTIONS = """cumprod cumsum reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum tile unstack"""
@@ -44,7 +44,7 @@ ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp 
 _OTHERS = "argmax argmin dot_general reduce"
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 _INLINE = frozenset(
-    f"{_CONTROL} {_LAYOUT} {_INDEXING} {_REDUCTIONS} {ELEMENTWISE} {_OTHERS}".split()
+    f"{_CONTROL} {LAYOUT} {_INDEXING} {_REDUCTIONS} {ELEMENTWISE} {_OTHERS}".split()
 )
 
 _SMALL_ONLY = frozenset(_REDUCTIONS.split())
@@ -52,15 +52,16 @@ _SMALL_ONLY = frozenset(_REDUCTIONS.split())
 _hide = jax.lax.optimization_barrier
 
 
-def _entries(variables: list[Any]) -> int:
+def entries(variables: list[Any]) -> int:
+    """The size of the largest."""
     return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
 
 
 def largest_intermediate(jaxpr: Any) -> int:
     """The size of the largest array that `jaxpr` computes, views of its data aside."""
-    views = _LAYOUT.split()
+    views = LAYOUT.split()
     return max(
-        (_entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in views), default=0
+        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in views), default=0
     )
 
 
@@ -93,7 +94,7 @@ def _is_inline(equation: Any, limit: int) -> bool:
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
     if name in _SMALL_ONLY:
         limit = MAX_ENTRIES
-    if name not in _INLINE or _entries(variables) > limit:
+    if name not in _INLINE or entries(variables) > limit:
         return False
     if any(getattr(variable.aval, "dtype", None) not in _DTYPES for variable in variables):
         return False
@@ -122,6 +123,11 @@ def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
         return update_if(flag, lambda carry: step(carry, given), carry), _hide((step, given))
 
     return _as_kernel(run, (True, carry, (step, given)))
+
+
+def apart(fn: Closure, operand: PyTree) -> PyTree:
+    """`fn(operand)`, dispatched as if no kernel's large buffers were beside it. For CPU only."""
+    return set_xla_metadata(jax.jit(lambda fn, x: fn(x))(fn, operand), inlineable="false")
 
 
 def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:

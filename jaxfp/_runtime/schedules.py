@@ -1,6 +1,7 @@
 """The orders in which the elements of a batch can take their steps."""
 
 import dataclasses
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -38,6 +39,17 @@ class Iteration(NamedTuple):
     watch: Callable[[PyTree], tuple[Array, Array]] | None = None
     # With this the step is `step(carry, probe(carry))`, and may be a kernel without the probe.
     probe: Callable[[PyTree], PyTree] | None = None
+    # A cheap stand-in for some steps: the next carry, and whether it stood in. Or always `None`.
+    skip: Callable[[PyTree, PyTree], tuple[PyTree, Array] | None] | None = None
+
+
+class Manner(enum.Enum):
+    """How a schedule will run the step."""
+
+    ALONE = enum.auto()  # for one element, so that work on its data can be done beforehand
+    STEP_FUSED = enum.auto()  # likewise, and as a kernel without the probe
+    GROUPED = enum.auto()
+    LOCKSTEP = enum.auto()  # for a group, with one probe to each step
 
 
 class _Pool(NamedTuple):
@@ -62,9 +74,9 @@ class Batch:
     def size(self) -> int:
         return self.part or math.prod(self.shape)
 
-    def alone(self, consts: list[Array], step_alone: bool = False) -> PyTree:
+    def alone(self, consts: list[Array], manner: Manner = Manner.ALONE) -> PyTree:
         """One element."""
-        loop, meter = self.bind(consts, step_alone), Meter(None, " maps")
+        loop, meter = self.bind(consts, manner), Meter(None, " maps")
 
         def step(carry: PyTree) -> PyTree:
             carry = loop.step(carry)
@@ -78,12 +90,12 @@ class Batch:
 
         return loop.result(while_loop(loop.running, step, loop.start()))
 
-    def in_turn(self, consts: list[Array], step_alone: bool = False) -> PyTree:
+    def in_turn(self, consts: list[Array], manner: Manner = Manner.ALONE) -> PyTree:
         """One element after another."""
         meter = Meter(self.size, " solves")
 
         def solve(element: Array) -> PyTree:
-            result = self.alone(self._gather(consts, element), step_alone)
+            result = self.alone(self._gather(consts, element), manner)
             if self.bind(consts).watch is not None:
                 meter.report(element + 1, element + 1 == self.size)
             return result
@@ -143,8 +155,11 @@ class Batch:
         """All at once, and then in ever narrower groups of those that are still running."""
         loop, meter, size = self.bind(consts), Meter(self.size, " solves"), self.size
 
+        def in_lockstep(own: list[Array], carry: PyTree) -> PyTree:
+            return self.bind(own, Manner.LOCKSTEP).step(carry)
+
         one = jax.eval_shape(self._gather, consts, jnp.int32(0))
-        step = functools.partial(straightened(Closure.of(self._step, one, self.carry)))
+        step = functools.partial(straightened(Closure.of(in_lockstep, one, self.carry)))
 
         def report(carry: PyTree) -> PyTree:
             if loop.watch is not None:

@@ -1,6 +1,5 @@
 """The default solver: Anderson steps inside a trust region, between plain steps."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,12 +11,14 @@ from .._arrays.units import Units
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond, select, update_if
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.budget import cold_memory, usual_spacing, warm_memory
 from ._support.confine import confine
 from ._support.definite import spoils_a_covariance
 from ._support.model import Basis, Model, Pairs
 from ._support.safeguards import noise
 from ._support.scales import FEW, Previous, Reading, Scales
 from ._support.secants import check_memory
+from ._support.spacing import Course, Spacing
 from ._support.trust import Trust, Watchdog
 
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
@@ -25,8 +26,6 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # The first jump waits until the secants are nearly dependent, for until then the map is still
 # choosing its basin; but for no more maps than this.
 LONGEST_WAIT = 30
-# For a dear map or a warm start it stores this many secants, as far as they fit in so many entries.
-MAX_MEMORY, ROOM = 64, 2**22
 # Early secants mislead a nonlinear map, so it fits few at first, and one more for so many maps.
 FIRST_WINDOW, MAPS_A_SECANT = 10, 6
 # The norm is reviewed once in so many maps.
@@ -62,13 +61,14 @@ class AutoState(NamedTuple):
     previous: Previous
     rate: Array  # how the last plain step scaled the residual
     jump: Jump
-    stride: Array  # maps from one jump to the next
-    age: Array  # in maps
+    stride: Array  # steps from one jump to the next
+    age: Array  # in steps
     settled: Array  # whether the path has chosen its basin
     vetoes: Array
     first_value: Array
     trust: Trust
     watchdog: Watchdog
+    spacing: Spacing | None  # if the map is cheap, and the secants cannot span its unknowns
 
 
 class Auto(AbstractSolver):
@@ -82,10 +82,14 @@ class Auto(AbstractSolver):
     objective or, without one, leave a sensible residual. After failures it waits ever longer.
 
     Attributes:
-        memory: How many differences to keep, three vectors each. By default 16, or 10 for more than
-            16,384 unknowns; and 32 or 64 if the map costs more than the fit then does.
+        memory: How many differences to keep, three vectors each. By default 32 for up to 128
+            unknowns, 16 for up to 16,384 and then 10; more for a dear map, and 5 for a large,
+            cheap one.
         use_objective: If false, judge jumps by the residual alone. That suits a convex problem
             whose objective costs as much as its map.
+        spacing: How many maps to take for each step of its own, which may cost more than a cheap
+            map does. More saves time there, and costs maps. By default it follows the map's traced
+            cost and the run, up to 8; a number sets the least, and 1 examines every map.
     """
 
     _recall_after: ClassVar[int] = 0
@@ -93,34 +97,29 @@ class Auto(AbstractSolver):
 
     memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
+    spacing: int | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
-        if self.memory is not None:
-            check_memory(self, "memory")
+        for name in ("memory", "spacing"):
+            if getattr(self, name) is not None:
+                check_memory(self, name)
 
     def init(self, x: Array, context: Context) -> AutoState:
-        return _blank(x, self._window(x, getattr(context, "work", None) or 0), context)
+        n, work = x.size, getattr(context, "work", None)
+        memory = max(1, min(n, self.memory)) if self.memory else cold_memory(n, work or 0)
+        state, usual = _blank(x, memory, context), self.spacing or usual_spacing(n, memory, work)
+        if usual is None or self.spacing == 1:
+            return state
+        return state._replace(spacing=Spacing.start(usual, x, at_once=self.spacing is not None))
 
     def _init_warm(self, x: Array, context: Context) -> AutoState:
-        # What is stored must not depend on the map, which may differ from one solve to the next.
-        roomy = 0 if self.memory else min(MAX_MEMORY, 2 * x.size, ROOM // max(x.size, 1))
-        cold = self.init(x, context).window
-        return _blank(x, max(self._window(x, math.inf), roomy), context)._replace(
-            window=cold, seasoned=jnp.bool_(False)
-        )
+        cold = self.init(x, context)
+        state = _blank(x, cold.pairs.memory if self.memory else warm_memory(x.size), context)
+        return state._replace(window=cold.window, seasoned=jnp.bool_(False))
 
-    def _window(self, x: Array, work: float) -> int:
-        """More pairs where they cost little beside a map of this much work; never more than n."""
-        n = x.size
-        if self.memory is not None:
-            memory = self.memory
-        elif 2**20 + 64 * MAX_MEMORY * n <= work and MAX_MEMORY * n <= ROOM:
-            memory = MAX_MEMORY
-        elif (n <= 2**7 or 8 * 32 * n <= work) and 32 * n <= ROOM:
-            memory = 32
-        else:
-            memory = 16 if n <= 2**14 else 10
-        return max(1, min(n, memory))
+    def _spacing(self, state: AutoState) -> Array | None:
+        spacing = getattr(state, "spacing", None)  # a subclass may keep a state of its own
+        return spacing and spacing.maps
 
     def _lesson(self, state: AutoState) -> dict[str, Any]:
         return {"pairs": state.pairs._asdict(), "radius": state.trust.radius}
@@ -154,6 +153,7 @@ class Auto(AbstractSolver):
             rate=zero,
             jump=Jump.none(zero + jnp.inf),
             stride=0 * state.stride,
+            spacing=state.spacing and state.spacing._replace(maps=jnp.int32(1)),
             trust=state.trust.after(jnp.bool_(False), jnp.bool_(True), state.jump.length),
         )
 
@@ -202,6 +202,7 @@ def _blank(x: Array, memory: int, context: Context) -> AutoState:
         first_value=inf,
         trust=Trust.start(zero),
         watchdog=Watchdog(inf, count, count),
+        spacing=None,
     )
 
 
@@ -234,6 +235,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     changes = point.residual - last.residual, point.image - last.image
     doubt = jnp.finfo(left.dtype).eps + jump.doubt
     pairs = state.pairs.push(*changes, doubt, reading.norm + reading.before, news)
+    course = Course(state.age, rate, undone, trust.binding, scales.is_symmetric)
     new = state._replace(
         pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), window),
         scales=scales,
@@ -245,6 +247,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
         jump=Jump.none(jnp.where(undone, jnp.inf, jump.value)),
         trust=trust._replace(wait=jnp.maximum(trust.wait - 1, pause)),
         watchdog=watchdog,
+        spacing=state.spacing and state.spacing.after(reading.norm, course, pairs.memory),
     )
     return new, jnp.where(undone, last.image, point.image), due
 

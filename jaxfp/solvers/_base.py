@@ -133,6 +133,10 @@ class AbstractSolver(eqx.Module):
         """How messages refer to it."""
         return type(self).__name__
 
+    def _spacing(self, state: PyTree) -> Array | None:
+        """How many maps from the point that it proposed to the one it next needs; `None` for 1."""
+        return None
+
     def _init_warm(self, x: Array, context: Context) -> PyTree:
         """`init` for a solve whose lesson will be kept, and which may make room for more."""
         return self.init(x, context)

@@ -88,8 +88,8 @@ def test_an_accelerator_spends_at_most_three_times_the_maps_needed(slowest, monk
 
 
 def test_an_accelerators_inner_loop_has_no_branch_and_no_loop_of_unknown_length():
-    solve = jax.jit(jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(20), (c,)).x))
-    text = solve.trace(jnp.ones((2, 20))).lower(lowering_platforms=("cuda",)).as_text()
+    solve = jax.jit(jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(40), (c,)).x))
+    text = solve.trace(jnp.ones((2, 40))).lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("stablehlo.case") <= 2 and "stablehlo.if" not in text  # for the platform
     tests = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
     counted = [test for test in tests if "compare LT" in test and test.count(" = ") == 2]

@@ -32,6 +32,8 @@ PLUNGE = 0.3
 # The logarithm of how many times less skewed the secants must be in the user's units, to change to
 # those and to keep them; the most that one comparison can say, and its weight.
 ADOPT, KEEP, CLEAREST, HEED = 1.3, 0.5, 4.0, 0.4
+# A skew below this is as good as none.
+SLIGHT = 0.02
 
 
 class Previous(NamedTuple):
@@ -56,13 +58,14 @@ class Scales(NamedTuple):
     top: Array  # the largest entry of the last image
     common: Array  # the one scale of all entries, if they share one; else 0
     favour: Array  # how much the secants have lately favoured that
+    skew: Array  # of the secants lately, in the entries' own units
     tolerance: Array  # of the residual in the user's units, if they gave one; else 0
 
     @classmethod
     def of(cls, x: Array, tolerance: ArrayLike | None) -> "Scales":
         zero = jnp.zeros((), x.dtype)
         tolerance = zero if tolerance is None else jnp.asarray(tolerance, x.dtype)
-        return cls(Units.of(x), reciprocal(abs(x)), zero, zero, zero, tolerance)
+        return cls(Units.of(x), reciprocal(abs(x)), zero, zero, zero, zero + 1, tolerance)
 
     def after(
         self, point: Evaluation, last: Previous, jumped: Array, fails: Callable[[Reading], Array]
@@ -104,7 +107,13 @@ class Scales(NamedTuple):
         evidence = jnp.where(jnp.isnan(evidence), 0, jnp.clip(evidence, -CLEAREST, CLEAREST))
         favour = self.favour + HEED * (evidence - self.favour)
         shared = favour > jnp.where(self.common > 0, KEEP, ADOPT)
-        return self._replace(common=jnp.where(shared, past, 0), favour=favour)._weighed()
+        common, skew = jnp.where(shared, past, 0), jnp.sqrt(self.skew * jnp.fmin(own, 1))
+        return self._replace(common=common, favour=favour, skew=skew)._weighed()
+
+    @property
+    def is_symmetric(self) -> Array:
+        """Whether the Jacobian seems so in the norm."""
+        return (self.common > 0) | (self.skew < SLIGHT)
 
     @property
     def _faint(self) -> float:
