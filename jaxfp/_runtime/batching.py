@@ -23,7 +23,7 @@ from .closure import Closure, default_promotion
 from .control import select, vary, varying_axes, while_loop
 from .effects import has_checks
 from .hoisting import prepared
-from .interpreting import has_inner_loop
+from .interpreting import has_inner_loop, straightened
 from .platforms import deferred
 from .schedules import Batch, Iteration, Manner
 
@@ -50,6 +50,9 @@ def iterate(iteration: Iteration) -> PyTree:
     start, probe, step = trace(lambda carry: carry)
     if axes := varying_axes((start, probe, step)):
         start, probe, step = trace(lambda carry: vary(carry, axes))
+    # JAX cannot batch a checked loop unless its condition is the same for every element.
+    if checked := has_checks(step.jaxpr) or has_checks(probe.jaxpr):
+        step = straightened(step)
     # Traced, the parts hold no tracer, which the batching rule would keep beyond its trace.
     readers = [fn and Closure.of(fn, start.result) for fn in iteration[2:5]]
     skip = iteration.skip and Closure.of(iteration.skip, start.result, probe.result)
@@ -78,11 +81,10 @@ def iterate(iteration: Iteration) -> PyTree:
         return Iteration(*(part and functools.partial(part) for part in whole))  # for a hash
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
-    if not has_checks(step.jaxpr) and not has_checks(probe.jaxpr):
+    if not checked:
         batch = Batch(bind, start.result, (), ((),) * len(consts))
         return _run(batch, _Traits.of(iteration, start, probe, step, skip, bool(axes)), consts)
     # `checkify` cannot see into a `custom_vmap`, so this loop goes without the scheduler.
-    # Nor can JAX batch a checked loop unless its condition is the same for every element.
     loop = bind(consts, Manner.LOCKSTEP)
     return loop.result(while_loop(lambda c: batch_max(loop.running(c)), loop.step, loop.start()))
 

@@ -8,9 +8,9 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from .closure import Closure, pruned
+from .closure import Closure, equations, pruned
 from .cost import DEAR
 from .interpreting import evaluated, interpret
 from .kernel import ELEMENTWISE, LAYOUT, entries, largest_intermediate
@@ -65,9 +65,15 @@ def _constants(jaxpr: Any, fixed: Sequence[bool]) -> set[Any]:
     """The variables that depend only on the leading inputs that are marked as `fixed`."""
     known = {*jaxpr.constvars, *(v for v, flag in zip(jaxpr.invars, fixed, strict=False) if flag)}
     for equation in jaxpr.eqns:
-        if not equation.effects and all(_flags(equation, known)):
+        if all(_flags(equation, known)) and _is_movable(equation):
             known.update(equation.outvars)
     return known
+
+
+def _is_movable(equation: Any) -> bool:
+    """Python behind a callback may be less pure than it says."""
+    inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in equations(jaxpr))
+    return not any(e.effects or e.primitive.name == "pure_callback" for e in (equation, *inner))
 
 
 def _flags(equation: Any, known: set[Any]) -> list[bool]:

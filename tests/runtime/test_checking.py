@@ -41,6 +41,19 @@ def test_checks_in_the_map_are_reported():
     assert "x reached 3.05" in checked(jnp.array([0.5, 0.75]))[0].get()
 
 
+def test_a_checked_batch_under_the_default_solver():
+    def solve(t):
+        def step(x):
+            checkify.check(t < 0.95, "too slow")
+            return t * jnp.roll(x, 1) + 1
+
+        return jaxfp.fixed_point(step, jnp.zeros(40)).x
+
+    error, x = jax.vmap(checkify.checkify(solve))(jnp.array([0.5, 0.96]))
+    assert "too slow" in error.get()
+    np.testing.assert_allclose(x[:, 0], [2, 25])
+
+
 def test_the_librarys_own_arithmetic_trips_no_check():
     slope = jax.grad(lambda t: answer(t, history=50).x)
     error, value = checkify.checkify(slope, checkify.all_checks)(0.5)

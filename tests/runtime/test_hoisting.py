@@ -38,10 +38,11 @@ def test_a_factorisation_leaves_the_map_even_from_inside_its_calls():
 def test_effects_stay_and_so_does_what_would_take_more_room_than_its_data():
     def fn(v):
         jax.debug.print("{}", Y[0])
-        return (abs(jnp.asarray(Y)[:, None] - Y) * v).sum(1) + jnp.log(Y**2)
+        noise = jax.pure_callback(RNG.normal, Y[0])
+        return (abs(jnp.asarray(Y)[:, None] - Y) * v).sum(1) + jnp.log(Y**2) + noise
 
     rest = prepared(Closure.of(fn, Y))
-    assert "log" not in names(rest) and rest.jaxpr.effects
+    assert "log" not in names(rest) and "pure_callback" in names(rest) and rest.jaxpr.effects
     assert max(const.size for const in rest.consts) == Y.size
 
 
