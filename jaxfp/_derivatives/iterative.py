@@ -15,8 +15,9 @@ from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Residual
 from .._loop.task import Task
-from .._runtime.batching import Iteration, batch_max, iterate
+from .._runtime.batching import batch_max, iterate
 from .._runtime.control import select, while_loop
+from .._runtime.iteration import Iteration
 from .._runtime.modes import Operator
 from ..solvers._anderson import Anderson
 from .linear import Accuracy, Method, Problem, error, norm, normalized, relative, unless

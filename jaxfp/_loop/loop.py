@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.vector import in_one_pass
-from .._runtime.batching import Iteration, iterate
+from .._runtime.batching import iterate
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
+from .._runtime.iteration import Iteration
 from .._solution import History, Solution, Status
 from ..solvers._base import AbstractSolver, Evaluation
 from . import warm

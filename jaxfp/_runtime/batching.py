@@ -20,12 +20,13 @@ from jaxtyping import PyTree
 
 from . import kernel
 from .closure import Closure, default_promotion
-from .control import select, vary, varying_axes, while_loop
+from .control import vary, varying_axes, while_loop
 from .effects import has_checks
 from .hoisting import prepared
 from .interpreting import has_inner_loop, straightened
+from .iteration import Iteration, Manner, assembled
 from .platforms import deferred
-from .schedules import Batch, Iteration, Manner
+from .schedules import Batch
 
 MAX_LANES, MIN_LANES = 64, 4
 # The lanes' own arrays should fit the cache, unless shared data are larger still.
@@ -64,21 +65,7 @@ def iterate(iteration: Iteration) -> PyTree:
     slots = [position[id(leaf)] for leaf in leaves]
 
     def bind(consts: list[Array], manner: Manner = Manner.GROUPED) -> Iteration:
-        """The loop on these constants, with the probe inside the step."""
-        parts: Any = Iteration(*treedef.unflatten([consts[slot] for slot in slots]))
-        blank = parts.probe.result
-        if manner in (Manner.ALONE, Manner.STEP_FUSED):
-            parts = parts._replace(probe=prepared(parts.probe))
-        if manner is Manner.STEP_FUSED:
-            parts = parts._replace(step=functools.partial(kernel.fuse_step, parts.step))
-            if parts.skip is None:
-                parts = parts._replace(probe=functools.partial(kernel.apart, parts.probe))
-        if parts.skip is None or manner is Manner.LOCKSTEP:
-            step = functools.partial(_one_probe, parts)
-        else:
-            step = functools.partial(_next_step, parts, blank)
-        whole = parts._replace(step=step, probe=None, skip=None)
-        return Iteration(*(part and functools.partial(part) for part in whole))  # for a hash
+        return assembled(Iteration(*treedef.unflatten([consts[slot] for slot in slots])), manner)
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
     if not checked:
@@ -87,27 +74,6 @@ def iterate(iteration: Iteration) -> PyTree:
     # `checkify` cannot see into a `custom_vmap`, so this loop goes without the scheduler.
     loop = bind(consts, Manner.LOCKSTEP)
     return loop.result(while_loop(lambda c: batch_max(loop.running(c)), loop.step, loop.start()))
-
-
-def _next_step(loop: Any, shapes: PyTree, carry: PyTree) -> PyTree:
-    """Probe until a step is not skipped, and take it."""
-
-    def onward(last: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, Array, PyTree]:
-        found = loop.probe(last[0])
-        return *loop.skip(last[0], found), found
-
-    blank = jax.tree.map(jnp.zeros_like, shapes)
-    carry, _, found = while_loop(lambda last: last[1], onward, (carry, jnp.bool_(True), blank))
-    return loop.step(carry, found)
-
-
-def _one_probe(loop: Any, carry: PyTree) -> PyTree:
-    """Probe once, and step or skip. The elements of a batch then never wait for each other."""
-    found = loop.probe(carry)
-    if loop.skip is None:
-        return loop.step(carry, found)
-    carry, skipped = loop.skip(carry, found)
-    return select(skipped, carry, loop.step(carry, found))
 
 
 @custom_vmap

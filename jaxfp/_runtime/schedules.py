@@ -1,7 +1,6 @@
 """The orders in which the elements of a batch can take their steps."""
 
 import dataclasses
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from . import kernel
 from .closure import Closure
 from .control import cond, select, while_loop
 from .interpreting import straightened
+from .iteration import Iteration, Manner
 from .lanes import in_lanes
 from .progress import Meter
 
@@ -26,30 +26,6 @@ STRAGGLERS = 16
 # An accelerator works on more than one element in `WASTE` of those that it steps. Each width is a
 # copy of the step to compile, so the next is narrower by much more than that.
 WASTE, NARROWING = 3, 8
-
-
-class Iteration(NamedTuple):
-    """A loop in four parts. `step` must leave the `result` of a finished carry as it is."""
-
-    start: Callable[[], PyTree]
-    step: Callable[..., PyTree]
-    running: Callable[[PyTree], Array]
-    result: Callable[[PyTree], PyTree]
-    # With this a bar is shown. For one solve it gives the count of maps and the residual.
-    watch: Callable[[PyTree], tuple[Array, Array]] | None = None
-    # With this the step is `step(carry, probe(carry))`, and may be a kernel without the probe.
-    probe: Callable[[PyTree], PyTree] | None = None
-    # A cheap stand-in for some steps: the next carry, and whether it stood in. Or always `None`.
-    skip: Callable[[PyTree, PyTree], tuple[PyTree, Array] | None] | None = None
-
-
-class Manner(enum.Enum):
-    """How a schedule will run the step."""
-
-    ALONE = enum.auto()  # for one element, so that work on its data can be done beforehand
-    STEP_FUSED = enum.auto()  # likewise, and as a kernel without the probe
-    GROUPED = enum.auto()
-    LOCKSTEP = enum.auto()  # for a group, with one probe to each step
 
 
 class _Pool(NamedTuple):
