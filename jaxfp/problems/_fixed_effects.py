@@ -131,7 +131,8 @@ class FixedEffects(Problem):
         if len(self.levels) == 1:  # nothing is left to solve for
             return Plain()
         # The map is linear, and the objective would cost another sweep.
-        return Auto(use_objective=False)
+        # A sweep is dearer than a step of the solver, so spacing would lose time.
+        return Auto(use_objective=False, spacing=1)
 
     @property
     def tol(self) -> Rule:
