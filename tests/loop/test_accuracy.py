@@ -110,8 +110,10 @@ def test_a_fixed_point_above_the_start_is_disowned():
     assert sol.converged and sol.x == pytest.approx(1)
 
 
-@pytest.mark.parametrize("tol", [None, 1e-7])
-def test_a_noisy_map_ends_early_near_its_answer(tol, float32):
+@pytest.mark.parametrize(("tol", "most"), [(None, 300), (1e-7, 1000)])
+def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
+    """Under a numeric `tol`, about one draw in thirty takes over 300 maps."""
+
     def layer(x, weights, bias):
         return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
 
@@ -127,7 +129,7 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, float32):
         assert sol.status in (Status.CONVERGED, Status.STALLED)
         np.testing.assert_allclose(sol.x, exact, atol=2e-3)
         counts.append(sol.n_maps)
-    assert np.quantile(counts, 0.8) < 300 and max(counts) < 1000  # 1 draw in 30 takes over 300
+    assert np.quantile(counts, 0.8) < 300 and max(counts) < most
 
 
 def test_entries_at_minus_infinity_take_no_part():
