@@ -106,7 +106,7 @@ class Auto(AbstractSolver):
 
     def init(self, x: Array, context: Context) -> AutoState:
         n, work = x.size, getattr(context, "work", None)
-        memory = max(1, min(n, self.memory)) if self.memory else cold_memory(n, work or 0)
+        memory = max(1, min(n, self.memory)) if self.memory else cold_memory(n, work)
         state, usual = _blank(x, memory, context), self.spacing or usual_spacing(n, memory, work)
         if usual is None or self.spacing == 1:
             return state
