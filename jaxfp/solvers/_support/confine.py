@@ -42,12 +42,13 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
         return Confined(jump, zero)
     most = min(MAX_PINS, jump.size // 2)
 
-    def is_beyond(trial: Array) -> Array:
-        return jnp.abs(trial - allowed(trial)) * weights > eps**0.75
+    def matters(excess: Array) -> Array:
+        return jnp.abs(excess) * weights > eps**0.75
 
     def overshoot(trial: Array) -> Array:
         """The share of each entry's jump that lies beyond its limit."""
-        return jnp.where(is_beyond(trial), jnp.abs((trial - allowed(trial)) / trial), 0)
+        excess = trial - allowed(trial)
+        return jnp.where(matters(excess), jnp.abs(excess / trial), 0)
 
     def attempt(search: _Search) -> _Search:
         trial, over = search.trial, overshoot(search.trial.jump)
@@ -79,7 +80,7 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
         first = _Search(whole, root, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
         return while_loop(lambda s: s.pins <= most, attempt, first, most + 1).best
 
-    return update_if(in_one_pass([is_beyond(jump)])[0], search, Confined(jump, zero))
+    return update_if(in_one_pass([matters(jump - allowed(jump))])[0], search, Confined(jump, zero))
 
 
 def within_bounds(
