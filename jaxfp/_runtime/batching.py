@@ -2,8 +2,8 @@
 
 A vmapped `while_loop` steps every element until the slowest ends. On a CPU the elements queue
 instead: one at a time if the loop is one kernel or its arrays are large, and otherwise for a small
-pool of lanes. A long queue is split between two cores, and if its elements are tiny and their steps
-even, a kernel runs across the lanes. An accelerator starts at full width and narrows as they end.
+pool of lanes. If they are many and tiny, and their steps even, a kernel runs across the lanes. An
+accelerator starts at full width and narrows as they end.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ from .schedules import Batch
 MAX_LANES, MIN_LANES = 64, 4
 # The lanes' own arrays should fit the cache, unless shared data are larger still.
 POOL_ENTRIES = 2**17
-# This many elements, with no array beyond this size, repay more code: for two cores, and for lanes.
+# This many elements, with no array beyond this size, repay the code for lanes.
 MANY, TINY = 2000, 32
 # Work on the data alone is done for a whole batch at once if its arrays are no larger than this.
 PREPARED = 2**12
@@ -144,18 +144,11 @@ def _schedule(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
 
 
 def _on_cpu(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
-    def in_kernel(batch: Batch, consts: list[Array]) -> PyTree:
-        return kernel.fuse(batch.in_turn if batch.shape else batch.alone, consts)
-
-    def in_lanes(batch: Batch, consts: list[Array]) -> PyTree:
+    is_wide, is_tiny = _is_wide(batch, consts), traits.scratch <= TINY and traits.is_even
+    if traits.fused and is_wide and is_tiny and batch.size >= MANY:
         return batch.pooled(consts, MAX_LANES, tiny=True)
-
-    is_wide = _is_wide(batch, consts)
-    if traits.fused and is_wide and batch.size >= MANY:
-        plan = in_lanes if traits.scratch <= TINY and traits.is_even else in_kernel
-        return batch.in_halves(consts, plan)
     if traits.fused:
-        return in_kernel(batch, consts)
+        return kernel.fuse(batch.in_turn if batch.shape else batch.alone, consts)
     if is_wide and (lanes := _cpu_lanes(batch, traits, consts)) >= MIN_LANES:
         return batch.pooled(consts, min(lanes, batch.size))
     manner = Manner.STEP_FUSED if traits.step_alone else Manner.ALONE

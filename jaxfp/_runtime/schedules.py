@@ -44,11 +44,10 @@ class Batch:
     carry: PyTree  # the shapes of one element's carry
     shape: tuple[int, ...]  # the size of each vmap, outermost first
     mapped: tuple[tuple[bool, ...], ...]  # for each constant, which of the vmaps map over it
-    part: int = 0  # if it is only so many of the elements, the last constant numbers the first
 
     @property
     def size(self) -> int:
-        return self.part or math.prod(self.shape)
+        return math.prod(self.shape)
 
     def alone(self, consts: list[Array], manner: Manner = Manner.ALONE) -> PyTree:
         """One element."""
@@ -118,14 +117,6 @@ class Batch:
 
         finished = kernel.fuse(finish, (consts, pool.carry, pool.elements))
         return _store(pool.results, pool.elements, finished)
-
-    def in_halves(self, consts: list[Array], plan: Callable[..., PyTree]) -> PyTree:
-        """`plan(batch, consts)` for each half. Being independent, they can have a core each."""
-        size = -(-self.size // 2)
-        mapped = (*self.mapped, (False,) * len(self.shape))
-        run = jax.jit(functools.partial(plan, dataclasses.replace(self, mapped=mapped, part=size)))
-        parts = (run([*consts, jnp.int32(first)]) for first in (0, self.size - size))
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[: self.size - size], b]), *parts)
 
     def shrinking(self, consts: list[Array]) -> PyTree:
         """All at once, and then in ever narrower groups of those that are still running."""
@@ -198,7 +189,6 @@ class Batch:
 
     def _gather(self, consts: list[Array], elements: Array) -> list[Array]:
         """The constants of these elements. Shared data stay shared."""
-        elements = elements + consts[-1] if self.part else elements
         index = jnp.unravel_index(elements, self.shape) if len(self.shape) > 1 else (elements,)
 
         def own(const: Array, mapped: tuple[bool, ...]) -> Array:

@@ -45,7 +45,7 @@ def roots(x, c):
 @pytest.mark.parametrize(
     ("schedule", "solver", "dtype"),
     [
-        ("halves", jaxfp.Auto(), "f8"),
+        ("in turn", jaxfp.Auto(), "f8"),
         ("lanes", jaxfp.ACX(), "f4"),
         ("narrowing", jaxfp.Auto(), "f8"),
     ],
