@@ -5,16 +5,8 @@ from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
-# For each entry, in the unit: one multiply-add of a matrix product.
-_PRICES = {
-    5: "gather",
-    15: "erf erfc exp exp2 expm1 logistic scatter tanh",
-    40: "atan2 cbrt cos erf_inv log log1p pow sin tan",
-    100: "sort",
-    200: "bessel_i0e bessel_i1e digamma igamma igammac lgamma polygamma",
-}
-DEAR = {name: price for price, names in _PRICES.items() for name in names.split()}
-_FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
+from .primitives import DEAR, VIEWS
+
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 # A loop of unknown length counts as this many trips.
 TRIPS = 10
@@ -45,4 +37,4 @@ def _arithmetic(name: str, equation: Any) -> float:
     if name in _FACTORISATIONS:
         return read * (inputs[0][-1] + 100)
     size = made if name in ("gather", "dynamic_slice") else max(made, read)
-    return 0 if name in _FREE else size * DEAR.get(name, 1)
+    return 0 if name in VIEWS else size * DEAR.get(name, 1)

@@ -4,20 +4,17 @@ XLA's CPU compiler would repeat it at every step.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from .closure import Closure, equations, pruned
-from .cost import DEAR
 from .interpreting import evaluated, interpret
-from .kernel import ELEMENTWISE, LAYOUT, entries, largest_intermediate
+from .kernel import entries, largest_intermediate
+from .primitives import CHEAP, FUSIBLE, VIEWS, is_among
 
-_VIEWS = frozenset([*LAYOUT.split(), "iota", "rev", "slice"])
-_FUSIBLE = _VIEWS.union(ELEMENTWISE.split())
-_CHEAP = _FUSIBLE.difference(DEAR)
 LARGEST_STORED = 2**22
 
 
@@ -98,23 +95,17 @@ def _divide(jaxpr: Any, fixed: Sequence[bool]) -> tuple[list[Any], list[Any], li
     return once[::-1], repeated[::-1], stored
 
 
-def _is_all(equation: Any, names: Collection[str]) -> bool:
-    if equation.primitive.name == "jit":
-        return all(_is_all(inner, names) for inner in equation.params["jaxpr"].eqns)
-    return equation.primitive.name in names
-
-
 def _not_worth_storing(jaxpr: Any) -> set[int]:
     """The equations that XLA folds into their readers for less than it costs to read a result."""
     spread, folded = set[int](), set[int]()  # the first are variables made of smaller arrays
     for equation in jaxpr.eqns:
         size = entries(equation.outvars)
-        if _is_all(equation, _CHEAP) and all(
+        if is_among(equation, CHEAP) and all(
             id(atom) in spread or entries([atom]) < size for atom in equation.invars
         ):
             spread.update(map(id, equation.outvars))
             folded.add(id(equation))
-        elif _is_all(equation, _VIEWS if 1 < size <= LARGEST_STORED else _FUSIBLE):
+        elif is_among(equation, VIEWS if 1 < size <= LARGEST_STORED else FUSIBLE):
             folded.add(id(equation))
     return folded
 

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from . import kernel
 from .control import select, while_loop
+from .fences import apart
 from .hoisting import prepared
 
 
@@ -46,8 +47,8 @@ def assembled(parts: Any, manner: Manner) -> Iteration:
         parts = parts._replace(probe=prepared(parts.probe))
     if manner is Manner.STEP_FUSED:
         parts = parts._replace(step=functools.partial(kernel.fuse_step, parts.step))
-        if parts.skip is None:
-            parts = parts._replace(probe=functools.partial(kernel.apart, parts.probe))
+        if parts.skip is None:  # the probe is then dispatched as if no large buffers were near
+            parts = parts._replace(probe=functools.partial(apart, parts.probe))
     if parts.skip is None or manner is Manner.LOCKSTEP:
         step = functools.partial(_one_probe, parts)
     else:

@@ -5,6 +5,7 @@ of a small map. It can compile a loop whole, several times faster to build and t
 itself it does so only below a size that most solves exceed. `fuse` asks for it by an attribute.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,6 +18,8 @@ from jaxtyping import PyTree
 
 from .closure import Closure, equations
 from .control import update_if
+from .fences import fenced
+from .primitives import FUSIBLE, LAYOUT, named
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
@@ -31,23 +34,16 @@ LIBRARY_MATMUL = 8
 UNTESTED_RELEASE = (0, 13)
 
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_CONTROL = """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index
-    pvary remat2 scan while"""
-LAYOUT = "broadcast_in_dim convert_element_type copy reshape squeeze stop_gradient transpose"
-_INDEXING = "concatenate dynamic_slice dynamic_update_slice gather iota pad rev slice split stack"
-_REDUCTIONS = """cumprod cumsum reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum tile unstack"""
-ELEMENTWISE = """abs add add_any and atan2 bitcast_convert_type cbrt ceil clamp complex conj cos
-    div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p
-    logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin sqrt square sub tan tanh xor"""
-_OTHERS = "argmax argmin dot_general reduce"
-_DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
-_INLINE = frozenset(
-    f"{_CONTROL} {LAYOUT} {_INDEXING} {_REDUCTIONS} {ELEMENTWISE} {_OTHERS}".split()
+_CONTROL = named(
+    """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index pvary
+    remat2 scan while"""
 )
-
-_SMALL_ONLY = frozenset(_REDUCTIONS.split())
+_INDEXING = named("concatenate dynamic_slice dynamic_update_slice gather pad split stack")
+_SMALL_ONLY = named(
+    "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
+)
+_INLINE = _CONTROL | FUSIBLE | _INDEXING | _SMALL_ONLY | named("argmax argmin dot_general reduce")
+_DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 
 _hide = jax.lax.optimization_barrier
 
@@ -59,9 +55,8 @@ def entries(variables: list[Any]) -> int:
 
 def largest_intermediate(jaxpr: Any) -> int:
     """The size of the largest array that `jaxpr` computes, views of its data aside."""
-    views = LAYOUT.split()
     return max(
-        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in views), default=0
+        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in LAYOUT), default=0
     )
 
 
@@ -125,11 +120,8 @@ def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
     return _as_kernel(run, (True, carry, (step, given)))
 
 
-def apart(fn: Closure, operand: PyTree) -> PyTree:
-    """`fn(operand)`, dispatched as if no kernel's large buffers were beside it. For CPU only."""
-    return set_xla_metadata(jax.jit(lambda fn, x: fn(x))(fn, operand), inlineable="false")
-
-
 def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
-    result, _ = jax.jit(fn)(_hide(operand))
+    traced = Closure.of(fn, operand)
+    traced = dataclasses.replace(traced, jaxpr=fenced(traced.jaxpr))
+    result, _ = jax.jit(lambda operand: traced(operand))(_hide(operand))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

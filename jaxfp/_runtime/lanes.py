@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from .interpreting import CALLS, interpret, loop_parts
-from .kernel import ELEMENTWISE, cpu_branch
+from .kernel import cpu_branch
+from .primitives import ELEMENTWISE, named
 
 
 class _Lanes(NamedTuple):
@@ -107,9 +108,9 @@ class _Runner(NamedTuple):
         shape, arrays = (*equation.outvars[0].aval.shape, width), self.widen(inputs)
         operand, last = arrays[0], arrays[0].ndim - 1
         # A cast to a narrower or a wider type adds or takes an axis.
-        if name in ELEMENTWISE.split() and (len(arrays) > 1 or operand.shape == shape):
+        if name in ELEMENTWISE and (len(arrays) > 1 or operand.shape == shape):
             return _bind(equation, [jnp.broadcast_to(array, shape) for array in arrays])
-        if name in _LEADING_AXES.split():
+        if name in _LEADING_AXES:
             return _bind(equation, arrays)
         if name == "broadcast_in_dim":
             axes = (*params["broadcast_dimensions"], len(shape) - 1)
@@ -130,8 +131,10 @@ class _Runner(NamedTuple):
 
 
 # These name the axes that they work on, so one more at the end changes nothing.
-_LEADING_AXES = """argmax argmin concatenate convert_element_type reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rev split squeeze stack unstack"""
+_LEADING_AXES = named(
+    """argmax argmin concatenate convert_element_type reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rev split squeeze stack unstack"""
+)
 
 
 def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
