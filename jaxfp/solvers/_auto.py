@@ -24,11 +24,11 @@ from ._support.trust import Trust, Watchdog
 # The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
 KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # The first jump waits until the secants are nearly dependent, for until then the map is still
-# choosing its basin; but for no more maps than this.
+# choosing its basin; but for no more steps than this.
 LONGEST_WAIT = 30
-# Early secants mislead a nonlinear map, so it fits few at first, and one more for so many maps.
-FIRST_WINDOW, MAPS_A_SECANT = 10, 6
-# The norm is reviewed once in so many maps.
+# Early secants mislead a nonlinear map, so it fits few at first, and one more for so many steps.
+FIRST_WINDOW, STEPS_A_SECANT = 10, 6
+# The norm is reviewed once in so many steps.
 REVIEW = 8
 # While plain steps still give independent secants, one late jump beats several early ones.
 # So it takes another plain step for so many of those, unless a jump leaves this share or less.
@@ -74,8 +74,8 @@ class AutoState(NamedTuple):
 class Auto(AbstractSolver):
     """The default: fast where a secant model fits, and plain iteration where it does not.
 
-    Every one to four maps it takes an Anderson jump, fitted with each entry in units of the largest
-    size that it has had, or in the user's if those prove better. The jump combines the map's own
+    Every few maps it takes an Anderson jump, fitted with each entry in units of the largest size
+    that it has had, or in the user's if those prove better. The jump combines the map's own
     moves, so it keeps what the map conserves. It stays within a trust radius, so that it follows
     the plain path. It is mirrored if it points at a repelling fixed point. It takes no entry across
     zero unless the map would, and keeps covariance matrices definite. And it must lower the
@@ -227,7 +227,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     due &= jnp.where(jumped, left < trust.encore, lacking >= state.stride)
 
     news: ArrayLike = True
-    window = jnp.minimum(state.window, FIRST_WINDOW + state.age // MAPS_A_SECANT)
+    window = jnp.minimum(state.window, FIRST_WINDOW + state.age // STEPS_A_SECANT)
     if state.seasoned is not None:
         # What the past foretold would only push out some other part of it.
         news = ~(heir | (state.seasoned & jumped & (left < FORETOLD)))

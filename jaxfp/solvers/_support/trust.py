@@ -11,7 +11,7 @@ FIRST_CONDITION, MAX_CONDITION = 20.0, 1e6
 ENCORE = 0.6
 # Secants from different problems disagree a little, which an ill-conditioned fit would magnify.
 WARM_CONDITION, WARM_ENCORE = 30.0, 1.0
-# After this many maps without progress acceleration pauses, each time four times as long.
+# After this many steps without progress acceleration pauses, each time four times as long.
 PATIENCE, MAX_PAUSES = 60, 3
 
 
@@ -68,7 +68,7 @@ class Trust(NamedTuple):
 
 class Watchdog(NamedTuple):
     lowest: Array  # the smallest residual so far
-    idle: Array  # accelerated maps since then
+    idle: Array  # accelerated steps since then
     pauses: Array
 
     def after(self, norm: Array, verified: Array, active: Array) -> tuple["Watchdog", Array]:
