@@ -101,16 +101,12 @@ class Loop(eqx.Module):
         last = sample if self.task.has_objective and value is None else None
         history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
         record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
-        finite = hide(x, self.goal.void(x))
-        task = dataclasses.replace(self.task, tolerance=self.goal.tolerance(self.rule))
-        init = self.solver._init_warm if self.warm else self.solver.init
-        state = jax.tree.map(jnp.asarray, init(finite, task))
-        state = _cast_like(state, state)
+        state = self._first_state()
         warm.check(self.past, self.solver, state, x)
         probation = Probation.start(self.past, self.solver, state, x) if self.warm else None
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
-        gauge = self.goal.gauge(finite, self.task, self.rule)
+        gauge = self.goal.gauge(hide(x, self.goal.void(x)), self.task, self.rule)
         coasts = self.goal.coasts and self.solver._spacing(state) is not None
         coasted = Coasted.start(x) if coasts else None
         return Carry(x, state, Recovery.start(x), watch, gauge, record, probation, coasted)
@@ -199,6 +195,12 @@ class Loop(eqx.Module):
             state=state,
         )
 
+    def _first_state(self) -> PyTree:
+        task = dataclasses.replace(self.task, tolerance=self.goal.tolerance(self.rule))
+        init = self.solver._init_warm if self.warm else self.solver.init
+        state = jax.tree.map(jnp.asarray, init(hide(self.x0, self.goal.void(self.x0)), task))
+        return _cast_like(state, state)
+
     def _examine(self, carry: Carry, output: Output) -> Seen:
         """Measure the point, and ask the stopping rule. A size is infinite if anything is NaN."""
         image, residual, gradient = self.goal.read(carry.x, output, self.task.box)
@@ -261,13 +263,7 @@ class Loop(eqx.Module):
         """Onward from a sound point, or back from a failed one."""
         running, no = outcome.status == RUNNING, jnp.bool_(False)
         task = seeing(self.task, seen.void)
-        state, probation = carry.state, carry.probation
-        if probation is not None:
-            probation, state = update_if(
-                running,
-                lambda pair: pair[0].review(seen.point.size, self.past, self.solver, pair[1]),
-                (probation, state),
-            )
+        state, probation, strayed = self._review_past(carry, seen, running)
         move = Move(seen.point.x, state, carry.recovery, jnp.int32(0), no, no)
         move = update_if(
             running & outcome.ok,
@@ -275,7 +271,29 @@ class Loop(eqx.Module):
             move,
         )
         move = update_if(running & ~outcome.ok, lambda m: self._retreat(m, seen, outcome), move)
-        return move._replace(x=restore(move.x, seen.void)), probation
+        move = move._replace(x=restore(move.x, seen.void))
+        if strayed is not False:
+            move = update_if(strayed, self._begin_again, move)
+        return move, probation
+
+    def _begin_again(self, move: Move) -> Move:
+        return move._replace(x=self.x0, state=self._first_state(), recovery=Recovery.start(self.x0))
+
+    def _review_past(
+        self, carry: Carry, seen: Seen, running: Array
+    ) -> tuple[PyTree, Probation | None, ArrayLike]:
+        """The solver's state and the probation, and whether the past has led the run astray."""
+        if carry.probation is None:
+            return carry.state, None, False
+        probation, state = update_if(
+            running,
+            lambda pair: pair[0].review(seen.point.size, self.past, self.solver, pair[1]),
+            (carry.probation, carry.state),
+        )
+        # A minimiser's progress need not show in its gradient, and some solvers recall nothing.
+        if seen.point.value is not None or not jax.tree.leaves(self.past and self.past["solver"]):
+            return state, probation, False
+        return state, probation, carry.probation.trusted & probation.has_strayed(seen.point.size)
 
     def _proceed(self, move: Move, point: Evaluation, improved: Array, task: Task) -> Move:
         proposal = self.solver.step(move.state, point, task)

@@ -20,6 +20,9 @@ MAX_MISSES = 4
 # A short memory ends up holding only tiny steps, full of rounding. So its lesson is taken while the
 # residual is still above this share of the first.
 EARLY = 1e-3
+# A past that is dropped may have led out of the map's domain, or into another basin. So the solve
+# begins again, unless the residual is down to this share of the first, or no jump has yet stood.
+STRAYED, FIRST_JUMP = 0.1, 3
 
 
 class Form(NamedTuple):
@@ -70,6 +73,10 @@ class Probation(NamedTuple):
         )
         trusted = self.trusted & ~misled
         return Probation(self.form, trusted, first, lowest, self.n_maps + 1, early), state
+
+    def has_strayed(self, size: Array) -> Array:
+        """Whether the past is dropped, and the point that it led to is better left."""
+        return ~self.trusted & (self.n_maps > FIRST_JUMP) & (size > STRAYED * self.first)
 
     def settled(self) -> Form:
         """The form with this solve counted."""

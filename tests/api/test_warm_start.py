@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import for_solvers, linear
+from scipy.stats import poisson
 
 import jaxfp
 from jaxfp import Accelerator, Status, fixed_point
@@ -57,6 +58,36 @@ def test_a_past_whose_first_jump_fails_is_dropped_at_once():
     cold, warm = (solve(past.x, -rates[::-1], start) for start in (True, past))
     np.testing.assert_allclose(warm.x, 1 / (1 + rates[::-1]), rtol=1e-8)
     assert warm.n_maps <= cold.n_maps + 4
+
+
+def test_a_past_seldom_strands_a_solve_outside_the_domain_of_its_map():
+    k, rng, size = np.arange(15), np.random.default_rng(0), 20_000
+
+    def em(x, y):
+        """For a Poisson mixture. It stays finite at a weight above 1, and is very slow there."""
+        a, b = (w * jnp.exp(k * jnp.log(m) - m) for w, m in ((x[0], x[1]), (1 - x[0], x[2])))
+        u, v = y * a / (a + b), y * b / (a + b)
+        return jnp.stack([u.sum() / y.sum(), k @ u / u.sum(), k @ v / v.sum()])
+
+    def step(sol, y):
+        sol = fixed_point(em, sol.x, (y,), tol=1e-9, warm_start=sol)
+        return sol, (sol.x, sol.n_maps)
+
+    truth = rng.uniform([0.3, 1, 4], [0.7, 2, 7], (size, 3))
+    weight, low, high = truth.T[..., None]
+    shares = weight * poisson.pmf(k, low) + (1 - weight) * poisson.pmf(k, high)
+    samples = rng.poisson(300 * shares).astype(float)
+    first = fixed_point(em, truth[0], (samples[0],), tol=1e-9, warm_start=True)
+    x, counts = jax.lax.scan(step, first, samples)[1]
+    assert (counts > 100).sum() <= 2 and ((x[:, 0] > 0) & (x[:, 0] < 1)).all()
+    assert np.median(abs(np.sort(x[:, 1:]) / truth[:, 1:] - 1)) < 0.1
+
+
+def test_a_solver_that_recalls_nothing_is_never_sent_back():
+    def solve(rate, past):
+        return fixed_point(linear, 0.0, (rate,), solver=jaxfp.Plain(), tol=1e-8, warm_start=past)
+
+    assert solve(0.95, solve(0.5, True)).n_maps == solve(0.95, True).n_maps
 
 
 def test_a_warm_start_changes_no_derivative_and_batches():
