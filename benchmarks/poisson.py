@@ -1,4 +1,7 @@
-"""5,000 small solves in one vmap, against Optimistix, squarem-jaxopt and R's SQUAREM."""
+"""5,000 small solves in one vmap, against Optimistix, squarem-jaxopt and R's SQUAREM.
+
+With `JAX_NUM_CPU_DEVICES=2` in the environment, every solver's batch is split over two devices.
+"""
 
 import shutil
 import subprocess
@@ -70,16 +73,25 @@ def contenders(fn):
     }
 
 
+def batched(solve):
+    if jax.device_count() == 1:
+        return jax.vmap(solve)
+    mesh, rows = jax.sharding.Mesh(jax.devices(), "starts"), jax.P("starts")
+    return jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+
+
 def main():
     x0 = starts(5000)
     for title, fn in (("Two exponentials", MIXTURE.fn), ("One sigmoid", with_sigmoid)):
         heading(title, "Solver", "Time", "Compile", "At the optimum")
         solvers = contenders(fn)
-        runs, compiling = zip(*(compiled(jax.vmap(s), x0) for s in solvers.values()), strict=True)
+        runs, compiling = zip(*(compiled(batched(s), x0) for s in solvers.values()), strict=True)
         for name, seconds, x, building in zip(
             solvers, *race(*runs, rounds=3), compiling, strict=True
         ):
             row(name, show(seconds), show(building), quality(x))
+    if jax.device_count() > 1:
+        return
     if shutil.which("Rscript"):
         text = " ".join(map(repr, x0.ravel().tolist()))
         printed = subprocess.run(
