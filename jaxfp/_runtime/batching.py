@@ -22,6 +22,7 @@ from . import kernel
 from .closure import Closure, default_promotion
 from .control import vary, varying_axes, while_loop
 from .effects import has_checks
+from .fences import with_fences
 from .hoisting import prepared
 from .interpreting import has_inner_loop, straightened
 from .iteration import Iteration, Manner, assembled
@@ -148,7 +149,7 @@ def _on_cpu(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
     if traits.fused and is_wide and is_tiny and batch.size >= MANY:
         return batch.pooled(consts, MAX_LANES, tiny=True)
     if traits.fused:
-        return kernel.fuse(batch.in_turn if batch.shape else batch.alone, consts)
+        return kernel.fuse(with_fences(batch.in_turn) if batch.shape else batch.alone, consts)
     if is_wide and (lanes := _cpu_lanes(batch, traits, consts)) >= MIN_LANES:
         return batch.pooled(consts, min(lanes, batch.size))
     manner = Manner.STEP_FUSED if traits.step_alone else Manner.ALONE
@@ -158,7 +159,9 @@ def _on_cpu(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
 def _on_accelerator(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTree:
     plan: Any = batch.in_turn if batch.shape else batch.alone
     plan = batch.shrinking if _is_wide(batch, consts) else plan
-    if not traits.is_pure or not jax.sharding.get_abstract_mesh().empty:
+    mesh = jax.sharding.get_abstract_mesh()
+    is_local = mesh.empty or (mesh.are_all_axes_manual and not varying_axes(consts))
+    if not traits.is_pure or not is_local:
         return plan(consts)
     shapes = jax.eval_shape(batch.bind(consts).result, batch.carry)
     lead = (batch.size,) if batch.shape else ()

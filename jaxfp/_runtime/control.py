@@ -37,7 +37,9 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 
 
 def _axes_of(operands: tuple[Any, ...], *functions: Callable[..., Any]) -> frozenset[Any]:
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    # Each level of nesting doubles the tracing here, so it is spared where types record no axes.
+    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    if not axes or not varying_axes(vary(jnp.zeros(()), axes)):
         return frozenset()
     consts = [jax.make_jaxpr(lambda f=f: f(*operands))().consts for f in functions]
     return varying_axes((operands, consts))

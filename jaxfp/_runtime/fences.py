@@ -1,10 +1,12 @@
 """Making XLA compute once a value that has several readers.
 
 It folds cheap arithmetic into each reader, with all the cheap arithmetic before it. A step of the
-loop is a web of such flags and counts, and would grow to several times its size.
+loop is a web of such flags and counts, and would grow to several times its size. A fence takes
+time to compile, which a batch repays and a single solve does not.
 """
 
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Var
 from jaxtyping import PyTree
 
+from .closure import Closure
 from .primitives import CHEAP, VIEWS, is_among, named
 
 # A value is stored once its readers would repeat this many operations.
@@ -26,8 +29,17 @@ def apart(fn: Callable[..., PyTree], *operands: PyTree) -> PyTree:
     return set_xla_metadata(call(*operands), inlineable="false")
 
 
-def fenced(jaxpr: Any) -> Any:
-    """The jaxpr with a fence after each such value, at any depth."""
+def with_fences(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`fn`, with a fence after each such value, at any depth. For CPU only."""
+
+    def run(operand: PyTree) -> PyTree:
+        traced = Closure.of(fn, operand)
+        return dataclasses.replace(traced, jaxpr=_fenced(traced.jaxpr))(operand)
+
+    return run
+
+
+def _fenced(jaxpr: Any) -> Any:
     readers = collections.Counter(key for equation in jaxpr.eqns for key in _inputs(equation))
     behind = collections.Counter[int]()  # how many operations a reader would take in with a value
     equations = []
@@ -55,7 +67,7 @@ def _inputs(equation: Any) -> set[int]:
 def _fenced_inside(param: Any) -> Any:
     if type(param) is tuple:
         return tuple(map(_fenced_inside, param))
-    return param.replace(jaxpr=fenced(param.jaxpr)) if isinstance(param, ClosedJaxpr) else param
+    return param.replace(jaxpr=_fenced(param.jaxpr)) if isinstance(param, ClosedJaxpr) else param
 
 
 def _through_a_call(x: jax.Array) -> jax.Array:

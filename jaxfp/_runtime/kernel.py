@@ -5,7 +5,6 @@ of a small map. It can compile a loop whole, several times faster to build and t
 itself it does so only below a size that most solves exceed. `fuse` asks for it by an attribute.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -18,7 +17,6 @@ from jaxtyping import PyTree
 
 from .closure import Closure, equations
 from .control import update_if
-from .fences import fenced
 from .primitives import FUSIBLE, LAYOUT, named
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
@@ -121,7 +119,5 @@ def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
 
 
 def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
-    traced = Closure.of(fn, operand)
-    traced = dataclasses.replace(traced, jaxpr=fenced(traced.jaxpr))
-    result, _ = jax.jit(lambda operand: traced(operand))(_hide(operand))
+    result, _ = jax.jit(fn)(_hide(operand))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

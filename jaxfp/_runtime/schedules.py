@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from . import kernel
 from .closure import Closure
 from .control import cond, select, while_loop
+from .fences import with_fences
 from .interpreting import straightened
 from .iteration import Iteration, Manner
 from .lanes import in_lanes
@@ -184,7 +185,7 @@ class Batch:
 
         state = [jax.vmap(self.bind(own).running)(carry), *(jnp.moveaxis(v, 0, -1) for v in leaves)]
         own = [jnp.moveaxis(v, 0, -1) if m else v for v, m in zip(own, mapped, strict=True)]
-        leaves = kernel.fuse(run, (own, state, quorum))[1:]
+        leaves = kernel.fuse(with_fences(run), (own, state, quorum))[1:]
         return treedef.unflatten(jnp.moveaxis(leaf, -1, 0) for leaf in leaves)
 
     def _gather(self, consts: list[Array], elements: Array) -> list[Array]:

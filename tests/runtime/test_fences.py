@@ -26,7 +26,7 @@ def thrice(rows):
 
 
 def compiled(rows):
-    return jax.jit(lambda rows: kernel.fuse(thrice, rows)).lower(rows).compile()
+    return jax.jit(lambda rows: kernel.fuse(fences.with_fences(thrice), rows)).lower(rows).compile()
 
 
 def test_a_shared_chain_inside_a_loop_is_not_copied_into_its_readers(monkeypatch):

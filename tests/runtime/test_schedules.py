@@ -87,6 +87,25 @@ def test_an_accelerator_spends_at_most_three_times_the_maps_needed(slowest, monk
     assert sols.n_maps.sum() <= sum(calls) <= 3 * sols.n_maps.sum()
 
 
+@pytest.mark.parametrize("narrowing", [False, True])
+def test_a_device_with_a_queue_of_its_own(narrowing, monkeypatch):
+    if narrowing:
+        monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
+    traces = []
+
+    class Counted(jaxfp.Plain):
+        def step(self, state, point, context):
+            traces.append(None)
+            return super().step(state, point, context)
+
+    solve = jax.vmap(lambda c: jaxfp.fixed_point(roots, 1.0, (c,), solver=Counted()).x)
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.P("i")
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    c = np.linspace(0.5, 9, 6)
+    np.testing.assert_allclose(jax.jit(spread)(c), c**0.5, rtol=1e-6)
+    assert len(traces) == 1
+
+
 def test_an_accelerators_inner_loop_has_no_branch_and_no_loop_of_unknown_length():
     solve = jax.jit(jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(40), (c,)).x))
     text = solve.trace(jnp.ones((2, 40))).lower(lowering_platforms=("cuda",)).as_text()
