@@ -71,14 +71,19 @@ def _fenced_inside(param: Any) -> Any:
 
 
 def _through_a_call(x: jax.Array) -> jax.Array:
-    return apart(jax.lax.optimization_barrier, x)
+    # The result must be a copy. If it were `x` under another name, XLA might overwrite `x` in place
+    # while reading it by that name.
+    always = jax.lax.optimization_barrier(True)
+    return apart(lambda flag, x: jax.lax.select(flag, x, jax.lax.full_like(x, 0)), always, x)
 
 
 def _fence(source: Any, target: Any) -> list[Any]:
     """Equations that hand `source` on as `target`."""
-    call, mark = jax.make_jaxpr(_through_a_call)(source.aval).jaxpr.eqns
-    between = [Var(source.aval)]
-    return [
-        call.replace(invars=[source], outvars=between),
-        mark.replace(invars=between, outvars=[target]),
-    ]
+    template = jax.make_jaxpr(_through_a_call)(source.aval).jaxpr
+    names = {id(v): Var(v.aval) for equation in template.eqns for v in equation.outvars}
+    names |= {id(template.invars[0]): source, id(template.outvars[0]): target}
+
+    def renamed(atoms: list[Any]) -> list[Any]:
+        return [names.get(id(atom), atom) for atom in atoms]
+
+    return [e.replace(invars=renamed(e.invars), outvars=renamed(e.outvars)) for e in template.eqns]
