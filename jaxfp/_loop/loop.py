@@ -106,7 +106,7 @@ class Loop(eqx.Module):
         probation = Probation.start(self.past, self.solver, state, x) if self.warm else None
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
-        gauge = self.goal.gauge(hide(x, self.goal.void(x)), self.task, self.rule)
+        gauge = self.goal.gauge(self._hidden(x), self.task, self.rule)
         coasts = self.goal.coasts and self.solver._spacing(state) is not None
         coasted = Coasted.start(x) if coasts else None
         return Carry(x, state, Recovery.start(x), watch, gauge, record, probation, coasted)
@@ -195,10 +195,13 @@ class Loop(eqx.Module):
             state=state,
         )
 
+    def _hidden(self, x: Array) -> Array:
+        return hide(x, self.goal.void(x))
+
     def _first_state(self) -> PyTree:
         task = dataclasses.replace(self.task, tolerance=self.goal.tolerance(self.rule))
         init = self.solver._init_warm if self.warm else self.solver.init
-        state = jax.tree.map(jnp.asarray, init(hide(self.x0, self.goal.void(self.x0)), task))
+        state = jax.tree.map(jnp.asarray, init(self._hidden(self.x0), task))
         return _cast_like(state, state)
 
     def _examine(self, carry: Carry, output: Output) -> Seen:
@@ -263,7 +266,9 @@ class Loop(eqx.Module):
         """Onward from a sound point, or back from a failed one."""
         running, no = outcome.status == RUNNING, jnp.bool_(False)
         task = seeing(self.task, seen.void)
-        state, probation, strayed = self._review_past(carry, seen, running)
+        probation, state, strayed = warm.review(
+            carry.probation, self.past, self.solver, carry.state, seen.point, running
+        )
         move = Move(seen.point.x, state, carry.recovery, jnp.int32(0), no, no)
         move = update_if(
             running & outcome.ok,
@@ -278,22 +283,6 @@ class Loop(eqx.Module):
 
     def _begin_again(self, move: Move) -> Move:
         return move._replace(x=self.x0, state=self._first_state(), recovery=Recovery.start(self.x0))
-
-    def _review_past(
-        self, carry: Carry, seen: Seen, running: Array
-    ) -> tuple[PyTree, Probation | None, ArrayLike]:
-        """The solver's state and the probation, and whether the past has led the run astray."""
-        if carry.probation is None:
-            return carry.state, None, False
-        probation, state = update_if(
-            running,
-            lambda pair: pair[0].review(seen.point.size, self.past, self.solver, pair[1]),
-            (carry.probation, carry.state),
-        )
-        # A minimiser's progress need not show in its gradient, and some solvers recall nothing.
-        if seen.point.value is not None or not jax.tree.leaves(self.past and self.past["solver"]):
-            return state, probation, False
-        return state, probation, carry.probation.trusted & probation.has_strayed(seen.point.size)
 
     def _proceed(self, move: Move, point: Evaluation, improved: Array, task: Task) -> Move:
         proposal = self.solver.step(move.state, point, task)
@@ -320,7 +309,7 @@ class Loop(eqx.Module):
         ):
             if needed is not False:
                 x, recovery = select(needed, resumption, (x, recovery))
-        state = self.solver.restart(move.state, hide(x, self.goal.void(x)), self.task)
+        state = self.solver.restart(move.state, self._hidden(x), self.task)
         return move._replace(x=x, state=_cast_like(state, move.state), recovery=recovery)
 
     def _notice_stall(self, carry: Carry, seen: Seen, outcome: Outcome, move: Move) -> Outcome:

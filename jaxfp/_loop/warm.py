@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._runtime.control import select, update_if
-from ..solvers._base import AbstractSolver
+from ..solvers._base import AbstractSolver, Evaluation
 
 # A warm solve may fall behind the last cold one by this many maps, and this share of its length.
 GRACE, GRACE_SHARE = 2, 0.15
@@ -53,7 +54,7 @@ class Probation(NamedTuple):
         lesson = None if solver._curates else solver._lesson(state)
         return cls(form, form.rest == 0, zero, zero + jnp.inf, count, lesson)
 
-    def review(
+    def after(
         self, size: Array, past: dict[str, Any] | None, solver: AbstractSolver, state: PyTree
     ) -> tuple["Probation", PyTree]:
         """Take in one map, before the solver does. The past goes if the solve lags a cold one."""
@@ -74,10 +75,6 @@ class Probation(NamedTuple):
         trusted = self.trusted & ~misled
         return Probation(self.form, trusted, first, lowest, self.n_maps + 1, early), state
 
-    def has_strayed(self, size: Array) -> Array:
-        """Whether the past is dropped, and the point that it led to is better left."""
-        return ~self.trusted & (self.n_maps > FIRST_JUMP) & (size > STRAYED * self.first)
-
     def settled(self) -> Form:
         """The form with this solve counted."""
         form, cold = self.form, ~self.trusted & (self.n_maps > 4)
@@ -88,6 +85,27 @@ class Probation(NamedTuple):
         pace = jnp.nan_to_num(jnp.log(self.first / self.lowest) / self.n_maps, posinf=0)
         measured = select(cold, (pace, self.n_maps), (form.pace, form.length))
         return Form(*measured, misses, rest)
+
+
+def review(
+    probation: Probation | None,
+    past: dict[str, Any] | None,
+    solver: AbstractSolver,
+    state: PyTree,
+    point: Evaluation,
+    running: Array,
+) -> tuple[Probation | None, PyTree, ArrayLike]:
+    """The probation and the solver's state after one map, and whether to begin the solve again."""
+    if probation is None:
+        return None, state, False
+    now, state = update_if(
+        running, lambda pair: pair[0].after(point.size, past, solver, pair[1]), (probation, state)
+    )
+    # A minimiser's progress need not show in its gradient, and some solvers recall nothing.
+    if point.value is not None or not jax.tree.leaves(past and past["solver"]):
+        return now, state, False
+    dropped = probation.trusted & ~now.trusted
+    return now, state, dropped & (now.n_maps > FIRST_JUMP) & (point.size > STRAYED * now.first)
 
 
 def bequest(
