@@ -1,0 +1,92 @@
+"""The schedules rewrite a user's map. Random ones must still give what JAX alone computes.
+
+Set JAXFP_RANDOM_MAPS to try more of them on each schedule.
+"""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxfp
+from jaxfp._runtime import batching
+
+SEEDS = range(int(os.environ.get("JAXFP_RANDOM_MAPS", "2")))
+SIDE = 4
+SIZE = SIDE**2
+
+
+def square(v):
+    return v.reshape(SIDE, SIDE)
+
+
+def chain(rng, u, v):
+    for step in range(rng.integers(2, 9)):
+        c = rng.uniform(0.5, 1, SIZE)
+        u = u * c if step % 2 else u + 0.1 * c
+    return u
+
+
+def stencil(rng, u, v):
+    u = chain(rng, u, v)
+    z = square(u)
+    views = [z.T, z[::-1], z[:, ::-1], jnp.roll(z, 1, 0), jnp.pad(z, ((1, 0), (0, 0)))[:-1]]
+    w = sum(views[k] for k in rng.choice(len(views), rng.integers(3, 6), replace=False))
+    w = (u - 0.2 * w.ravel()) / rng.uniform(1.5, 2, SIZE)
+    return w / (1 + w @ w)
+
+
+INLINE = [
+    chain,
+    stencil,
+    lambda rng, u, v: jnp.tanh(u),
+    lambda rng, u, v: jnp.maximum(u, v),
+    lambda rng, u, v: u[rng.permutation(SIZE)],
+    lambda rng, u, v: jnp.concatenate([u[5:], v[:5]]),
+    lambda rng, u, v: (square(u) - square(v).mean(0)).ravel() / 2,
+    lambda rng, u, v: jnp.cumsum(square(u), 1).ravel() / SIDE,
+    lambda rng, u, v: lax.dynamic_update_slice(u, v[:1], (rng.integers(SIZE),)),
+    lambda rng, u, v: lax.cond(v[0] < 1e3, lambda: u, lambda: v[::-1]),
+]
+LIBRARY = [
+    lambda rng, u, v: jnp.sort(u),
+    lambda rng, u, v: u.at[rng.integers(0, SIZE, 3)].add(0.1 * v[:3]),
+    lambda rng, u, v: jnp.linalg.solve(np.eye(SIDE) * 9 + jnp.tanh(square(v)), square(u)).ravel(),
+]
+
+
+def random_map(seed, calls_a_library):
+    """A contraction, some of whose work depends only on `t`."""
+
+    def fn(x, t):
+        rng = np.random.default_rng(seed)
+        values = [jnp.exp(-t * np.arange(SIZE)), t * x]
+        operations = [*rng.choice(INLINE, rng.integers(0, 5)), stencil]
+        for operation in operations + [rng.choice(LIBRARY)] * calls_a_library:
+            values.append(operation(rng, values[-1], values[rng.integers(len(values))]))
+        return 0.4 * values[-1] + 0.2 * values[1] + 0.1 * values[0]
+
+    return fn
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("count", "calls_a_library"),
+    [(1, False), (1, True), (3, False), (8, True), (batching.MANY, False)],
+    ids=["kernel", "step as a kernel", "in turn", "pool", "lanes"],
+)
+def test_a_schedule_iterates_the_map_as_written(count, calls_a_library, seed):
+    fn, ts = random_map([seed, count], calls_a_library), np.linspace(0.3, 0.9, count)
+
+    def solve(t):
+        sol = jaxfp.fixed_point(fn, np.zeros(SIZE), (t,), solver=jaxfp.Plain(), tol=1e-12)
+        return sol.x[1] + sol.x[-1]  # with no large output, XLA shares out more of its memory
+
+    found = jax.jit(solve)(ts[0]) if count == 1 else jax.jit(jax.vmap(solve))(ts)[-1]
+    x, step = np.zeros(SIZE), jax.jit(fn)
+    for _ in range(200):
+        x = step(x, ts[-1])
+    np.testing.assert_allclose(found, x[1] + x[-1], atol=1e-10)
