@@ -39,6 +39,14 @@ def test_a_long_solve_of_a_cheap_map_takes_far_fewer_steps_for_about_the_same_ma
     np.testing.assert_allclose(sol.x, value_of(*data), atol=1e-7)
 
 
+def test_a_cheap_map_of_many_unknowns_is_spaced_before_it_outlasts_the_memory():
+    reward = np.random.default_rng(0).normal(size=1000)
+    sol = jaxfp.fixed_point(lambda v: reward + 0.6 * jnp.roll(v, 1), 0 * reward, tol=1e-10)
+    assert sol.n_steps < 2.5 * 16 and sol.n_maps > 1.25 * sol.n_steps
+    exact = sum(0.6**k * np.roll(reward, k) for k in range(80))
+    np.testing.assert_allclose(sol.x, exact, atol=1e-9)
+
+
 def test_every_map_is_counted_recorded_and_held_to_the_rule_and_the_bounds():
     data, seen = chain(), []
 

@@ -8,6 +8,8 @@ from .spacing import WIDEST
 MAX_MEMORY, ROOM = 64, 2**22
 # With more unknowns the stored vectors leave the cache, and time counts for more than maps.
 LARGE = 2**14
+# With no more than this the secants span much of the space, and each map that they miss is a loss.
+SMALL = 2**7
 
 
 def step_work(n: int, memory: int) -> float:
@@ -23,7 +25,7 @@ def cold_memory(n: int, work: float | None) -> int:
 
     if affords(MAX_MEMORY, 1 / 8):
         memory = MAX_MEMORY
-    elif n <= 2**7 or affords(32, 1 / 2):
+    elif n <= SMALL or affords(32, 1 / 2):
         memory = 32
     elif n <= LARGE:
         memory = 16
@@ -41,8 +43,7 @@ def usual_spacing(n: int, memory: int, work: float | None) -> int | None:
     """The least maps to a step; `None` if more than one would never save time."""
     if work is None or work >= 2 * step_work(n, memory) or n <= memory:
         return None
-    if n <= LARGE:
-        return 1
     # The maps then take about twice the steps' time. Each also costs the loop a glance.
     ratio = 2 * step_work(n, memory) / (work + 8 * n)
-    return min(2 ** round(math.log2(max(ratio, 1))), WIDEST)
+    widest = 1 if n <= SMALL else 2 if n <= LARGE else WIDEST
+    return min(2 ** round(math.log2(max(ratio, 1))), widest)
