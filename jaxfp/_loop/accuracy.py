@@ -156,7 +156,8 @@ def _review(
     )
 
     ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
-    ends |= weary & ~drifting & (typical | (idle > 2 * progress.patience))
+    # It waits for a typical point, but no longer than the loop does before it calls a stall.
+    ends |= weary & ~drifting & (typical | (progress.idle > 2 * progress.patience))
     ends |= progress.last & (2 * gauge.age < n_seen) & (gauge.anchors > 1)
     return ends & ~inaccurate & ~underway, underway | ~weary | drifting
 

@@ -110,13 +110,13 @@ def test_a_fixed_point_above_the_start_is_disowned():
     assert sol.converged and sol.x == pytest.approx(1)
 
 
+def rounded_layer(x, weights, bias):
+    return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
+
+
 @pytest.mark.parametrize(("tol", "most"), [(None, 300), (1e-7, 1000)])
 def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
     """Rounding decides which draws take over 300 maps: one in 50, or in 7 under a numeric `tol`."""
-
-    def layer(x, weights, bias):
-        return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
-
     rng, counts = np.random.default_rng(1), []
     for _ in range(15):
         weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
@@ -125,11 +125,21 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
         for _ in range(300):
             exact = np.tanh(exact @ weights + bias)
 
-        sol = jaxfp.fixed_point(layer, 0 * bias, (weights, bias), tol=tol)
+        sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias), tol=tol)
         assert sol.status in (Status.CONVERGED, Status.STALLED)
         np.testing.assert_allclose(sol.x, exact, atol=2e-3)
         counts.append(sol.n_maps)
     assert np.quantile(counts, 0.8) < 300 and max(counts) < most
+
+
+def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):
+    rng = np.random.default_rng(2)
+    for _ in range(100):
+        weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
+        bias = np.float32(rng.normal(size=(30, 40)))
+        sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias))
+        assert sol.converged
+        np.testing.assert_allclose(sol.x, np.tanh(sol.x @ weights + bias), atol=2e-3)
 
 
 def test_entries_at_minus_infinity_take_no_part():
