@@ -21,7 +21,7 @@ from ._support.secants import check_memory
 from ._support.spacing import Course, Spacing
 from ._support.trust import Trust, Watchdog
 
-# The least share of itself that an entry keeps, if the map is shrinking it and if it is not.
+# The least share of itself that an entry keeps, if the map is shrinking it fast and if it is not.
 KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # The first jump waits until the secants are nearly dependent, for until then the map is still
 # choosing its basin; but for no more steps than this.
@@ -280,8 +280,11 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
     jump *= way * share
 
     # Zero traps a multiplicative update, and beyond it lie weights and variances that are negative.
+    # A variance that falls ahead of its own steps also freezes the entries whose steps it scales.
     signs = state.scales.units.signs.astype(r.dtype)
-    floor = jnp.where(signs * r < 0, KEEP_SHRINKING, KEEP_GROWING) * image
+    side, size = jnp.sign(image), abs(image)
+    left = size + side * trust.reach * r
+    floor = side * jnp.clip(left, KEEP_SHRINKING * size, KEEP_GROWING * size)
 
     def held(jump: Array) -> Array:
         x = image + jump
