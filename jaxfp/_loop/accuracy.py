@@ -12,6 +12,7 @@ from .._arrays.units import LONGEST_STREAK, Units, reciprocal
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond
 from ..solvers._base import Evaluation
+from .fading import UNDERSTATED
 from .gauge import Gauge, Reading
 from .stopping import Progress, Rule, Verdict
 from .task import Task
@@ -111,7 +112,7 @@ class Accurate(Rule):
         tight = (size <= TIGHT_RESIDUAL) & (gain * size <= TIGHT_ERROR)
         idle = jnp.minimum(gauge.idle, progress.idle)
         met, hopeful = cond(
-            tight | (idle >= 3) | progress.last,
+            tight | (idle >= 3) | progress.last | progress.gauge.slowing.is_advanced,
             lambda: _review(point, task.space, progress, tight, idle),
             lambda: (no, ~no),
         )
@@ -150,24 +151,33 @@ def _review(
     drifting |= (standard.eps < 1e-10) & lively
     leaf = jnp.maximum(entries.leaf, entries.dust)
     rounding = jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
-    accurate = _is_accurate(entries, space, progress, weary)
-    underway, creeping, drifting, rough, inaccurate = in_one_pass(
-        [underway, creeping, drifting, ~(entries.residual <= rounding), ~accurate]
+    faded = gauge.slowing.has_faded(point.x, point.residual)
+    faded &= entries.x <= standard.error * gauge.units.past
+    accurate = _is_accurate(entries, space, progress, weary, faded)
+    # Once an entry has faded the gain only grows, so the run ends as soon as the others allow.
+    lagging = ~(faded | (UNDERSTATED * gain * step <= standard.error * entries.scale))
+    underway, creeping, drifting, rough, inaccurate, faded, lagging = in_one_pass(
+        [underway, creeping, drifting, ~(entries.residual <= rounding), ~accurate, faded, lagging]
     )
 
     ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
     # It waits for a typical point, but no longer than the loop does before it calls a stall.
     ends |= weary & ~drifting & (typical | (progress.idle > 2 * progress.patience))
+    ends |= faded & ~lagging
     ends |= progress.last & (2 * gauge.age < n_seen) & (gauge.anchors > 1)
     return ends & ~inaccurate & ~underway, underway | ~weary | drifting
 
 
-def _is_accurate(entries: Entries, space: Space, progress: Progress, weary: Array) -> Array:
+def _is_accurate(
+    entries: Entries, space: Space, progress: Progress, weary: Array, faded: Array
+) -> Array:
     """Whether each entry is within the error that is promised for its leaf."""
     gauge, standard = progress.gauge, _standards(space)
     # For a single leaf the gain in the user's units says it all.
     gain = gauge.trend.gain[0] if len(space.sizes) == 1 else jnp.maximum(*gauge.trend.gain)
     error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
-    past = jnp.maximum(jnp.minimum(gauge.units.past, 1), jnp.where(weary, abs(progress.x0), 0))
+    error = jnp.where(faded, entries.x, error)
+    start = jnp.where(weary | faded, abs(progress.x0), 0)
+    past = jnp.maximum(jnp.minimum(gauge.units.past, 1), start)
     at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(past, space)
     return (error <= standard.error * jnp.maximum(entries.leaf, entries.dust)) | at_zero

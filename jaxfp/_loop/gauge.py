@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.units import Units
+from .fading import Slowing
 
 FALL = 4
 # A gain seen earlier fades as the eighth root of the residual, and as the run moves elsewhere.
@@ -49,15 +50,19 @@ class Gauge(NamedTuple):
     trend: Trend
     is_noise: Array  # whether the residual has long been small and erratic, to no effect
     units: Units | None  # each entry's own, for the default rule
+    slowing: Slowing | None  # likewise
 
     @classmethod
     def start(cls, x: Array, by_entry: bool) -> "Gauge":
         zero, no, inf = jnp.int32(0), jnp.bool_(False), jnp.full(1 + by_entry, jnp.inf, x.dtype)
         trend, units = Trend(inf, inf, jnp.ones_like(inf), inf), Units.of(x) if by_entry else None
-        return cls(x, zero, zero, ~no, zero, zero, trend, no, units)
+        return cls(x, zero, zero, ~no, zero, zero, trend, no, units, units and Slowing.start(x))
 
-    def follow(self, x: Array, now: Reading) -> tuple["Gauge", Array]:
-        """The gauge after the map at `x`, and an estimate of the largest error there."""
+    def follow(self, x: Array, now: Reading, recalled: Array) -> tuple["Gauge", Array]:
+        """The gauge after the map at `x`, and an estimate of the largest error there.
+
+        `recalled` is an earlier estimate, if the run has come back to that point, and else 0.
+        """
         last, level, gain, lowest = self.trend
         # The two residuals differ by at most their sum, so this never overstates the gain.
         seen = now.distance / (level + now.size + now.rounding)
@@ -68,6 +73,8 @@ class Gauge(NamedTuple):
         fading = jnp.sqrt(jnp.sqrt(jnp.sqrt(fading)))
         fading /= 1 + jnp.fmax(now.distance / (FAR * now.magnitude), 0)
         gain = jnp.fmax(jnp.where(moves, jnp.maximum(fading * gain, 1), gain), seen)
+        recalled = jnp.where(fallen[0] & jnp.isfinite(recalled), recalled, 0)
+        gain = jnp.fmax(gain, recalled / (now.size[0] + now.rounding[0]))
         trend = Trend(
             now.size,
             jnp.where(moves, now.size, level),
@@ -95,4 +102,5 @@ class Gauge(NamedTuple):
         known = (anchors > 1) | steady | (size == 0) | ((size <= 8 * rounding) & (turns > 0))
         error = jnp.where(known, factor * jnp.maximum(size, rounding), jnp.inf)
         anchor = jnp.where(moves, x, self.anchor)
-        return Gauge(anchor, age, turns, falling, anchors, idle, trend, is_noise, self.units), error
+        own = self.units, self.slowing and self.slowing.follow(gain[-1], moves)
+        return Gauge(anchor, age, turns, falling, anchors, idle, trend, is_noise, *own), error

@@ -118,7 +118,8 @@ class FixedPoint(Goal):
         if gauge.units is not None:
             units, reading = read_by_entry(point, gauge, space, magnitude)
             gauge, readings = gauge._replace(units=units), [*readings, reading]
-        return gauge.follow(point.x, Reading(*map(jnp.stack, zip(*readings, strict=True))))
+        now = Reading(*map(jnp.stack, zip(*readings, strict=True)))
+        return gauge.follow(point.x, now, progress.recalled)
 
     def tolerance(self, rule: Rule) -> ArrayLike | None:
         core = rule._core
@@ -160,8 +161,9 @@ class FixedPoint(Goal):
         return image, image - x, None
 
     def has_failed(self, seen: Seen, watch: Watch, recovery: Recovery, task: Task) -> Array:
-        blown_up = recovery.extrapolated & watch.level.is_blown_up(seen.point.size)
-        return blown_up | watch.level.is_outrun(seen.magnitude, task.space.eps)
+        size, jumped = seen.point.size, recovery.extrapolated
+        outrun = watch.level.is_outrun(size, seen.magnitude, task.space.eps, jumped)
+        return outrun | (jumped & watch.level.is_blown_up(size))
 
     def is_hopeless(self, recovery: Recovery) -> Array:
         return (recovery.path == PLAIN_FROM_START) | (recovery.path == LAST_RESORT)

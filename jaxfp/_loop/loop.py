@@ -209,7 +209,7 @@ class Loop(eqx.Module):
         image, residual, gradient = self.goal.read(carry.x, output, self.task.box)
         void = self.goal.void(carry.x) & self.goal.void(image)
         x, image, residual = (hide(v, void) for v in (carry.x, image, residual))
-        task, n_maps = seeing(self.task, void), carry.record.n_maps
+        task, n_maps, best = seeing(self.task, void), carry.record.n_maps, carry.record.best
         size, magnitude = in_one_pass([task.space.modulus(residual), x])
         if output.value is not None:
             size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
@@ -217,6 +217,7 @@ class Loop(eqx.Module):
         progress = Progress(
             x0=self.x0,
             magnitude=magnitude,
+            recalled=jnp.where(size == best.residual, best.error, 0),
             idle=carry.watch.idle,
             patience=_patience(carry),
             n_maps=n_maps,
@@ -229,7 +230,7 @@ class Loop(eqx.Module):
         gauge, error = self.goal.measure(point, task, progress)
         verdict = self.rule._judge(point, task, progress._replace(gauge=gauge))
         sample = Sample(carry.x, verdict.residual, error, output.aux, output.value)
-        return Seen(point, magnitude, sample, carry.record.best, verdict, gauge, void)
+        return Seen(point, magnitude, sample, best, verdict, gauge, void)
 
     def _judge(self, carry: Carry, seen: Seen) -> tuple[Outcome, Watch, ArrayLike]:
         """Whether the point is sound, whether it is the best so far, and whether the run ends."""

@@ -58,9 +58,11 @@ class Level(NamedTuple):
     magnitude: Array  # the size of x when the residual came to that level
     extent: Array  # the size of the last good point, plus that of its residual
 
-    def is_outrun(self, magnitude: Array, eps: float) -> Array:
+    def is_outrun(self, size: Array, magnitude: Array, eps: float, jumped: Array) -> Array:
         """Whether x has grown until rounding could hide the residual, as x + 1 rounds to x."""
-        return (NOISE * eps * magnitude > self.residual) & (magnitude > 4 * self.magnitude)
+        # A plain step may be a return to a distant start, where the residual shows again.
+        residual = jnp.where(jumped, self.residual, jnp.maximum(self.residual, size))
+        return (NOISE * eps * magnitude > residual) & (magnitude > 4 * self.magnitude)
 
     def is_blown_up(self, size: Array) -> Array:
         """Whether the map's step dwarfs the whole of the last good point."""

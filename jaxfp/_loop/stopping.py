@@ -36,6 +36,7 @@ class Progress(NamedTuple):
 
     x0: Array
     magnitude: Array  # the largest entry of this point
+    recalled: Array  # the best point's error, if the run is back at that residual; else 0
     idle: Array  # maps since the best point was found
     patience: Array  # how many such maps are no cause for concern
     n_maps: Array  # before this one

@@ -110,6 +110,40 @@ def test_a_fixed_point_above_the_start_is_disowned():
     assert sol.converged and sol.x == pytest.approx(1)
 
 
+class Scripted(jaxfp.AbstractSolver):
+    """Jumps to these points in turn, and then steps plainly, or gives up."""
+
+    points: tuple[float, ...]
+    gives_up: bool = False
+
+    def init(self, x, context):
+        return jnp.int32(0)
+
+    def restart(self, state, x, context):
+        return state
+
+    def step(self, state, point, context):
+        jumps = state < len(self.points)
+        x = jnp.where(jumps, jnp.array(self.points).at[state].get(mode="clip"), point.image)
+        return jaxfp.Proposal(x, state + 1, jumps, stalled=~jumps & self.gives_up)
+
+
+def test_a_run_that_falls_back_on_its_best_point_recalls_its_error():
+    def step(x):
+        return jnp.where(x < 2, x + 1e-6 * (1 - x), x**2)
+
+    solver = Scripted((0.99, 1 - 5e-6, 3.0))
+    sol = jax.jit(lambda: jaxfp.fixed_point(step, 0.0, solver=solver, max_maps=20))()
+    assert sol.x == pytest.approx(1 - 5e-6, abs=1e-9)
+    assert not sol.converged and sol.error > 1e-6
+
+
+def test_a_return_to_a_distant_start_is_not_taken_for_divergence():
+    solver = Scripted((1 + 1e-9,), gives_up=True)
+    sol = jaxfp.fixed_point(lambda x: (x + 1) / 2, 1e6, solver=solver, tol=1e-12)
+    assert sol.converged and sol.x == pytest.approx(1, abs=1e-11)
+
+
 def rounded_layer(x, weights, bias):
     return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
 

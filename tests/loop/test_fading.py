@@ -1,0 +1,51 @@
+"""Maps that slow down without end, against their limits in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfp
+
+
+def meta_analysis(theta, effects, variances):
+    """EM for the mean and the variance of the true effects."""
+    mean, between = theta
+    share = between / (between + variances)
+    posterior = mean + share * (effects - mean)
+    return posterior.mean(), posterior.var() + (share * variances).mean()
+
+
+def studies(rng):
+    """Effects that differ less than chance would have it, so that the variance's estimate is 0."""
+    unit, variances, noise = 10 ** rng.uniform(-2, 2), rng.uniform(0.5, 3, 12), rng.normal(size=12)
+    effects = 3 + 0.6 * noise / noise.std()
+    return unit**2, unit * effects, unit**2 * variances
+
+
+@pytest.mark.parametrize("pack", [tuple, jnp.array])
+def test_a_variance_whose_estimate_is_zero_converges_early(pack):
+    def fit(x0, *data):
+        return jaxfp.fixed_point(lambda theta: pack(meta_analysis(theta, *data)), pack([0.0, x0]))
+
+    rng = np.random.default_rng(0)
+    x0, effects, variances = map(np.array, zip(*(studies(rng) for _ in range(200)), strict=True))
+    sol = jax.vmap(fit)(x0, effects, variances)
+    mean, between = np.array(sol.x if pack is tuple else sol.x.T)
+    np.testing.assert_allclose(mean, np.average(effects, 1, 1 / variances), rtol=1e-6)
+    is_zero = (between > 0) & (between <= (1e-7 * x0 if pack is tuple else 1e-6 * mean))
+    assert is_zero[np.array(sol.converged)].all()
+    assert sol.converged.mean() > 0.9 and np.median(sol.n_maps) < 100
+
+
+def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
+    def step(x, rates, limit):
+        return tuple(jnp.stack(x) + rates * (limit - jnp.stack(x)))
+
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        rates, limit = 10 ** rng.uniform([-7, -7], [-1, -5]), 10 ** rng.uniform(-10, 3, 2)
+        x0 = limit * 10 ** rng.uniform([-1, 7], [2, 11])
+        sol = jaxfp.fixed_point(step, tuple(x0), (rates, limit))
+        assert sol.converged
+        np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
