@@ -184,7 +184,7 @@ class FixedPoint(Goal):
     def retreat(self, recovery: Recovery, best: Array, x0: Array) -> tuple[Array, Recovery]:
         exhausted = recovery.path == PLAIN_FROM_BEST
         path = jnp.where(exhausted, LAST_RESORT, PLAIN_FROM_BEST)
-        return recovery.fail(jnp.where(exhausted, x0, best), path)
+        return recovery.fail(jnp.where(exhausted | recovery.resumed, x0, best), path)
 
     def reach(self, point: Evaluation, x: Array, needed: Array) -> Array:
         return point.size

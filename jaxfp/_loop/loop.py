@@ -145,10 +145,8 @@ class Loop(eqx.Module):
         """
         record = carry.record._replace(status=jnp.int32(RUNNING))
         path = jnp.where(carry.recovery.path == LAST_RESORT, PLAIN_FROM_START, carry.recovery.path)
-        return self.advance(
-            carry._replace(x=self.x0, record=record, recovery=carry.recovery._replace(path=path)),
-            output,
-        )
+        recovery = carry.recovery._replace(path=path, resumed=jnp.zeros_like(path, bool))
+        return self.advance(carry._replace(x=self.x0, record=record, recovery=recovery), output)
 
     @default_promotion()
     def harvest(self, carry: Carry) -> tuple[Record, dict[str, Any] | None]:
@@ -291,7 +289,7 @@ class Loop(eqx.Module):
             x=jnp.asarray(proposal.x, point.x.dtype),
             extrapolated=jnp.asarray(proposal.extrapolated, bool),
         )
-        recovery = move.recovery._replace(damping=jnp.where(improved, 1, move.recovery.damping))
+        recovery = move.recovery.forgive(improved)
         x, recovery, stuck = self.goal.follow(proposal, point, recovery, task, self.x0)
         return Move(
             x,

@@ -1,9 +1,10 @@
 """Recovery from points where the map fails, after the ACX paper's §4.1.
 
 A failed extrapolation gives way to the plain step that it replaced. If a plain step fails, an
-earlier extrapolation may be to blame, so the run resumes at its best point. Each failure halves
-the extrapolations that follow, until the residual improves. The last resort is plain iteration
-from the start: a map that plain iteration solves is not lost to a NaN.
+earlier extrapolation may be to blame, so the run resumes at its best point. If that leads to no
+better one, it may itself lie beyond the basin, and the run resumes at the start. Each failure
+halves the extrapolations that follow, until the residual improves. The last resort is plain
+iteration from the start: a map that plain iteration solves is not lost to a NaN.
 """
 
 from typing import NamedTuple
@@ -27,15 +28,22 @@ class Recovery(NamedTuple):
     extrapolated: Array
     damping: Array
     path: Array
+    resumed: Array  # whether a plain step has failed since the residual last improved
 
     @classmethod
     def start(cls, x: Array) -> "Recovery":
-        return cls(x, jnp.bool_(False), jnp.ones((), x.dtype), jnp.int32(PLAIN_FROM_START))
+        no = jnp.bool_(False)
+        return cls(x, no, jnp.ones((), x.dtype), jnp.int32(PLAIN_FROM_START), no)
+
+    def forgive(self, improved: Array) -> "Recovery":
+        """Without its past failures, if the residual has improved."""
+        damping = jnp.where(improved, 1, self.damping)
+        return self._replace(damping=damping, resumed=self.resumed & ~improved)
 
     def leave(self, image: Array, extrapolated: ArrayLike) -> "Recovery":
         """The state on leaving a good point, whose plain step leads to `image`."""
         path = jnp.where(extrapolated, ACCELERATED, self.path)
-        return Recovery(image, jnp.asarray(extrapolated), self.damping, path)
+        return self._replace(fallback=image, extrapolated=jnp.asarray(extrapolated), path=path)
 
     def damp(self, x: Array) -> Array:
         """An extrapolation, shortened by the failures since the last improvement."""
@@ -44,7 +52,8 @@ class Recovery(NamedTuple):
     def fail(self, refuge: Array, path: ArrayLike) -> tuple[Array, "Recovery"]:
         """The point to resume at, and the state. A failed plain step takes `refuge` and `path`."""
         x, path = select(self.extrapolated, (self.fallback, self.path), (refuge, path))
-        return x, Recovery(self.fallback, jnp.bool_(False), self.damping / 2, jnp.asarray(path))
+        no, resumed = jnp.bool_(False), self.resumed | ~self.extrapolated
+        return x, Recovery(self.fallback, no, self.damping / 2, jnp.asarray(path), resumed)
 
     def abandon(self) -> "Recovery":
         """The state for plain iteration from the start."""

@@ -49,3 +49,22 @@ def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
         sol = jaxfp.fixed_point(step, tuple(x0), (rates, limit))
         assert sol.converged
         np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
+
+
+def test_nor_is_one_whose_modes_show_themselves_in_turn():
+    def solve(rates, x0, limit):
+        def step(x):
+            return tuple(jnp.stack(x) + rates @ (limit - jnp.stack(x)))
+
+        return jaxfp.fixed_point(step, tuple(x0), max_maps=500)
+
+    rng = np.random.default_rng(0)
+    modes = np.linalg.qr(rng.normal(size=(1500, 5, 5)))[0]
+    spectra = np.geomspace(10 ** rng.uniform(-7, -5, (1500, 1)), 0.5, 5, axis=2)
+    limit = rng.uniform(1, 3, (1500, 5))
+    x0 = 10 ** rng.uniform(7, 10, (1500, 1)) * rng.uniform(1, 3, (1500, 5))
+    sol = jax.vmap(solve)((modes * spectra) @ modes.mT, x0, limit)
+    converged = np.array(sol.converged)
+    assert converged.mean() > 0.5
+    # An entry that has faded is off by a sixteenth of itself at least.
+    np.testing.assert_allclose(np.array(sol.x).T[converged], limit[converged], rtol=1e-3)

@@ -202,3 +202,19 @@ def test_what_plain_iteration_solves_is_not_lost_to_a_nan(solver):
     sol = jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver)
     assert sol.converged
     np.testing.assert_allclose(sol.x, 0, atol=1e-8)
+
+
+def test_a_jump_beyond_a_repelling_point_does_not_end_acceleration():
+    """Just above a barely supercritical process's chance of extinction lies a repelling 1."""
+
+    def extinction(offspring):
+        return jaxfp.fixed_point(lambda q: jnp.exp(offspring @ (q - 1)), jnp.zeros(5))
+
+    offspring = np.random.default_rng(0).random((300, 5, 5))
+    offspring *= 1.01 / abs(np.linalg.eigvals(offspring)).max(1)[:, None, None]
+    limit = np.zeros((300, 5))
+    for _ in range(3000):
+        limit = np.exp(np.einsum("bij,bj->bi", offspring, limit - 1))
+    sol = jax.vmap(extinction)(offspring)
+    assert sol.converged.all() and sol.n_maps.mean() < 100
+    np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
