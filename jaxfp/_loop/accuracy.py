@@ -14,7 +14,7 @@ from .._runtime.control import cond
 from ..solvers._base import Evaluation
 from .fading import UNDERSTATED
 from .gauge import Gauge, Reading
-from .stopping import Progress, Rule, Verdict
+from .stopping import Progress, Rule, Verdict, is_overdue
 from .task import Task
 
 # Where rounding allows, the run goes on to this relative residual and this relative error. Both
@@ -161,8 +161,7 @@ def _review(
     )
 
     ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
-    # It waits for a typical point, but no longer than the loop does before it calls a stall.
-    ends |= weary & ~drifting & (typical | (progress.idle > 2 * progress.patience))
+    ends |= weary & ~drifting & (typical | is_overdue(progress.idle, progress.patience))
     ends |= faded & ~lagging
     ends |= progress.last & (2 * gauge.age < n_seen) & (gauge.anchors > 1)
     return ends & ~inaccurate & ~underway, underway | ~weary | drifting

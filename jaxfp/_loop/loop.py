@@ -22,7 +22,7 @@ from .coasting import Coasted
 from .goals import Goal
 from .record import Record, Sample, Seen, blank_history, remember
 from .recovery import LAST_RESORT, NOISE, PLAIN_FROM_START, Level, Recovery, Watch
-from .stopping import Progress, Rule
+from .stopping import Progress, Rule, is_overdue
 from .task import Output, Task
 from .void import has_reshaped, hide, restore, seeing
 from .warm import Probation
@@ -314,7 +314,8 @@ class Loop(eqx.Module):
     def _notice_stall(self, carry: Carry, seen: Seen, outcome: Outcome, move: Move) -> Outcome:
         """End a run that has long stopped improving, and whose steps are down to its noise."""
         idle = (outcome.status == RUNNING) & outcome.ok & ~outcome.improved
-        idle &= (carry.watch.idle > 2 * _patience(carry)) & jnp.logical_not(seen.verdict.hopeful)
+        idle &= is_overdue(carry.watch.idle, _patience(carry))
+        idle &= jnp.logical_not(seen.verdict.hopeful)
         reach = self.goal.reach(seen.point, move.x, idle)
         noise = (reach <= NOISE * self.task.space.eps * seen.magnitude) | self.goal.is_noise(
             seen.gauge

@@ -52,6 +52,11 @@ class Progress(NamedTuple):
         return self.idle > self.patience
 
 
+def is_overdue(idle: Array, patience: Array) -> Array:
+    """Whether the loop may call a stall. A rule that would accept the run must have done so."""
+    return idle > 2 * patience
+
+
 class Rule(eqx.Module):
     @abc.abstractmethod
     def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict: ...

@@ -144,6 +144,11 @@ def test_a_return_to_a_distant_start_is_not_taken_for_divergence():
     assert sol.converged and sol.x == pytest.approx(1, abs=1e-11)
 
 
+def random_layer(rng):
+    weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
+    return weights, np.float32(rng.normal(size=(30, 40)))
+
+
 def rounded_layer(x, weights, bias):
     return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
 
@@ -153,8 +158,7 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
     """Rounding decides which draws take over 300 maps: one in 50, or in 7 under a numeric `tol`."""
     rng, counts = np.random.default_rng(1), []
     for _ in range(15):
-        weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
-        bias = np.float32(rng.normal(size=(30, 40)))
+        weights, bias = random_layer(rng)
         exact = 0 * bias
         for _ in range(300):
             exact = np.tanh(exact @ weights + bias)
@@ -169,8 +173,7 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
 def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):
     rng = np.random.default_rng(2)
     for _ in range(100):
-        weights = np.float32(0.9 * rng.normal(size=(40, 40)) / 40**0.5)
-        bias = np.float32(rng.normal(size=(30, 40)))
+        weights, bias = random_layer(rng)
         sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias))
         assert sol.converged
         np.testing.assert_allclose(sol.x, np.tanh(sol.x @ weights + bias), atol=2e-3)
