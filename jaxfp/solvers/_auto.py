@@ -27,12 +27,12 @@ KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
 # choosing its basin; but for no more steps than this.
 LONGEST_WAIT = 30
 # Early secants mislead a nonlinear map, so it fits few at first, and one more for so many steps.
-FIRST_WINDOW, STEPS_A_SECANT = 10, 6
+FIRST_WINDOW, STEPS_A_SECANT = 4, 4
 # The norm is reviewed once in so many steps.
 REVIEW = 8
 # While plain steps still give independent secants, one late jump beats several early ones.
 # So it takes another plain step for so many of those, unless a jump leaves this share or less.
-SECANTS_A_STEP, LONGEST_STRIDE, GAINFUL = 6, 4, 0.85
+SECANTS_A_STEP, LONGEST_STRIDE, GAINFUL = 12, 4, 0.75
 # A jump that leaves less than this share of the residual has taught a warm solve nothing.
 FORETOLD = 0.02
 
@@ -290,7 +290,7 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
         x = image + jump
         return context.limit(image, jnp.where(signs * (x - floor) < 0, floor, x))
 
-    jump, doubt = confine(jump, lambda jump: held(jump) - image, model.span, weights)
+    jump, doubt = confine(jump, lambda jump: held(jump) - image, model.span, weights, model.root)
     x = held(jump)
     clipped, moved = in_one_pass([(x - image - jump) * weights, jump != 0])
     moved &= jnp.isfinite(length)

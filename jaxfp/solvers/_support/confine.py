@@ -35,8 +35,17 @@ class _Search(NamedTuple):
     pins: Array
 
 
-def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights: Array) -> Confined:
-    """A jump near `jump` that `allowed`, which clips entry by entry, changes only negligibly."""
+def confine(
+    jump: Array,
+    allowed: Callable[[Array], Array],
+    span: Span,
+    weights: Array,
+    root: Array | None = None,
+) -> Confined:
+    """A jump near `jump` that `allowed`, which clips entry by entry, changes only negligibly.
+
+    `root` is the span's `inverse_root`, if the caller has it.
+    """
     zero, eps = jnp.zeros((), jump.dtype), float(jnp.finfo(jump.dtype).eps)
     if not jump.size:
         return Confined(jump, zero)
@@ -76,8 +85,10 @@ def confine(jump: Array, allowed: Callable[[Array], Array], span: Span, weights:
         return Confined(jump * (1 - jnp.minimum(overshoot(jump), 1)), zero)
 
     def search(whole: Confined) -> Confined:
-        root, _ = inverse_root(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
-        first = _Search(whole, root, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
+        inverse = root
+        if inverse is None:
+            inverse, _ = inverse_root(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
+        first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
         return while_loop(lambda s: s.pins <= most, attempt, first, most + 1).best
 
     return update_if(in_one_pass([matters(jump - allowed(jump))])[0], search, Confined(jump, zero))

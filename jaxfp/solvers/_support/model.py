@@ -14,7 +14,7 @@ from .secants import Span, ridge
 from .trust import Trust
 
 # The inner products are computed afresh once a weight has changed by this share.
-DRIFT = 0.3
+DRIFT = 0.6
 
 
 class Pairs(NamedTuple):
