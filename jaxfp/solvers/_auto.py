@@ -161,7 +161,7 @@ class Auto(AbstractSolver):
         state, x, due = _learn(state, point)
         if x.size > FEW:
             state = update_if((state.age % REVIEW == 0) & (state.pairs.used > 2), _review, state)
-        state, x = update_if(due, lambda pair: _jump(pair[0], point, context), (state, x))
+        state, x = update_if(due, lambda pair: _attempt(pair[0], point, context), (state, x))
         jump, calls = state.jump, jnp.int32(0)
         if self.use_objective and context.has_objective:
             refused, value, verified, calls = cond(
@@ -252,17 +252,29 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     return new, jnp.where(undone, last.image, point.image), due
 
 
-def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoState, Array]:
-    """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
-    pairs, trust, weights = state.pairs, state.trust, state.scales.weights
-    r, image, norm = point.residual, point.image, state.previous.norm
+def _attempt(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoState, Array]:
+    """Factorise the secants, and jump if they show that the path has chosen its basin."""
+    pairs, trust, weights, size = state.pairs, state.trust, state.scales.weights, point.x.size
     if state.basis is None:
         basis = Basis.of(pairs, weights, trust.drag)
     else:
         basis = state.basis.updated(pairs, weights, trust.drag, state.lacking)
-    model = Model.of(pairs, basis, norm, trust)
+    model = Model.of(pairs, basis, state.previous.norm, trust)
     settled = state.settled | (state.age >= LONGEST_WAIT)
-    settled |= (model.rank < pairs.used) | (pairs.used >= r.size)
+    settled |= (model.rank < pairs.used) | (pairs.used >= size)
+    stride = 0 * state.stride + 2 * (size > FEW)
+    state = state._replace(
+        basis=state.basis and basis, lacking=0 * state.lacking, stride=stride, settled=settled
+    )
+    return update_if(settled, lambda c: _jump(c[0], model, point, context), (state, point.image))
+
+
+def _jump(
+    state: AutoState, model: Model, point: Evaluation, context: Context
+) -> tuple[AutoState, Array]:
+    """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
+    pairs, trust, weights = state.pairs, state.trust, state.scales.weights
+    r, image, norm = point.residual, point.image, state.previous.norm
     gamma = model.fit(r)
     inherited = max_abs(gamma * pairs.doubt)
     # Steps that do not change at all put the fixed point beyond the radius, if there is one.
@@ -274,7 +286,7 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
     vectors = jump, step, r, step + model.jump(model.fit(step))
     own, step, *ways = (v * weights * (1 / norm) for v in vectors)
     square, *tests = in_one_pass(sums=[own * own, *(step * way for way in ways)])
-    way = settled * sum(map(jnp.sign, tests)) / 2
+    way = sum(map(jnp.sign, tests)) / 2
     length = abs(way) * jnp.sqrt(square)
     share = jnp.minimum(trust.reach / length, 1)
     jump *= way * share
@@ -303,13 +315,9 @@ def _jump(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoSt
         state = state._replace(vetoes=state.vetoes + veto)
     taken = state.jump._replace(length=length, doubt=doubt)
     stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
-    stride = jnp.where(settled | (r.size <= FEW), stride, 2)
     state = state._replace(
-        basis=state.basis and basis,
-        lacking=0 * state.lacking,
         jump=select(moved, taken, state.jump),
         stride=stride if state.seasoned is None else jnp.where(state.seasoned, 0, stride),
-        settled=settled,
         trust=trust,
     )
     return state, jnp.where(moved, x, image)

@@ -17,8 +17,9 @@ OUTLASTED, JUMPS_GAIN = 2.5, 4
 # On a symmetric map a short memory is as good as a long one, and each doubling beyond the first
 # would cost √2 times the maps.
 WIDEST, WIDEST_SYMMETRIC = 8, 2
-# A solve of no more steps than this is left as it is, unless the user chose a spacing.
-SHORT = 16
+# A short solve is left as it is, unless the user chose a spacing. It counts as short until its
+# steps have cost as much as so many maps.
+SHORT = 32
 
 
 class Course(NamedTuple):
@@ -39,7 +40,7 @@ class Spacing(NamedTuple):
 
     @classmethod
     def start(cls, usual: int, x: Array, at_once: bool) -> "Spacing":
-        steps = jnp.int32(0 if at_once or usual == 1 else -SHORT)
+        steps = jnp.int32(0 if at_once or usual == 1 else -SHORT // usual)
         return cls(jnp.int32(1), jnp.int32(usual), steps, jnp.full((), jnp.inf, x.dtype))
 
     def after(self, norm: Array, course: Course, memory: int) -> "Spacing":
