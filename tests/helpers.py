@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -80,3 +81,15 @@ def python(code, *argv, wait=True, **env):
     result = subprocess.run(command, env=env, text=True, capture_output=True, timeout=240)
     assert result.returncode == 0, result.stderr
     return result.stdout
+
+
+def dispatched(text):
+    """The lines of compiled code that do some work, and are in no kernel."""
+    computations = dict(re.findall(r"^(?:ENTRY )?(%\S+) .*\{\n((?:.+\n)*?)\}", text, re.MULTILINE))
+    pending = re.findall(r"ENTRY (%\S+)", text)
+    while pending:
+        for line in computations[pending.pop()].splitlines():
+            if re.search(r" (while|call|conditional)\(", line) and "small_call" not in line:
+                pending += set(re.findall(r"%[\w.-]+", line)) & computations.keys()
+            elif not re.search(r" (parameter|constant|bitcast|(get-)?tuple(-element)?)\(", line):
+                yield line

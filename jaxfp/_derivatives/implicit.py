@@ -1,7 +1,7 @@
 """The implicit function theorem: −A dx = b, where the residual changes by A dx + b."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._runtime.modes import Modes, Operator, pullback
+from .._runtime.pieces import compactly
 from .dense import directly
-from .iterative import iteratively
+from .iterative import Iteratively
 from .linear import Accuracy, Equations, Method, normalized
 from .pushing import Moving, in_either_mode
 from .system import System
@@ -28,7 +29,7 @@ def implicit_tangent(moving: Moving, x: Array, choice: Any, accuracy: Accuracy) 
         lambda pair: pair[0].residual(pair[1], lengths), "the map, or the objective's gradient,"
     )
     is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
-    method = directly if is_dense else iteratively(choice, held.primal.goal)
+    method: Method = directly if is_dense else Iteratively(choice, held.primal.goal)
     live, fixed = (_Linearized(m, y, lengths, modes) for m, y in ((moving, x), (held, at)))
     units, typical = fixed.scales(steps=8 if is_dense else 2)
 
@@ -59,11 +60,13 @@ def implicit_tangent(moving: Moving, x: Array, choice: Any, accuracy: Accuracy) 
     )
 
 
-class _Linearized:
+class _Linearized(NamedTuple):
     """The residual near an answer, as a function of `x` or of the system."""
 
-    def __init__(self, moving: Moving, x: Array, lengths: Array, modes: Modes) -> None:
-        self.moving, self.x, self.lengths, self.modes = moving, x, lengths, modes
+    moving: Moving
+    x: Array
+    lengths: Array
+    modes: Modes
 
     def of_system(self, system: System) -> Array:
         return system.residual(self.x, self.lengths)
@@ -86,6 +89,13 @@ class _Linearized:
 
         A minimiser's units come from its curvatures, and a map's from the sizes of its terms.
         """
+        # It matters which leaves move, but not by how much.
+        marks = jax.tree.map(lambda _: True, self.moving.tangent)
+        still = self._replace(moving=self.moving._replace(tangent=marks))
+        like = self.x, self.x if self.modes.forward else None
+        return compactly(_Linearized._scales, like, still, steps)
+
+    def _scales(self, steps: int) -> tuple[Array, Array | None]:
         sizes = jnp.sqrt(self.lengths) if self.lengths.ndim else magnitudes(self.x)
         if not self.modes.forward:
             return as_units(sizes), None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +21,7 @@ from .._runtime.control import select, while_loop
 from .._runtime.iteration import Iteration
 from .._runtime.modes import Operator
 from ..solvers._anderson import Anderson
-from .linear import Accuracy, Method, Problem, error, norm, normalized, relative, unless
+from .linear import Accuracy, Problem, error, norm, normalized, relative, unless
 from .units import in_units, magnitudes, operator_norm, propagated
 
 KRYLOV_ROUND = 200
@@ -29,22 +30,23 @@ MAX_PASSES = 4
 Solver = Callable[[Operator, Array, Accuracy], Array]
 
 
-def iteratively(choice: Any, goal: Goal) -> Method:
+class Iteratively(eqx.Module):
     """By BiCGStab or a Lineax solver, and where that stalls by accelerated iteration."""
-    first = _krylov if isinstance(choice, str) else _from_lineax(choice)
 
-    def solver(matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
-        x = first(_sealed(matvec), b, accuracy)
-        solved = error(matvec, x, b) <= accuracy.accept
-        return unless(solved, x, lambda: _accelerated(goal, matvec, b * ~solved, accuracy))
+    choice: Any
+    goal: Goal
 
-    def method(problem: Problem) -> Array:
-        x = _in_passes(solver, problem)
+    def __call__(self, problem: Problem) -> Array:
+        x = _in_passes(self._solve, problem)
         if (typical := problem.typical) is None:
             return x
         return unless(~jnp.isnan(x).any(), x, lambda: _projected(problem, typical))
 
-    return method
+    def _solve(self, matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
+        first = _krylov if isinstance(self.choice, str) else _from_lineax(self.choice)
+        x = first(_sealed(matvec), b, accuracy)
+        solved = error(matvec, x, b) <= accuracy.accept
+        return unless(solved, x, lambda: _accelerated(self.goal, matvec, b * ~solved, accuracy))
 
 
 def _sealed(matvec: Operator) -> Operator:

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._runtime.batching import batch_max
+from .._runtime.closure import Closure
 from .._runtime.control import cond
 from .._runtime.modes import Operator
+from .._runtime.pieces import compactly
 from .units import in_units
 
 
@@ -61,16 +63,20 @@ class Equations(NamedTuple):
         return jax.lax.custom_linear_solve(matvec, b, self.forward, self.backward)
 
     def forward(self, matvec: Operator, b: Array) -> Array:
-        return self._in_units(matvec, b, self.units, None)
+        return compactly(
+            Equations._solved, b, self._replace(typical=None), Closure.of(matvec, b), b
+        )
 
-    def backward(self, vecmat: Operator, cotangent: Array) -> Array:
-        return self._in_units(vecmat, cotangent, self.units.min() / self.units, self.typical)
+    def backward(self, vecmat: Operator, c: Array) -> Array:
+        transposed = self._replace(units=self.units.min() / self.units)
+        return compactly(Equations._solved, c, transposed, Closure.of(vecmat, c), c)
 
-    def _in_units(self, matvec: Operator, b: Array, units: Array, typical: Array | None) -> Array:
+    def _solved(self, matvec: Operator, b: Array) -> Array:
+        method, units, typical, accuracy = self
         # In two steps, so that a cotangent of any size neither overflows nor vanishes.
         size, b = _without_size(b)
         ratio, b = _without_size(b / units)
-        x = self.method(Problem(in_units(matvec, units), b, 1 / units, typical, self.accuracy))
+        x = method(Problem(in_units(matvec, units), b, 1 / units, typical, accuracy))
         return jnp.where(size == 0, 0, size * jax.lax.optimization_barrier(ratio * units * x))
 
 

@@ -167,7 +167,7 @@ def _on_accelerator(batch: Batch, traits: _Traits, consts: list[Array]) -> PyTre
     shapes = jax.eval_shape(batch.bind(consts).result, batch.carry)
     lead = (batch.size,) if batch.shape else ()
     shapes = jax.tree.map(lambda s: jax.ShapeDtypeStruct(lead + s.shape, s.dtype), shapes)
-    return deferred(default_promotion()(plan), shapes, consts)
+    return deferred(plan, shapes, consts)
 
 
 def _is_wide(batch: Batch, consts: list[Array]) -> bool:

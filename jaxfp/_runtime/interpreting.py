@@ -86,8 +86,9 @@ def straightened(fn: Closure) -> Closure:
 
 
 def has_inner_loop(jaxpr: Any) -> bool:
-    """Whether it has a loop that may take more than one trip."""
-    return any(e.primitive.name in ("scan", "while") and _bound(e) != 1 for e in equations(jaxpr))
+    """Whether it has a loop that may take more than one trip, or a linear solve."""
+    loops = "scan", "while", "custom_linear_solve"
+    return any(e.primitive.name in loops and _bound(e) != 1 for e in equations(jaxpr))
 
 
 def _bound(equation: Any) -> int | None:

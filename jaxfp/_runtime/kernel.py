@@ -35,8 +35,8 @@ UNTESTED_RELEASE = (0, 13)
 
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
 _CONTROL = named(
-    """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index pvary
-    remat2 scan while"""
+    """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
+    device_put jit optimization_barrier platform_index pvary remat2 scan while"""
 )
 _SMALL_ONLY = named(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
@@ -96,6 +96,8 @@ def _is_inline(equation: Any, limit: int) -> bool:
         return False
     if any(getattr(variable.aval, "dtype", None) not in _DTYPES for variable in variables):
         return False
+    if name == "device_put":  # as JAX's iterative solvers begin
+        return all(device is None for device in equation.params["devices"])
     if name != "dot_general":
         return True
     (contracted, _), (batch, _) = equation.params["dimension_numbers"]

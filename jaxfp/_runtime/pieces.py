@@ -6,9 +6,10 @@ would then cost several times as much, if XLA dispatched them one by one.
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax.extend.core import Var
 from jaxtyping import PyTree
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 from . import kernel
 from .closure import Closure, equations, pruned
 from .interpreting import evaluated, loop_parts
+from .platforms import deferred
 
 # Fewer operations in a row are left to XLA.
 LEAST = 24
@@ -28,6 +30,26 @@ def in_pieces(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
     limit = min(max(stored, kernel.MAX_DATA), kernel.MAX_STORED)
     inputs = [*step.consts, *jax.tree.leaves((carry, given))]
     return step.output.unflatten(_run(limit, step.jaxpr, inputs, len(step.consts)))
+
+
+def compactly(fn: Callable[..., PyTree], like: PyTree, *operands: PyTree) -> PyTree:
+    """`fn(*operands)`, a result `like` this one, which no derivative flows through.
+
+    It is traced only if it is used, and on a CPU it is as few kernels as it can be, which compile
+    several times faster than its operations would one by one. `fn` must close over no tracer.
+    """
+    arrays, rest = eqx.partition(operands, eqx.is_array)
+    parts = jax.tree.leaves(operands, is_leaf=lambda part: isinstance(part, Closure))
+    has_effects = any(isinstance(part, Closure) and part.jaxpr.effects for part in parts)
+    if has_effects or not kernel.can_fuse() or not jax.sharding.get_abstract_mesh().empty:
+        return fn(*operands)
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(arrays)
+    return deferred(lambda xs: fn(*eqx.combine(treedef.unflatten(xs), rest)), like, leaves, _whole)
+
+
+def _whole(fn: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list[Any]:
+    return _run(kernel.MAX_DATA, jax.make_jaxpr(fn)(arrays), arrays)
 
 
 def _run(limit: int, jaxpr: Any, inputs: list[Any], carried: int | None = None) -> list[Any]:

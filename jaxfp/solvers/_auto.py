@@ -286,7 +286,7 @@ def _jump(
     vectors = jump, step, r, step + model.jump(model.fit(step))
     own, step, *ways = (v * weights * (1 / norm) for v in vectors)
     square, *tests = in_one_pass(sums=[own * own, *(step * way for way in ways)])
-    way = sum(map(jnp.sign, tests)) / 2
+    way = (jnp.sign(tests[0]) + jnp.sign(tests[1])) / 2
     length = abs(way) * jnp.sqrt(square)
     share = jnp.minimum(trust.reach / length, 1)
     jump *= way * share

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import dispatched
 from jax.sharding import AxisType
 
 import jaxfp
@@ -23,18 +24,6 @@ def fn(x):
 
 def objective(x):
     return jnp.sort((x - 1 / (1 - RATES)) ** 2).sum()
-
-
-def dispatched(text):
-    """The lines of compiled code that do some work, and are in no kernel."""
-    computations = dict(re.findall(r"^(?:ENTRY )?(%\S+) .*\{\n((?:.+\n)*?)\}", text, re.MULTILINE))
-    pending = re.findall(r"ENTRY (%\S+)", text)
-    while pending:
-        for line in computations[pending.pop()].splitlines():
-            if re.search(r" (while|call|conditional)\(", line) and "small_call" not in line:
-                pending += set(re.findall(r"%[\w.-]+", line)) & computations.keys()
-            elif not re.search(r" (parameter|constant|bitcast|(get-)?tuple(-element)?)\(", line):
-                yield line
 
 
 @pytest.mark.parametrize(("objective", "most"), [(None, 30), (objective, 90)])

@@ -1,0 +1,64 @@
+"""The linear solve behind a derivative is traced only where it is used, and compiled as kernels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import dispatched
+
+import jaxfp
+from jaxfp._derivatives import implicit
+from jaxfp._runtime import kernel
+
+pytestmark = pytest.mark.skipif(not kernel.can_fuse(), reason="there are no kernels here")
+
+
+def ring(x, b):
+    return 0.6 * jnp.roll(x, 1) + 0.3 * x + b
+
+
+def loss(b):
+    return jaxfp.fixed_point(ring, jnp.zeros_like(b), (b,)).x @ np.arange(b.size)
+
+
+def gradient(size):
+    matrix = 0.7 * np.eye(size) - 0.6 * np.roll(np.eye(size), 1, 0)
+    return np.linalg.solve(matrix.T, np.arange(size))
+
+
+@pytest.mark.parametrize("size", [5, 100])
+def test_few_operations_of_a_gradient_are_dispatched_one_by_one(size):
+    b = np.linspace(1, 2, size)
+    compiled = jax.jit(jax.grad(loss)).lower(b).compile()
+    work = [line for line in dispatched(compiled.as_text()) if " fusion(" in line]
+    assert len(work) < 50
+    np.testing.assert_allclose(compiled(b), gradient(size), rtol=1e-6)
+
+
+def test_a_batch_of_gradients_traces_only_the_transposed_solve(monkeypatch):
+    transposed, directly = [], implicit.directly
+
+    def watched(problem):
+        transposed.append(problem.typical is not None)
+        return directly(problem)
+
+    monkeypatch.setattr(implicit, "directly", watched)
+    b = np.random.default_rng(0).normal(size=(2, 3, 6))
+    gradients = jax.vmap(jax.vmap(jax.grad(loss), 1))(b.swapaxes(1, 2))
+    assert transposed == [True]
+    np.testing.assert_allclose(gradients, np.broadcast_to(gradient(6), b.shape), rtol=1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 2000])
+def test_a_map_with_a_linear_solve_of_its_own(count):
+    matrix = np.eye(12) + np.random.default_rng(0).uniform(0, 0.05, (12, 12))
+
+    def fn(x, t):
+        return jax.lax.custom_linear_solve(
+            lambda v: (t * matrix) @ v, x + 1, lambda _, b: (np.linalg.inv(matrix) / t) @ b
+        )
+
+    t = np.linspace(2, 3, count)
+    sols = jax.vmap(lambda t: jaxfp.fixed_point(fn, np.zeros(12), (t,), solver=jaxfp.Plain()))(t)
+    exact = np.linalg.inv(t[:, None, None] * matrix - np.eye(12)).sum(2)
+    np.testing.assert_allclose(sols.x, exact, rtol=1e-7)
