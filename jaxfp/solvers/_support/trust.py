@@ -7,8 +7,8 @@ from jax import Array
 
 # The trust radius is in plain steps. The condition limit follows it, so early fits stay simple.
 FIRST_RADIUS, GROWTH, SHRINKAGE = 2.0, 3.0, 3.0
-FIRST_CONDITION, CONDITION_GROWTH, MAX_CONDITION = 10.0, 2.0, 1e6
-ENCORE = 0.4
+FIRST_CONDITION, MAX_CONDITION = 20.0, 1e6
+ENCORE = 0.6
 # Secants from different problems disagree a little, which an ill-conditioned fit would magnify.
 WARM_CONDITION, WARM_ENCORE = 30.0, 1.0
 # After this many steps without progress acceleration pauses, each time four times as long.
@@ -56,11 +56,11 @@ class Trust(NamedTuple):
         at_edge = length > self.radius / 2
         radius = jnp.where(success & at_edge, GROWTH * self.radius, self.radius)
         radius = jnp.where(failure, jnp.maximum(length / SHRINKAGE, 1), radius)
-        condition = jnp.where(success, CONDITION_GROWTH * self.condition, self.condition)
+        condition = jnp.where(success, GROWTH * self.condition, self.condition)
         condition = jnp.where(failure, FIRST_CONDITION * radius, condition)
         failures = jnp.where(success, 0, self.failures + failure)
         wait = jnp.where(failure, (1 << jnp.minimum(failures, 24)) >> 3, self.wait)
-        binding = jnp.where(success, GROWTH * length > self.radius, self.binding | failure)
+        binding = jnp.where(success, 4 * length > self.radius, self.binding | failure)
         return Trust(
             radius, jnp.minimum(condition, self.ceiling), failures, wait, binding, *self[5:]
         )
