@@ -64,7 +64,7 @@ class AutoState(NamedTuple):
     stride: Array  # steps from one jump to the next
     age: Array  # in steps
     settled: Array  # whether the path has chosen its basin
-    vetoes: Array
+    vetoes: Array  # of jumps that thinned a covariance matrix while the map was shrinking it
     first_value: Array
     trust: Trust
     watchdog: Watchdog
@@ -308,11 +308,12 @@ def _jump(
     moved &= jnp.isfinite(length)
     doubt += share * inherited + clipped
     length = jnp.fmin(length, trust.radius)
-    spoils = spoils_a_covariance(image, x, getattr(context, "space", None), state.vetoes)
-    if spoils is not None:
+    space = getattr(context, "space", None)
+    if found := spoils_a_covariance(point, x, trust.reach, space, state.vetoes):
+        spoils, shrinks = found
         veto = moved & spoils
         trust, moved = trust.after(jnp.bool_(False), veto, length), moved & ~veto
-        state = state._replace(vetoes=state.vetoes + veto)
+        state = state._replace(vetoes=state.vetoes + (veto & shrinks))
     taken = state.jump._replace(length=length, doubt=doubt)
     stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
     state = state._replace(

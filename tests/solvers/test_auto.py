@@ -37,8 +37,8 @@ def test_a_dear_map_gets_more_memory_than_a_cheap_one_of_its_size():
 
 def random_slopes(groups, design):
     """EM for y = Zb + e, with b of unknown covariance and e of variance 1."""
-    precision = np.einsum("gti,gtj->gij", design, design)
-    scores = np.einsum("gti,gt->gi", design, groups)
+    precision = jnp.einsum("gti,gtj->gij", design, design)
+    scores = jnp.einsum("gti,gt->gi", design, groups)
 
     def step(covariance):
         doubt = jnp.linalg.inv(precision + jnp.linalg.inv(covariance))
@@ -48,13 +48,15 @@ def random_slopes(groups, design):
     return step
 
 
+def panel(rng):
+    design = np.stack([np.ones((15, 4)), rng.uniform(2, 4, (15, 4))], -1) / 3
+    means = np.einsum("gti,gi->gt", design, 2 * rng.normal(size=(15, 2)))
+    return means + rng.normal(size=(15, 4)), design
+
+
 def test_jumps_keep_a_covariance_definite():
     rng = np.random.default_rng(0)
-    design = np.stack([np.ones((15, 4)), rng.uniform(2, 4, (15, 4))], -1) / 3
-    groups = np.einsum("gti,gi->gt", design, 2 * rng.normal(size=(15, 2))) + rng.normal(
-        size=(15, 4)
-    )
-    step = random_slopes(groups, design)
+    step = random_slopes(*panel(rng))
     starts = 10 ** rng.uniform(-2, 3, (60, 2, 1)) * np.eye(2)
     options = {"history": 12, "keep_iterates": True}
     sols = jax.jit(lambda xs: jax.lax.map(lambda x: jaxfp.fixed_point(step, x, **options), xs))(
@@ -64,6 +66,28 @@ def test_jumps_keep_a_covariance_definite():
     assert np.linalg.eigvalsh(limit).min() > 0.1
     assert np.nanmin(np.linalg.eigvalsh(np.nan_to_num(sols.history.x))) >= 0
     np.testing.assert_allclose(sols.x, np.broadcast_to(limit, starts.shape), rtol=1e-5)
+
+
+def test_jumps_do_not_flatten_a_thin_covariance_that_the_map_is_turning():
+    """Singular matrices are fixed points too, but plain EM passes them by."""
+
+    @jax.jit
+    def plain(data, x):
+        return jax.lax.fori_loop(0, 5000, lambda _, x: random_slopes(*data)(x), x)
+
+    @jax.jit
+    def solve(data, starts):
+        return jax.lax.map(lambda x: jaxfp.fixed_point(random_slopes(*data), x), starts)
+
+    rng, shares = np.random.default_rng(0), []
+    while len(shares) < 4:
+        starts, data = 10 ** rng.uniform(-2, 3, (60, 2, 1)) * np.eye(2), panel(rng)
+        limit = plain(data, np.eye(2))
+        if np.linalg.eigvalsh(limit).min() > 0.1 and np.allclose(plain(data, limit), limit):
+            sols = jax.device_get(solve(data, starts))
+            np.testing.assert_allclose(sols.x[sols.converged] / limit, 1, rtol=1e-5)
+            shares.append(sols.converged.mean())
+    assert np.mean(shares) > 0.98
 
 
 def test_a_singular_limit_is_still_reached_quickly():
