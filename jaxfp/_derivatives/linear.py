@@ -63,9 +63,8 @@ class Equations(NamedTuple):
         return jax.lax.custom_linear_solve(matvec, b, self.forward, self.backward)
 
     def forward(self, matvec: Operator, b: Array) -> Array:
-        return compactly(
-            Equations._solved, b, self._replace(typical=None), Closure.of(matvec, b), b
-        )
+        original = self._replace(typical=None)
+        return compactly(Equations._solved, b, original, Closure.of(matvec, b), b)
 
     def backward(self, vecmat: Operator, c: Array) -> Array:
         transposed = self._replace(units=self.units.min() / self.units)

@@ -1,4 +1,4 @@
-"""Compiling a step as few CPU kernels, around whatever no kernel can hold.
+"""Compiling a step, or a linear solve, as few CPU kernels, around whatever no kernel can hold.
 
 A step is one kernel as a rule, but its objective may call a library. The solver's own operations
 would then cost several times as much, if XLA dispatched them one by one.

@@ -262,7 +262,7 @@ def _attempt(state: AutoState, point: Evaluation, context: Context) -> tuple[Aut
     model = Model.of(pairs, basis, state.previous.norm, trust)
     settled = state.settled | (state.age >= LONGEST_WAIT)
     settled |= (model.rank < pairs.used) | (pairs.used >= size)
-    stride = 0 * state.stride + 2 * (size > FEW)
+    stride = jnp.full_like(state.stride, 2 if size > FEW else 0)
     state = state._replace(
         basis=state.basis and basis, lacking=0 * state.lacking, stride=stride, settled=settled
     )

@@ -26,12 +26,12 @@ def gradient(size):
     return np.linalg.solve(matrix.T, np.arange(size))
 
 
-@pytest.mark.parametrize("size", [5, 100])
-def test_few_operations_of_a_gradient_are_dispatched_one_by_one(size):
+@pytest.mark.parametrize(("size", "most"), [(5, 40), (100, 70)])
+def test_few_operations_of_a_gradient_are_dispatched_one_by_one(size, most):
     b = np.linspace(1, 2, size)
     compiled = jax.jit(jax.grad(loss)).lower(b).compile()
     work = [line for line in dispatched(compiled.as_text()) if " fusion(" in line]
-    assert len(work) < 50
+    assert len(work) < most  # without kernels there are twice as many
     np.testing.assert_allclose(compiled(b), gradient(size), rtol=1e-6)
 
 

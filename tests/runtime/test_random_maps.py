@@ -136,3 +136,20 @@ def test_kernels_around_an_objective_evaluate_it_as_written(seed):
     np.testing.assert_allclose(sol.x, goal, atol=1e-10)
     values = jax.jit(jax.vmap(objective, (0, None)))(sol.history.x, 0.9)
     np.testing.assert_allclose(sol.history.objective, values, rtol=1e-9, atol=1e-20)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_kernels_in_an_adjoint_differentiate_the_map_as_written(seed):
+    rng, method = np.random.default_rng(seed), ["dense", "iterative"][seed % 2]
+    fn, ts = random_map([seed, 0], rng.random() < 0.3), rng.uniform(0.3, 0.9, rng.choice([1, 3]))
+
+    def implicit(t):
+        options = {"solver": Plain(), "tol": 1e-12, "adjoint": jaxfp.Implicit(method)}
+        return jaxfp.fixed_point(fn, np.zeros(SIZE), (t,), **options).x[-2:].sum()
+
+    def unrolled(t):
+        return lax.fori_loop(0, 200, lambda _, x: fn(x, t), jnp.zeros(SIZE))[-2:].sum()
+
+    slope = [jax.grad, jax.jacfwd][seed // 2 % 2](implicit)
+    found = jax.jit(slope)(ts[0]) if len(ts) == 1 else jax.jit(jax.vmap(slope))(ts)[-1]
+    np.testing.assert_allclose(found, jax.jit(jax.jacfwd(unrolled))(ts[-1]), rtol=1e-6)
