@@ -90,6 +90,16 @@ def test_jumps_do_not_flatten_a_thin_covariance_that_the_map_is_turning():
     assert np.mean(shares) > 0.98
 
 
+def test_a_double_root_is_reached_before_plain_steps_are_lost_in_rounding():
+    def solve(rate, root, gap):
+        return jaxfp.fixed_point(lambda x: x - rate * (x - root) ** 2, root + gap)
+
+    rate, root, gap = np.random.default_rng(0).uniform([0.05, 1, 0.1], [0.5, 3, 1], (100, 3)).T
+    sols = jax.vmap(solve)(rate, root, gap)
+    assert sols.converged.all() and np.median(sols.n_maps) < 60
+    np.testing.assert_allclose(sols.x, root, rtol=1e-6)
+
+
 def test_a_singular_limit_is_still_reached_quickly():
     limit = np.outer([1, 2, 3.0], [1, 2, 3])
     sol = jaxfp.fixed_point(lambda x: 0.999 * x + 0.001 * limit, 5 * np.eye(3) + limit)
