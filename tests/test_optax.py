@@ -95,6 +95,16 @@ def test_forward_derivatives_pass_through_training(optimizer):
     np.testing.assert_allclose(jax.jvp(trained, (2.0,), (1.0,))[1], 1, rtol=1e-5)
 
 
+def test_a_forward_derivative_survives_the_steps_after_convergence():
+    curvatures, optimizer = np.geomspace(0.05, 1, 20), accelerate(optax.sgd(0.5))
+
+    def trained(target):
+        return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
+
+    slope = jax.jit(jax.jacfwd(trained))
+    np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, 100)], 1, rtol=1e-7)
+
+
 def test_acx_on_rosenbrock_and_across_a_domains_edge():
     problem = jaxfp.problems.Rosenbrock(10)
     assert error(train(acx(), 3000, problem.objective, problem.init())) < 1e-6

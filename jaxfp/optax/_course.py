@@ -6,14 +6,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import max_abs
+from .._arrays.vector import in_one_pass, max_abs
 from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Carry, Loop
 from .._loop.minimum import Minimum
+from .._loop.recovery import NOISE
 from .._loop.stopping import Endless
 from .._loop.task import Output, Task
 from .._runtime.control import select, update_if
@@ -94,6 +95,7 @@ class Method(eqx.Module):
         carry = update_if(
             feeds, lambda c: self._loop(origin).resume(c, output), carry._replace(x=origin)
         )
+        carry = carry._replace(x=self._steadied(carry.x, origin, image))
         diverts = failed | (feeds & self._leaves(carry, origin, image))
 
         course = course._replace(carry=carry)
@@ -107,6 +109,10 @@ class Method(eqx.Module):
             jnp.maximum(FADING * course.curvature, point.curvature(course.last)),
         )
         return move, self._adjust(course, diverts & ~failed)
+
+    def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
+        """The loop's next point after a map from `origin`, with a derivative that can be used."""
+        return x
 
     def _adjust(self, course: Course, jumps: Array) -> Course:
         """The course, where `jumps` tells that it is between two cycles."""
@@ -138,6 +144,12 @@ class InnerSteps(Method):
 
     def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
         return image, jnp.bool_(True)
+
+    def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
+        """A jump that is fitted to rounding errors is harmless, but its derivative is unbounded."""
+        step, magnitude = in_one_pass([image - origin, origin])
+        is_noise = step < NOISE * self.space.eps * magnitude
+        return jnp.where(is_noise, lax.stop_gradient(x) + (image - lax.stop_gradient(image)), x)
 
 
 class GradientSteps(Method):
