@@ -107,20 +107,21 @@ class Loop(eqx.Module):
         audited = last is not None and self.solver._relaxation is None
         watch = Watch(Level(inf, inf, inf), zero, value, inf if audited else None)
         gauge = self.goal.gauge(self._hidden(x), self.task, self.rule)
-        coasts = self.goal.coasts and self.solver._spacing(state) is not None
-        coasted = Coasted.start(x) if coasts else None
+        pace = self.solver._pace(state) if self.goal.coasts else None
+        coasted = pace and Coasted.start(x, pace)
         return Carry(x, state, Recovery.start(x), watch, gauge, record, probation, coasted)
 
     @default_promotion()
     def coast(self, carry: Carry, output: Output) -> tuple[Carry, Array] | None:
         """A plain step in place of `advance`, if one is due, and whether it was taken."""
         record, coasted = carry.record, carry.coasted
-        if coasted is None or (spacing := self.solver._spacing(carry.state)) is None:
+        if coasted is None or (pace := self.solver._pace(carry.state)) is None:
             return None
-        wanted = coasted.lately + 1 < spacing
         # Coasting may take more maps, so most of the budget is kept from it.
-        wanted &= (record.status == RUNNING) & (record.n_maps < self.max_maps // 4)
-        coasted, x, record = coasted.glance(carry.x, output, record, wanted, self.rule, self.task)
+        wanted = (record.status == RUNNING) & (record.n_maps < self.max_maps // 4)
+        swung = None if pace.swung is None else pace.swung * (wanted & carry.recovery.is_bold)
+        pace = pace._replace(plain=pace.plain * wanted, swung=swung)
+        coasted, x, record = coasted.glance(carry.x, output, record, pace, self.rule, self.task)
         return carry._replace(x=x, record=record, coasted=coasted), coasted.lately > 0
 
     @default_promotion()

@@ -35,6 +35,11 @@ class Recovery(NamedTuple):
         no = jnp.bool_(False)
         return cls(x, no, jnp.ones((), x.dtype), jnp.int32(PLAIN_FROM_START), no)
 
+    @property
+    def is_bold(self) -> Array:
+        """Whether the run has left the plain path, and no failure holds it back."""
+        return (self.path == ACCELERATED) & (self.damping == 1)
+
     def forgive(self, improved: Array) -> "Recovery":
         """Without its past failures, if the residual has improved."""
         damping = jnp.where(improved, 1, self.damping)

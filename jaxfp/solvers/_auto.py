@@ -10,15 +10,16 @@ from jax.typing import ArrayLike
 from .._arrays.units import Units
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond, select, update_if
-from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.budget import cold_memory, usual_spacing, warm_memory
+from ._base import AbstractSolver, Context, Evaluation, Pace, Proposal
+from ._support.budget import cold_memory, longest_swing, usual_spacing, warm_memory
 from ._support.confine import confine
-from ._support.definite import spoils_a_covariance
+from ._support.definite import possible_covariances, spoils_a_covariance
 from ._support.model import Basis, Model, Pairs
 from ._support.safeguards import noise
 from ._support.scales import FEW, Previous, Reading, Scales
 from ._support.secants import check_memory
 from ._support.spacing import Course, Spacing
+from ._support.swing import Swing
 from ._support.trust import Trust, Watchdog
 
 # The least share of itself that an entry keeps, if the map is shrinking it fast and if it is not.
@@ -69,6 +70,7 @@ class AutoState(NamedTuple):
     trust: Trust
     watchdog: Watchdog
     spacing: Spacing | None  # if the map is cheap, and the secants cannot span its unknowns
+    swing: Swing | None  # if those are also many
 
 
 class Auto(AbstractSolver):
@@ -89,7 +91,8 @@ class Auto(AbstractSolver):
             whose objective costs as much as its map.
         spacing: How many maps to take for each step of its own, which may cost more than a cheap
             map does. More saves time there, and costs maps. By default it follows the map's traced
-            cost and the run, up to 8; a number sets the least, and 1 examines every map.
+            cost and the run: up to 8, or 32 with momentum. A number sets the least and rules out
+            momentum, and 1 examines every map.
     """
 
     _recall_after: ClassVar[int] = 0
@@ -110,16 +113,23 @@ class Auto(AbstractSolver):
         state, usual = _blank(x, memory, context), self.spacing or usual_spacing(n, memory, work)
         if usual is None or self.spacing == 1:
             return state
-        return state._replace(spacing=Spacing.start(usual, x, at_once=self.spacing is not None))
+        state = state._replace(spacing=Spacing.start(usual, x, at_once=self.spacing is not None))
+        # Nothing checks momentum against the objective, or keeps it from thinning a covariance.
+        checks = self.use_objective and context.has_objective
+        if self.spacing or checks or possible_covariances(getattr(context, "space", None)):
+            return state
+        longest = longest_swing(n, memory, work)
+        return state._replace(swing=Swing.start(longest) if longest else None)
 
     def _init_warm(self, x: Array, context: Context) -> AutoState:
         cold = self.init(x, context)
         state = _blank(x, cold.pairs.memory if self.memory else warm_memory(x.size), context)
         return state._replace(window=cold.window, seasoned=jnp.bool_(False))
 
-    def _spacing(self, state: AutoState) -> Array | None:
-        spacing = getattr(state, "spacing", None)  # a subclass may keep a state of its own
-        return spacing and spacing.maps
+    def _pace(self, state: AutoState) -> Pace | None:
+        if not (spacing := getattr(state, "spacing", None)):  # a subclass may keep another state
+            return None
+        return Pace(spacing.maps, state.swing and state.swing.maps, state.scales.units.signs)
 
     def _lesson(self, state: AutoState) -> dict[str, Any]:
         return {"pairs": state.pairs._asdict(), "radius": state.trust.radius}
@@ -154,6 +164,7 @@ class Auto(AbstractSolver):
             jump=Jump.none(zero + jnp.inf),
             stride=0 * state.stride,
             spacing=state.spacing and state.spacing._replace(maps=jnp.int32(1)),
+            swing=state.swing and state.swing._replace(maps=jnp.int32(0)),
             trust=state.trust.after(jnp.bool_(False), jnp.bool_(True), state.jump.length),
         )
 
@@ -203,6 +214,7 @@ def _blank(x: Array, memory: int, context: Context) -> AutoState:
         trust=Trust.start(zero),
         watchdog=Watchdog(inf, count, count),
         spacing=None,
+        swing=None,
     )
 
 
@@ -236,6 +248,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
     doubt = jnp.finfo(left.dtype).eps + jump.doubt
     pairs = state.pairs.push(*changes, doubt, reading.norm + reading.before, news)
     course = Course(state.age, rate, undone, trust.binding, scales.is_symmetric)
+    lost = jnp.where(jumped, undone, left >= 1)
     new = state._replace(
         pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), window),
         scales=scales,
@@ -248,6 +261,7 @@ def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array
         trust=trust._replace(wait=jnp.maximum(trust.wait - 1, pause)),
         watchdog=watchdog,
         spacing=state.spacing and state.spacing.after(reading.norm, course, pairs.memory),
+        swing=state.swing and state.swing.after(lost, state.age, trust, course.is_symmetric),
     )
     return new, jnp.where(undone, last.image, point.image), due
 

@@ -56,6 +56,14 @@ class Proposal(NamedTuple):
     stalled: ArrayLike = False
 
 
+class Pace(NamedTuple):
+    """How many maps lie between the point that a solver proposed and the one that it next needs."""
+
+    plain: Array
+    swung: Array | None  # if the loop may give them momentum, or else 0; `None` for never
+    signs: Array  # of the entries that momentum must keep off zero; else 0
+
+
 class Context(Protocol):
     """What a solver may ask of the problem, on flat vectors."""
 
@@ -133,8 +141,8 @@ class AbstractSolver(eqx.Module):
         """How messages refer to it."""
         return type(self).__name__
 
-    def _spacing(self, state: PyTree) -> Array | None:
-        """How many maps from the point that it proposed to the one it next needs; `None` for 1."""
+    def _pace(self, state: PyTree) -> Pace | None:
+        """`None` if it needs every map."""
         return None
 
     def _init_warm(self, x: Array, context: Context) -> PyTree:

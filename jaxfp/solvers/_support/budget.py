@@ -3,6 +3,7 @@
 import math
 
 from .spacing import WIDEST
+from .swing import SHORTEST
 
 # For a dear map or a warm start it stores this many secants, as far as they fit in so many entries.
 MAX_MEMORY, ROOM = 64, 2**22
@@ -10,6 +11,8 @@ MAX_MEMORY, ROOM = 64, 2**22
 LARGE, UNCACHED = 2**14, 2**16
 # With no more than this the secants span much of the space, and each map that they miss is a loss.
 SMALL = 2**7
+# The most maps with momentum to a step, up to `LARGE` unknowns and beyond.
+LONGEST_SWING = 16, 32
 
 
 def step_work(n: int, memory: int) -> float:
@@ -43,7 +46,18 @@ def usual_spacing(n: int, memory: int, work: float | None) -> int | None:
     """The least maps to a step; `None` if more than one would never save time."""
     if work is None or work >= 2 * step_work(n, memory) or n <= memory:
         return None
-    # The maps then take at least the steps' time. Each also costs the loop a glance.
-    ratio = step_work(n, memory) / (work + 8 * n)
+    # The maps then take at least the steps' time.
     widest = 1 if n <= SMALL else 2 if n <= LARGE else WIDEST
-    return min(2 ** math.ceil(math.log2(max(ratio, 1))), widest)
+    return min(2 ** math.ceil(math.log2(max(_step_in_maps(n, memory, work), 1))), widest)
+
+
+def longest_swing(n: int, memory: int, work: float | None) -> int | None:
+    """The most maps to a step if they have momentum; `None` if that would never save time."""
+    if work is None or n <= SMALL or (ratio := _step_in_maps(n, memory, work)) <= 1:
+        return None
+    return min(int(SHORTEST * ratio), LONGEST_SWING[n > LARGE])
+
+
+def _step_in_maps(n: int, memory: int, work: float) -> float:
+    """What a step costs, beside a map that the loop only glances at."""
+    return step_work(n, memory) / (work + 8 * n)

@@ -26,6 +26,16 @@ PACE = 0.1
 STRICT_REFUSALS, MAX_REFUSALS = 6, 16
 
 
+def possible_covariances(space: Any) -> list[int]:
+    """The places of the leaves whose shapes could hold such matrices."""
+    return [
+        place
+        for place, shape in enumerate(() if space is None else space.shapes)
+        if len(shape) >= 2 and 2 <= shape[-1] == shape[-2] <= LARGEST_SIDE
+        if all(shape) and not space.is_complex[place]
+    ]
+
+
 def spoils_a_covariance(
     point: Evaluation, x: Array, reach: Array, space: Any, refusals: Array
 ) -> tuple[Array, Array] | None:
@@ -34,13 +44,7 @@ def spoils_a_covariance(
     Also whether the map is shrinking that matrix, which is the last two axes of a leaf. `None` if
     no leaf could hold one.
     """
-    places = [
-        place
-        for place, shape in enumerate(() if space is None else space.shapes)
-        if len(shape) >= 2 and 2 <= shape[-1] == shape[-2] <= LARGEST_SIDE
-        if all(shape) and not space.is_complex[place]
-    ]
-    if not places:
+    if not (places := possible_covariances(space)):
         return None
     keep = jnp.where(refusals < STRICT_REFUSALS, KEEP_SHRINKING, 0).astype(x.dtype)
     vectors = point.x, point.image, x - keep * point.image, x - KEEP_GROWING * point.image
