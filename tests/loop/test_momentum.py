@@ -91,7 +91,7 @@ def test_it_gives_way_to_a_rotation_that_plain_steps_hide():
     def fn(x):
         u, (a, b) = x[:CELLS], x[CELLS:].reshape(2, -1)
         rate = 0.5 + 0.4 * SOURCE[:50]
-        return jnp.concatenate([relax(u, 0.002), u[:50] - rate * b, rate * a])
+        return jnp.concatenate([relax(u, 0.002), 1e-3 - rate * b, rate * a])
 
     swung, plain = (
         jaxfp.fixed_point(fn, np.zeros(CELLS + 100), solver=solver)
