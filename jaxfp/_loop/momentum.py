@@ -1,9 +1,9 @@
 """Momentum for the maps that pass between two steps of a solver.
 
-The weights are those of Chebyshev's polynomials of the fourth kind (Lottes, 2023). After k maps a
-slow mode has moved as far as in k(k + 1)/3 plain ones, and no mode with a rate in [−1, 1] has
-grown. That needs no estimate of the rates, and no inner product. A mode with a complex rate may
-grow, so the solver must watch what comes of it.
+The weights are those of Chebyshev's polynomials of the fourth kind. After k maps a slow mode has
+moved as far as in k(k + 1)/3 plain ones, and no mode with a rate in [−1, 1] has grown. That needs
+no estimate of the rates, and no inner product. A mode with a complex rate may grow, so the solver
+must watch what comes of it.
 """
 
 from typing import NamedTuple
