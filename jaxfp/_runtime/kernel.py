@@ -90,7 +90,7 @@ def _on_cpu(equation: Any) -> Iterable[Any]:
 
 def _is_inline(equation: Any, limit: int) -> bool:
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
-    if name in _SMALL_ONLY:
+    if name in _SMALL_ONLY or (name == "reduce" and len(equation.outvars) == 1):
         limit = MAX_ENTRIES
     if name not in _INLINE or entries(variables) > limit:
         return False
@@ -104,6 +104,8 @@ def _is_inline(equation: Any, limit: int) -> bool:
     left, right = (variable.aval for variable in equation.invars)
     inner, copies = (math.prod(left.shape[axis] for axis in axes) for axes in (contracted, batch))
     rows, columns = (side.size // max(inner * copies, 1) for side in (left, right))
+    if rows == columns == 1 and left.size > MAX_ENTRIES:  # XLA makes a sum of an inner product
+        return False
     return max(rows, inner, columns) < LIBRARY_MATMUL or (copies == 1 and 1 in (rows, columns))
 
 

@@ -48,3 +48,24 @@ def test_on_a_mesh_of_one_device():
             coupled, jax.device_put(np.zeros(SIZE), jax.P("i")), objective=spread
         )
     np.testing.assert_allclose(sol.x, 1 / (1 - RATES), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        jnp.dot,
+        lambda a, b: jnp.einsum("ij,ij->i", a.reshape(4, -1), b.reshape(4, -1)).sum(),
+        lambda a, b: jax.lax.reduce(a * b, 0.0, lambda s, t: s + t, (0,)),
+    ],
+    ids=["dot", "by rows", "reduce"],
+)
+def test_a_map_with_a_long_inner_product(inner):
+    u = np.linspace(0, 1, 6000) / 60
+    sol = jaxfp.fixed_point(lambda x: 1 + u * inner(u, x), 0 * u, solver=jaxfp.Plain())
+    np.testing.assert_allclose(sol.x, 1 + u * u.sum() / (1 - u @ u), rtol=1e-7)
+
+
+def test_an_objective_with_a_long_inner_product():
+    target = np.linspace(1, 2, 6000)
+    sol = jaxfp.minimize(lambda x: (x - target) @ (x - target), 0 * target)
+    np.testing.assert_allclose(sol.x, target, rtol=1e-7)
