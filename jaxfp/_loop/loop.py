@@ -113,7 +113,7 @@ class Loop(eqx.Module):
 
     @default_promotion()
     def coast(self, carry: Carry, output: Output) -> tuple[Carry, Array] | None:
-        """A plain step in place of `advance`, if one is due, and whether it was taken."""
+        """An unexamined step in place of `advance`, if one is due, and whether it was taken."""
         record, coasted = carry.record, carry.coasted
         if coasted is None or (pace := self.solver._pace(carry.state)) is None:
             return None

@@ -25,9 +25,9 @@ def serial_or_parallel(serial: Callable[..., Any], parallel: Callable[..., Any],
     @either.def_vmap
     def _(size: int, batched: list[Any], *xs: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(batched))
-        is_mapped = any(jax.tree.leaves(batched))  # under `jacfwd` only the tangents are
-        result = (jax.vmap(parallel, axes) if is_mapped else parallel)(*xs)
-        return result, jax.tree.map(lambda _: is_mapped, result)
+        any_mapped = any(jax.tree.leaves(batched))  # under `jacfwd` only the tangents are
+        result = (jax.vmap(parallel, axes) if any_mapped else parallel)(*xs)
+        return result, jax.tree.map(lambda _: any_mapped, result)
 
     return either(*xs)
 

@@ -92,10 +92,12 @@ class Method(eqx.Module):
         vector, is_news = self._output(course, point, image)
         output = Output(jnp.where(failed, jnp.nan, vector), None, None)
         feeds = failed | (is_news & (pending | (ends & ~waits)))
-        carry = update_if(
-            feeds, lambda c: self._loop(origin).resume(c, output), carry._replace(x=origin)
-        )
-        carry = carry._replace(x=self._steadied(carry.x, origin, image))
+
+        def feed(carry: Carry) -> Carry:
+            carry = self._loop(origin).resume(carry, output)
+            return carry._replace(x=self._steadied(carry.x, origin, image))
+
+        carry = update_if(feeds, feed, carry._replace(x=origin))
         diverts = failed | (feeds & self._leaves(carry, origin, image))
 
         course = course._replace(carry=carry)
