@@ -3,8 +3,11 @@
 import operator
 from typing import Any
 
+# A larger array would exhaust the memory, or abort Python.
+MOST_ROWS, MOST_ENTRIES = 10**8, 2**32
 
-def whole_number(value: Any, name: str, least: int) -> int:
+
+def whole_number(value: Any, name: str, least: int, most: float = MOST_ROWS) -> int:
     """`value` as an int. A float such as 1e5 passes if it is whole."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -14,6 +17,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
         raise TypeError(f"{name} must be a concrete integer, not {value!r}.") from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}.")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {number:,}.")
     return number
 
 

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     NONFINITE = 2
     STALLED = 3
     NO_ESTIMATE = 4
+    DIVERGED = 5
+    CYCLING = 6
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -41,7 +43,8 @@ ADVICE = {
     ),
     Status.NONFINITE: (
         "The map or the objective is NaN or infinite at a point that could not be avoided. Check "
-        "the start and the data, and give bounds if the function has a limited domain."
+        "the start and the data, and give bounds if the function has a limited domain. A map that "
+        "diverges fast overflows in this way."
     ),
     Status.STALLED: (
         "No more progress is possible, most likely at the limit of the dtype's precision. Loosen "
@@ -52,6 +55,15 @@ ADVICE = {
         "The model has no estimate on these data: separation in a regression, a group with no "
         "events, an unbeaten team, too many ties, or no single dominant eigenvalue. More maps will "
         "not help. Add a ridge, or change the model."
+    ),
+    Status.DIVERGED: (
+        "The iteration diverges: x grows without limit, or drifts by steps that do not shrink. The "
+        "map may have no fixed point that attracts, or an estimate may be infinite. Check the "
+        "map's rate and the data, or give bounds."
+    ),
+    Status.CYCLING: (
+        "The iteration cycles: it keeps moving to and fro, and comes no nearer to a fixed point. "
+        "Look for a random draw, a discrete choice, or labels or signs that flip between maps."
     ),
 }
 

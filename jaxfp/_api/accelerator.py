@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 from .._arrays.bounds import Bounds, Box, as_bounds
 from .._arrays.tree import Space, as_inexact
 from .._checks import instantiated
+from .._loop.fixed_point import FixedPoint
 from .._loop.functions import TracedFunctions, UserFunctions
-from .._loop.goals import FixedPoint
-from .._loop.loop import RUNNING, Carry, Loop
+from .._loop.loop import Carry, Loop
+from .._loop.record import RUNNING
 from .._loop.stopping import Rule
 from .._loop.task import Output, Task
 from .._runtime.staging import run_compiled
@@ -72,7 +73,7 @@ class Accelerator(eqx.Module):
             raise ValueError(
                 f"solver must be a fixed-point solver that needs no objective, not {solver!r}."
             )
-        self._options = Options(FixedPoint(), solver, tol, None, max_maps=max_maps)
+        self._options = Options(FixedPoint, solver, tol, None, max_maps=max_maps)
         self._bounds = bounds
 
     def init(self, x: PyTree) -> AcceleratorState:
@@ -158,7 +159,9 @@ def _start(numbers: list[Any], settings: _Settings) -> tuple[list[Any], tuple[Ar
 def _advance(data: Any, settings: _Settings) -> tuple[list[Any], tuple[Array, Carry]]:
     (numbers, x0, carry), space = data, settings[2]
     image = space.flatten(space.assemble(numbers))
-    carry = _loop(x0, settings).advance(carry, Output(image, None, None))
+    carry = _loop(x0, settings).advance(
+        carry, Output(image, None, None, space.precision(space.assemble(numbers)))
+    )
     done = carry.record.status != RUNNING
     x = jnp.where(done, carry.record.best.x, carry.x)
     return space.numbers(space.unflatten(x)), (done, carry)

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from .._arrays.layout import Blocks
 from .._derivatives.adjoint import attach_derivatives
 from .._derivatives.system import System
-from .._loop.functions import NeedsArguments, TracedFunctions, UserFunctions
+from .._loop.functions import TracedFunctions, UserFunctions
 from .._loop.staged import stage
 from .._loop.task import Task
 from .._runtime.control import vary, varying_axes
 from .._runtime.effects import refuse_collectives
 from .._runtime.program import BoundRule
 from .._runtime.sharding import on_mesh
-from .._runtime.staging import current_context, holds_objects, is_compiling, run_compiled
+from .._runtime.staging import is_builtin, run_compiled
 from .._solution import History, Solution
 from .options import Request
 
@@ -27,8 +27,7 @@ from .options import Request
 def solve_compiled(request: Request) -> Solution:
     """Solve under `jit`. The code is shared by all functions that trace to the same programs."""
     user = request.user
-    solution = _solve(user.args, request) if is_compiling() else _run(request)
-    return _with_points(solution, user.space.assemble)
+    return _with_points(_run(request), user.space.assemble)
 
 
 def _run(request: Request) -> Solution:
@@ -36,20 +35,14 @@ def _run(request: Request) -> Solution:
     # Inside shard_map the type of x depends on the functions, so they cannot be traced first.
     if not jax.sharding.get_abstract_mesh().manual_axes:
         with contextlib.suppress(BoundRule):
-            context = current_context()
-            staged = stage(user, request.x0, context)
-            return _run_staged(request._replace(user=staged), user.args, context)
+            staged = stage(user, request.x0)
+            # Only a function inside a solver or a rule still needs args.
+            args = user.args if any(map(callable, jax.tree.leaves(request.options))) else ()
+            args = args if is_builtin(request.options) else user.args
+            # The staged functions go in as data, since the numbers that they hold may be Python's.
+            request = request._replace(user=cast(Any, None))
+            return run_compiled(_solve_staged, (args, staged), request)
     return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
-
-
-def _run_staged(request: Request, args: tuple[Any, ...], context: Any) -> Solution:
-    # The staged functions go in as data, since the numbers that they hold may be Python's.
-    user, request = request.user, request._replace(user=cast(Any, None))
-    # Only hooks still need args. An object there would compile again whenever it changed.
-    if holds_objects(args):
-        with contextlib.suppress(NeedsArguments):
-            return run_compiled(_solve_staged, (None, user), request, context)
-    return run_compiled(_solve_staged, (args, user), request, context)
 
 
 def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution:
@@ -58,7 +51,7 @@ def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution
     return solve(args, request._replace(user=user))
 
 
-def _solve_in_blocks(args: tuple[Any, ...] | None, request: Request) -> Solution:
+def _solve_in_blocks(args: tuple[Any, ...], request: Request) -> Solution:
     """`_solve`, for an answer that is to be sharded as the start is."""
     layout = request.user.space.layout
     assert isinstance(layout, Blocks)
@@ -71,7 +64,7 @@ def _with_args(user: UserFunctions, args: Any) -> UserFunctions:
     return dataclasses.replace(user, args=args)
 
 
-def _solve(args: tuple[Any, ...] | None, request: Request) -> Solution:
+def _solve(args: tuple[Any, ...], request: Request) -> Solution:
     user, options = _with_args(request.user, args), request.options
     x0, box = request.flatten()
     functions = TracedFunctions.of(user, x0)
@@ -87,7 +80,7 @@ def _solve(args: tuple[Any, ...] | None, request: Request) -> Solution:
     )
     solution = loop.run(loop.task.functions.evaluate, options.progress)
 
-    system = System(functions.evaluate, functions.value, box, x0, options.goal)
+    system = System(functions.evaluate, functions.value, box, x0, options.kind)
     solution = attach_derivatives(
         solution, system, options.adjoint, options.max_maps, options.solver._relaxation
     )

@@ -1,5 +1,6 @@
 """The entry points, and the checks of their arguments."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,10 @@ from .._arrays.bounds import Bounds, as_bounds
 from .._arrays.tree import Space, as_inexact
 from .._checks import as_args, check_callable, instantiated
 from .._derivatives.adjoint import Adjoint
+from .._loop.fixed_point import FixedPoint
 from .._loop.functions import UserFunctions
-from .._loop.goals import FixedPoint
 from .._loop.minimum import Minimum
-from .._loop.stopping import Certified, Rule
+from .._loop.stopping import Accurate, Rule, as_rule
 from .._solution import Solution, announce
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
@@ -25,6 +26,7 @@ from ..solvers._minimizers.trust import LevenbergMarquardt
 from .compiled import solve_compiled
 from .host import host_space, solve_on_host
 from .options import Options, Request, shared
+from .warm import with_isolation
 
 
 def fixed_point(
@@ -89,7 +91,7 @@ def fixed_point(
     x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
     options = Options(
-        shared(FixedPoint),
+        FixedPoint,
         solver,
         tol,
         adjoint,
@@ -99,7 +101,10 @@ def fixed_point(
         progress=progress,
         warm_start=_checked_start(warm_start, space),
     )
-    return announce(_drive(Request(user, x0, as_bounds(bounds, space), options), jit), throw)
+    request = Request(user, x0, as_bounds(bounds, space), options)
+    if options.warm and options.past is None:
+        return announce(with_isolation(functools.partial(_drive, jit=jit), request), throw)
+    return announce(_drive(request, jit), throw)
 
 
 def minimize(
@@ -158,7 +163,7 @@ def minimize(
         None, objective, gradient, as_args(args), bool(has_aux), space, solver.total, by_values
     )
     options = Options(
-        shared(Minimum, by_values, unguarded=isinstance(solver, Descent)),
+        Minimum,
         solver,
         tol,
         adjoint,
@@ -198,7 +203,7 @@ def least_squares(
 
 
 def _is_default(tol: Any) -> bool:
-    return tol is None or (isinstance(tol, Certified) and tol.rule is None)
+    return isinstance(as_rule(tol)._core, Accurate)
 
 
 def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:

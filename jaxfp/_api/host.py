@@ -18,7 +18,8 @@ from jaxtyping import PyTree
 from .._arrays.layout import Layout
 from .._arrays.tree import Space
 from .._loop.functions import UserFunctions
-from .._loop.loop import RUNNING, Carry, Loop
+from .._loop.loop import Carry, Loop
+from .._loop.record import RUNNING
 from .._loop.task import Output, Task
 from .._runtime.progress import Meter
 from .._runtime.staging import Staged, stage_computation
@@ -84,7 +85,7 @@ def solve_on_host(request: Request) -> Solution:
 
     meter = Meter(None, " maps") if options.progress else None
     try:
-        solution = _iterate(run, compiled, first, meter)
+        solution = _iterate(options.kind, run, compiled, first, meter)
     finally:
         del RUNS[token]
         if meter is not None:
@@ -93,14 +94,14 @@ def solve_on_host(request: Request) -> Solution:
 
 
 def _iterate(
-    run: Run, compiled: Callable[..., Any], output: Output, meter: Meter | None
+    kind: type[Loop], run: Run, compiled: Callable[..., Any], output: Output, meter: Meter | None
 ) -> Solution:
     # The loop tracks the number of the map, and the auxiliary outputs stay here, of any type.
     auxes: dict[int, Any] = {}
     carry: Carry = compiled(Loop.start, output._replace(aux=np.int32(0)))
     for index in itertools.count():
         auxes[index] = output.aux
-        carry = compiled(Loop.advance, carry, output._replace(aux=np.int32(index)))
+        carry = compiled(kind.advance, carry, output._replace(aux=np.int32(index)))
         record = carry.record
         auxes = {int(s.aux): auxes[int(s.aux)] for s in (record.best, record.last) if s is not None}
         if meter is not None:

@@ -1,16 +1,17 @@
 """A call of an entry point, checked, as the drivers receive it."""
 
+import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
 
 from .._arrays.bounds import Bounds, Box
-from .._checks import instantiated, whole_number
+from .._checks import MOST_ENTRIES, instantiated, whole_number
 from .._derivatives.adjoint import Adjoint, Implicit
 from .._loop.functions import UserFunctions
-from .._loop.goals import Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
@@ -25,13 +26,8 @@ def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
     return module(*args, **kwargs)
 
 
-@functools.cache
-def _default_rule(goal: Goal) -> Rule:
-    return goal.default_rule()
-
-
 class Options(Bundle):
-    goal: Goal
+    kind: type[Loop] = eqx.field(static=True)
     solver: AbstractSolver
     rule: Rule
     adjoint: Adjoint
@@ -44,7 +40,7 @@ class Options(Bundle):
 
     def __init__(
         self,
-        goal: Goal,
+        kind: type[Loop],
         solver: AbstractSolver,
         tol: Any,
         adjoint: Adjoint | None,
@@ -55,32 +51,36 @@ class Options(Bundle):
         progress: bool = False,
         warm_start: bool | Solution = False,
     ) -> None:
-        self.goal, self.solver, default = goal, solver, _default_rule(goal)
-        self.rule = default if (rule := as_rule(tol)) is None else rule._completed(default)
+        self.kind, self.solver, self.rule = kind, solver, as_rule(tol)
         self.adjoint = shared(Implicit) if adjoint is None else instantiated(adjoint, "adjoint")
         if not isinstance(self.adjoint, Adjoint):
             raise TypeError(
                 f"adjoint must be Implicit(), Unrolled() or OneStep(), not {adjoint!r}."
             )
-        self.max_maps = min(whole_number(max_maps, "max_maps", 1), 2**30)
+        self.max_maps = min(whole_number(max_maps, "max_maps", 1, math.inf), 2**30)
         self.history = whole_number(history, "history", 0)
         if keep_iterates and not self.history:
             raise ValueError("keep_iterates=True needs history=n, the number of points to keep.")
         self.keep_iterates, self.progress = bool(keep_iterates), bool(progress)
         is_solution = isinstance(warm_start, Solution)
         self.warm, self.past = is_solution or bool(warm_start), getattr(warm_start, "state", None)
+        if self.past is not None and "isolated" not in self.past:  # from an earlier release
+            self.past = None
 
     def loop(self, task: Task, x0: Array) -> Loop:
-        return Loop(
-            task,
-            self.goal,
+        if self.keep_iterates and self.history * x0.size > MOST_ENTRIES:
+            raise ValueError(
+                f"history must be at most {MOST_ENTRIES // x0.size:,} with keep_iterates=True and "
+                f"{x0.size:,} unknowns, not {self.history:,}."
+            )
+        return self.kind(
+            dataclasses.replace(task, is_warm=self.warm),
             self.solver,
             self.rule,
             x0,
             self.max_maps,
             self.history,
             self.keep_iterates,
-            self.warm,
             self.past,
         )
 

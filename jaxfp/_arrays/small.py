@@ -4,6 +4,7 @@ A LAPACK call costs microseconds for each element of a batch, and keeps a loop f
 as one kernel. These routines hand over to LAPACK where the arithmetic outweighs that.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime.control import fori_loop, while_loop
+from .._runtime.control import fori_loop
 from .._runtime.kernel import MAX_ENTRIES
 from .vector import UNROLLED
 
@@ -68,32 +69,44 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
     return table[:, n:].reshape(rhs.shape), pivots
 
 
+def is_definite(matrix: Array, threshold: ArrayLike) -> Array:
+    """Whether each pivot of a symmetric matrix exceeds this share of its diagonal entry."""
+    n = len(matrix)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = line(carry[0], k)
+        pivot, least = line(row, k), threshold * abs(line(matrix.reshape(-1), k * (n + 1)))
+        return carry[0] - row[:, None] * (row / pivot), carry[1] & (pivot > least)
+
+    return fori_loop(n, eliminate, (matrix, jnp.bool_(True)))[1]
+
+
 def inverse_root(
-    gram: Array, threshold: ArrayLike, first: ArrayLike, count: ArrayLike
-) -> tuple[Array, Array]:
-    """Z such that Z′Z inverts the block of `count` columns, taken in turn round from `first`.
+    gram_row: Callable[[Array], Array],
+    n: int,
+    dtype: Any,
+    threshold: ArrayLike,
+    first: Any,
+    count: Any,
+) -> Array:
+    """Z such that Z′Z inverts a Gram matrix's block of `count` columns, in turn round from `first`.
 
     Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
-    Also returns how many were kept.
     """
-    n = len(gram)
     turns = jax.lax.rem(jnp.arange(n, dtype=jnp.int32) + (n - first), jnp.int32(n))
 
     # Cholesky's method. The factor fills the columns still to come, and its inverse those done.
-    def extend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, rank, packed = carry
-        k = jax.lax.rem(first + done, jnp.int32(n))
-        given = jnp.where((turns >= done) & (turns < count), line(gram, k), 0)
+    def extend(done: Array, packed: Array) -> Array:
+        k = jax.lax.rem(first + jnp.int32(done), jnp.int32(n))
+        given = jnp.where((turns >= done) & (turns < count), gram_row(k), 0)
         row = given - combination(line(packed, k, 1), packed)
         pivot = line(row, k)
         kept = pivot > threshold * line(given, k)
         row = jnp.where(kept, jnp.where(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
         # The zeros come from `row`, so that XLA sees that it may write them in place.
-        return done + 1, rank + kept, write(write(packed, 0 * row, k, axis=1), row, k)
+        return write(write(packed, 0 * row, k, axis=1), row, k)
 
-    start = jnp.int32(0), jnp.int32(0), jnp.zeros_like(gram)
-    _, rank, root = while_loop(lambda carry: carry[0] < count, extend, start, n)
-    return root, rank
+    return fori_loop(n, extend, jnp.zeros((n, n), dtype))
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

@@ -1,7 +1,7 @@
 """Conversion between the user's PyTree and one flat real vector."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._runtime.snapshot import Described
 from .layout import Layout
+from .vector import max_abs
+
+# With more, one scatter compiles sooner than a reduction for each.
+FEW_LEAVES = 12
 
 
 def leaf_names(name: str, tree: PyTree) -> list[str]:
@@ -60,7 +63,7 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Space(Described):
+class Space:
     """The layout of a PyTree in a vector. A complex leaf takes its real, then imaginary parts.
 
     Leaves that are not numbers pass through: they have no place in the vector, nor in any list
@@ -88,9 +91,6 @@ class Space(Described):
             places,
             tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)),
         )
-
-    def description(self) -> tuple[Hashable, tuple[Any, ...]]:
-        return (self.shapes, self.dtypes, self.layout, self.places), (self.treedef, self.others)
 
     @property
     def size(self) -> int:
@@ -189,6 +189,25 @@ class Space(Described):
             else:
                 parts.append(jnp.abs(part))
         return self.join(parts)
+
+    def precision(self, tree: PyTree) -> np.ndarray | None:
+        """An empty array of the coarsest dtype in `tree`, if a leaf has fewer digits than here."""
+        given = [np.dtype(getattr(leaf, "dtype", float)) for leaf in self.numbers(tree)]
+        coarser = [
+            jnp.finfo(new)
+            for new, old in zip(given, self.dtypes, strict=True)
+            if jnp.issubdtype(new, jnp.inexact) and jnp.finfo(new).nmant < jnp.finfo(old).nmant
+        ]
+        return np.zeros(0, min(coarser, key=lambda info: info.nmant).dtype) if coarser else None
+
+    def leaf_maxima(self, vector: Array) -> Array:
+        """For each entry of a nonnegative vector, the largest of its leaf."""
+        if len(self.sizes) == 1:
+            return max_abs(vector)
+        if len(self.sizes) <= FEW_LEAVES:
+            return self.join([jnp.full_like(part, max_abs(part)) for part in self.split(vector)])
+        leaf = self.fill(list(range(len(self.sizes)))).astype(jnp.int32)
+        return jax.ops.segment_max(vector, leaf, len(self.sizes))[leaf]
 
     def spread(self, per_leaf: list[float]) -> Array | float:
         """One number a leaf as one an entry; a plain number if they are all equal."""

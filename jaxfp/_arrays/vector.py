@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
 
 # Up to this length a reduction is written out, so that it fuses with its neighbours.
-UNROLLED = 8
+UNROLLED = 3
 
 
 def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
@@ -91,3 +91,8 @@ def two_norm(v: Array) -> Array:
     size = max_abs(v)
     unit = v / jnp.where((size > 0) & jnp.isfinite(size), size, 1)
     return size * jnp.sqrt(dot(unit, unit))
+
+
+def reciprocal(scale: Array) -> Array:
+    """Weights for these scales; an entry with no size has no weight."""
+    return jnp.where(scale >= 16 * jnp.finfo(scale.dtype).tiny, 1 / scale, 0)

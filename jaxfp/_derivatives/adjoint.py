@@ -130,7 +130,7 @@ def _step_length(system: System, x: Array, lengths: Array | float) -> Array | fl
         hessian, root = system.hessian(x), lengths**0.5
         return operator_norm(lambda v: root * hessian(root * v), x)
 
-    return lengths * system.goal.step_length(curvature)
+    return lengths * system.kind.step_length(curvature)
 
 
 def attach_derivatives(

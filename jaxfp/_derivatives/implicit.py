@@ -29,7 +29,7 @@ def implicit_tangent(moving: Moving, x: Array, choice: Any, accuracy: Accuracy) 
         lambda pair: pair[0].residual(pair[1], lengths), "the map, or the objective's gradient,"
     )
     is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
-    method: Method = directly if is_dense else Iteratively(choice, held.primal.goal)
+    method: Method = directly if is_dense else Iteratively(choice, held.primal.kind)
     live, fixed = (_Linearized(m, y, lengths, modes) for m, y in ((moving, x), (held, at)))
     units, typical = fixed.scales(steps=8 if is_dense else 2)
 

@@ -11,14 +11,13 @@ from jax import Array
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._arrays.vector import dot
+from .._loop.fixed_point import FixedPoint
 from .._loop.functions import TracedFunctions, UserFunctions
-from .._loop.goals import FixedPoint, Goal
 from .._loop.loop import Loop
 from .._loop.stopping import Residual
 from .._loop.task import Task
-from .._runtime.batching import batch_max, iterate
+from .._runtime.batching import Iteration, batch_max, iterate
 from .._runtime.control import select, while_loop
-from .._runtime.iteration import Iteration
 from .._runtime.modes import Operator
 from ..solvers._anderson import Anderson
 from .linear import Accuracy, Problem, error, norm, normalized, relative, unless
@@ -34,7 +33,7 @@ class Iteratively(eqx.Module):
     """By BiCGStab or a Lineax solver, and where that stalls by accelerated iteration."""
 
     choice: Any
-    goal: Goal
+    kind: type[Loop] = eqx.field(static=True)
 
     def __call__(self, problem: Problem) -> Array:
         x = _in_passes(self._solve, problem)
@@ -46,7 +45,7 @@ class Iteratively(eqx.Module):
         first = _krylov if isinstance(self.choice, str) else _from_lineax(self.choice)
         x = first(_sealed(matvec), b, accuracy)
         solved = error(matvec, x, b) <= accuracy.accept
-        return unless(solved, x, lambda: _accelerated(self.goal, matvec, b * ~solved, accuracy))
+        return unless(solved, x, lambda: _accelerated(self.kind, matvec, b * ~solved, accuracy))
 
 
 def _sealed(matvec: Operator) -> Operator:
@@ -147,15 +146,15 @@ def _from_lineax(solver: Any) -> Solver:
     return solve
 
 
-def _accelerated(goal: Goal, matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
+def _accelerated(kind: type[Loop], matvec: Operator, b: Array, accuracy: Accuracy) -> Array:
     """By accelerating x ← x + b − Ax, which contracts if the user's map does.
 
     A Hessian is first divided by its norm.
     """
-    step = goal.step_length(lambda: operator_norm(matvec, b))
+    step = kind.step_length(lambda: operator_norm(matvec, b))
     user = UserFunctions(lambda y: y + b - matvec(step * y), None, None, (), False, Space.of(b))
     functions = TracedFunctions.of(user, b)
     task = Task(functions, Box(None, None, 1.0), user.space)
     rule = Residual(_target(b, accuracy), norm=2)
-    loop = Loop(task, FixedPoint(), Anderson(), rule, b, accuracy.max_steps)
+    loop = FixedPoint(task, Anderson(), rule, b, accuracy.max_steps)
     return step * loop.run(functions.evaluate).x

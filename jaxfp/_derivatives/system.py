@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.bounds import Box
-from .._loop.goals import Goal
+from .._loop.loop import Loop
 from .._runtime.closure import Closure
 from .._runtime.modes import Modes, Operator
 from .units import curvatures
@@ -19,7 +19,7 @@ class System(eqx.Module):
     objective: Closure | None
     box: Box
     x0: Array
-    goal: Goal
+    kind: type[Loop] = eqx.field(static=True)
 
     @property
     def vector(self) -> Closure:
@@ -28,7 +28,7 @@ class System(eqx.Module):
 
     def residual(self, x: Array, length: Array | float = 1.0) -> Array:
         """clip(fn(x)) − x; under `minimize`, the projected gradient step of this length."""
-        return self.goal.residual(x, self.vector(x), self.box, length)
+        return self.kind.residual(x, self.vector(x), self.box, length)
 
     def outputs(self, x: Array, places: list[int]) -> list[Array]:
         """Some leaves of the auxiliary output and the objective, and no work for the others."""
@@ -47,4 +47,4 @@ class System(eqx.Module):
 
     def lengths(self, x: Array) -> Array:
         """A step length that gives the residual the units of `x`: 1 for a map, or one an entry."""
-        return jnp.asarray(self.goal.step_length(lambda: curvatures(self.hessian(x), x)), x.dtype)
+        return jnp.asarray(self.kind.step_length(lambda: curvatures(self.hessian(x), x)), x.dtype)

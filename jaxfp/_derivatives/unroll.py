@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.vector import max_abs
-from .._runtime.batching import batch_max, iterate
+from .._runtime.batching import Iteration, batch_max, iterate
 from .._runtime.control import cond
-from .._runtime.iteration import Iteration
 from .units import balanced_jacobian, probe
 
 LEVELS = 3

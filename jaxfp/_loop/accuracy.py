@@ -1,182 +1,196 @@
-"""The default rule for a map: stop when each entry's error is small for its own scale."""
+"""How far a fixed-point run is from its limit, read off its own path, and when that is near enough.
+
+Near a fixed point the error is (I − J)⁻¹ times the residual, and for a slow map that factor is
+huge. Two points of the path show it, whatever the solver: they lie that many times further apart
+than their residuals. One of the two is an anchor, which moves up as the residual changes.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._arrays.tree import Space
-from .._arrays.units import LONGEST_STREAK, Units, reciprocal
-from .._arrays.vector import in_one_pass, max_abs
-from .._runtime.control import cond
-from ..solvers._base import Evaluation
-from .fading import UNDERSTATED
-from .gauge import Gauge, Reading
-from .stopping import Progress, Rule, Verdict, is_overdue
-from .task import Task
+from .._arrays.vector import in_one_pass, max_abs, reciprocal
 
-# Where rounding allows, the run goes on to this relative residual and this relative error. Both
-# lie far below the promised error, since a slow mode may not have shown itself yet.
-TIGHT_RESIDUAL, TIGHT_ERROR = 1e-11, 1e-8
-# The gain is never overstated, so the final verdict allows for a larger one.
-CAUTION = 3
-# An entry on its way to zero is judged by this share of its past or its leaf, whichever is less,
-# and a whole leaf by this share of its past. A past above 1 does not count there: a leaf on its way
-# down from a distant start looks just the same.
+# The most that a converged leaf may be off, for its size: in float64, and in coarser types.
+PROMISE = 1e-6, 1e-2
+# Where rounding allows, the run goes on until every entry's relative residual, and the error, are
+# this small. They lie far below the promise, since a slow mode may not have shown itself yet.
+AIM_RESIDUAL, AIM_ERROR = 1e-11, 1e-8
+# A residual of so many rounding units may be nothing but rounding.
+ROUNDOFF = 16
+# Relative error means nothing at zero. An entry on its way there counts as this share of its
+# typical size, and a whole leaf as this share of its past, or of 1 after a distant start.
 VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
-# A residual that keeps its sign for this many maps, and one more for each doubling of the number of
-# entries, is no noise.
-STEADY = 5
+# The anchor moves once the residual has changed by this factor, and the estimate may be as far off.
+MARGIN = 4
+# What lasts for fewer steps than this may be noise, or the wake of an extrapolation.
+FEW = 5
+# A run stagnates if so many steps, a power of 2, bring no residual below this share of the lowest.
+PATIENCE, PROGRESS = 16, 0.99
+# After so many, and half of the run, nothing more is to be expected.
+HOPELESS = 200
+# Under sublinear convergence the norm of (I − J)⁻¹ has no bound. So one above this is believed only
+# once it has stopped growing.
+SLOW = 1e5
 
 
-class Standard(NamedTuple):
-    """What one dtype can promise."""
+class Reading(NamedTuple):
+    """What the estimator makes of one point."""
 
-    eps: float
-    error: float  # the most that a converged leaf may be off, for its size
-    zero: float  # a leaf below this share of its past has arrived at zero
-    faint: float  # an entry below this share of the largest may be rounding error
+    error: Array  # for `Solution.error`
+    scale: Array  # each entry's typical size
+    converged: Array  # by the default rule
+    stalled: Array  # rounding or noise is all that is left, or hides the rest of the way
+    outrun: Array  # x has gone so many plain steps' way that rounding could hide the next
+    cycling: Array  # the steps have long led nowhere
+    drifting: Array  # they have long kept their direction, and not shrunk
+
+
+class Estimator(NamedTuple):
+    """What the path so far shows of the error, and of whether the run is getting anywhere."""
+
+    start: Array
+    typical_x: Array  # the largest size that each entry has had
+    is_roundoff: Array  # whether it holds only the rounding error of larger entries
+    streak: Array  # how many of its residuals in a row have had one sign, with that sign
+    anchor: Array
+    anchor_residual: Array
+    inverse_jacobian_norm: Array  # in units of each leaf's size
+    growth: Array  # 1 while that grows, and then falling with the residual
+    error_factor: Array  # from a residual in those units to an error in the user's
+    risen: Array  # steps for which the residual has been well above the anchor's
+    lowest: Array  # the lowest residual, as a share of the anchor's
+    idle: Array  # steps since then
+    age: Array  # in steps; 0 makes the next point a new start
 
     @classmethod
-    def of(cls, dtype: jnp.dtype) -> "Standard":
-        eps = float(jnp.finfo(dtype).eps)
-        if eps < 1e-10:
-            return cls(eps, 1e-6, 1e-7, 3e-9)
-        return cls(eps, max(1e-2, 32 * eps), max(1e-4, 4 * eps), max(3e-5, eps))
-
-
-def _standards(space: Space) -> Standard:
-    """Each entry's standard."""
-    columns = zip(*map(Standard.of, space.dtypes), strict=True)
-    return Standard(*(space.spread(list(column)) for column in columns))  # type: ignore[arg-type]
-
-
-def _largest_in_leaf(v: Array, space: Space) -> Array:
-    """For each entry of a nonnegative vector, the largest of its leaf."""
-    if len(space.sizes) == 1:
-        return max_abs(v)
-    return space.join([jnp.full_like(p, max_abs(p)) for p in space.split(v)])
-
-
-class Entries(NamedTuple):
-    """The sizes of the entries at one point."""
-
-    x: Array
-    residual: Array
-    leaf: Array
-    dust: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, point: Evaluation, units: Units, space: Space, magnitude: Array) -> "Entries":
-        x = jnp.maximum(space.modulus(point.x), space.modulus(point.image))
-        leaf = magnitude if len(space.sizes) == 1 else _largest_in_leaf(x, space)
-        dust = units.dust(_standards(space).faint, magnitude)
-        floor = VANISHING_ENTRY * jnp.minimum(units.past, leaf)
-        floor += VANISHING_LEAF * jnp.minimum(units.past, 1)
-        scale = jnp.maximum(jnp.maximum(x, floor), dust)
-        return cls(x, space.modulus(point.residual), leaf, dust, scale)
-
-
-def read_by_entry(
-    point: Evaluation, gauge: Gauge, space: Space, magnitude: Array
-) -> tuple[Units, Reading]:
-    """The units after this point, and the point in them. Rounding is taken off the residual."""
-    assert gauge.units is not None
-    units = gauge.units.follow(point.image, point.residual)
-    units = units.release(units.signs * point.image <= 0)
-    entries = Entries.of(point, units, space, magnitude)
-    size = entries.residual * reciprocal(entries.scale) - 2 * _standards(space).eps
-    weights = reciprocal(jnp.maximum(entries.scale, space.modulus(gauge.anchor)))
-    moved = space.modulus(point.x - gauge.anchor) * weights
-    # With mixed dtypes, the rounding is that of the coarsest leaf that has moved.
-    eps: Any = _standards(space).eps
-    eps = (
-        jnp.asarray(eps, space.dtype)
-        if np.ndim(eps) == 0
-        else max_abs(jnp.where(moved > 0, eps, 0))
-    )
-    one = jnp.ones_like(point.size)
-    size, distance = in_one_pass([jnp.maximum(size, 0), moved])
-    return units, Reading(size, distance, one, 4 * eps)
-
-
-class Accurate(Rule):
-    """Go on while a better answer can be had, and then say whether it is good enough."""
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        gauge: Gauge = progress.gauge
-        size, gain, no = gauge.trend.size[-1], gauge.trend.gain[-1], jnp.bool_(False)
-        tight = (size <= TIGHT_RESIDUAL) & (gain * size <= TIGHT_ERROR)
-        idle = jnp.minimum(gauge.idle, progress.idle)
-        met, hopeful = cond(
-            tight | (idle >= 3) | progress.last | progress.gauge.slowing.is_advanced,
-            lambda: _review(point, task.space, progress, tight, idle),
-            lambda: (no, ~no),
+    def at(cls, x: Array) -> "Estimator":
+        one, zero = jnp.ones((), x.dtype), jnp.int32(0)
+        no, streak = jnp.zeros_like(x, bool), jnp.zeros_like(x, jnp.int8)
+        return cls(
+            x, abs(x), no, streak, x, jnp.zeros_like(x), one, one, one, zero, one, zero, zero
         )
-        return Verdict(met, point.size, stalled=point.size == 0, hopeful=hopeful)
 
+    @property
+    def stagnated(self) -> Array:
+        """After `PATIENCE` idle steps, true for as many more; and so on in turns."""
+        return self.idle & PATIENCE > 0
 
-def _review(
-    point: Evaluation, space: Space, progress: Progress, tight: Array, idle: Array
-) -> tuple[Array, Array]:
-    """Whether a run that may be at its end has converged, and whether it is still under way."""
-    gauge, standard = progress.gauge, _standards(space)
-    entries, streak = Entries.of(point, gauge.units, space, progress.magnitude), gauge.units.streak
-    step, n_maps, n_seen = jnp.abs(point.residual), progress.n_maps + 1, progress.n_seen + 1
+    def follow(
+        self, x: Array, residual: Array, space: Space, eps: Any, least: Any, extrapolated: Array
+    ) -> tuple["Estimator", Reading]:
+        """Take in a point. `eps` is each entry's rounding unit, and `least` its least size."""
+        coarse = (
+            jnp.maximum(PROMISE[1], 2 * ROUNDOFF * eps)
+            if np.ndim(eps)
+            else max(PROMISE[1], 2 * ROUNDOFF * eps)
+        )
+        promise = (eps < 1e-10) * PROMISE[0] + (eps >= 1e-10) * coarse
+        finest, first = float(jnp.finfo(x.dtype).eps), self.age == 0
 
-    gain = jnp.maximum(*gauge.trend.gain)
+        # The sizes: of each entry's leaf, of the entry as a rule, and of the entry now.
+        step, size = abs(residual), jnp.maximum(abs(x), abs(x + residual))
+        typical_x, top = jnp.maximum(self.typical_x, size), max_abs(size)
+        leaf = top if len(space.sizes) == 1 else space.leaf_maxima(size)
+        least = jnp.maximum(self.is_roundoff * top, least)
+        leaf = jnp.maximum(jnp.maximum(leaf, least), VANISHING_LEAF * jnp.minimum(typical_x, 1))
+        scale = jnp.maximum(jnp.minimum(typical_x, leaf), least)
+        entry = jnp.maximum(jnp.maximum(size, least), VANISHING_ENTRY * scale)
 
-    def has_kept_sign(maps: ArrayLike) -> Array:
-        return jnp.abs(streak) >= jnp.minimum(jnp.minimum(maps, n_seen), LONGEST_STREAK)
+        # Which entries are still on their way. One that has moved at one speed all along has shown
+        # nothing of where it will stop; one that grows from next to zero is being repelled.
+        sign = jnp.sign(residual).astype(jnp.int8)
+        streak = jnp.where(sign * self.streak > 0, jnp.clip(self.streak + sign, -100, 100), sign)
+        rough = step > jnp.maximum(
+            ROUNDOFF * eps * jnp.minimum(leaf, entry / VANISHING_ENTRY), AIM_RESIDUAL * entry
+        )
+        steady = abs(streak) >= FEW + x.size.bit_length()
+        way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
+        unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
+        repelled = (streak * jnp.sign(x) >= FEW) & (step > promise * size) & ~self.is_roundoff
 
-    # An entry that has moved at one speed all along has shown nothing of where it will stop, and
-    # one that is growing back from nearly zero is leaving a fixed point that repels.
-    steady = STEADY + step.size.bit_length()
-    unslowed = has_kept_sign(n_seen) & (abs(point.x - progress.x0) <= 16 * step * (n_maps + gain))
-    regrowing = gauge.units.signs * streak >= steady
-    regrowing &= step > (1e-6 + 8 * standard.eps) * entries.x
-    underway = (unslowed | regrowing) & (entries.dust == 0)
-    weary, typical = idle > progress.patience, point.size <= 2 * gauge.trend.lowest[0]
-    visible = step > (TIGHT_RESIDUAL + standard.eps / 4) * entries.scale
-    creeping = visible & has_kept_sign(steady)
-    # A map that conserves a sum may leak a rounding unit at each step for ever.
-    neighbours = jnp.minimum(entries.leaf, entries.scale / VANISHING_ENTRY)
-    leaking = step <= 2 * standard.eps * jnp.maximum(entries.scale, neighbours)
-    drifting = visible & ~leaking & has_kept_sign(steady + progress.patience)
-    # In float64 no map is so noisy that an entry should creep, or keep taking steps of this size.
-    lively = (creeping & ~leaking) | (step > 10 * standard.error * entries.scale)
-    drifting |= (standard.eps < 1e-10) & lively
-    leaf = jnp.maximum(entries.leaf, entries.dust)
-    rounding = jnp.minimum(8 * standard.eps * leaf, standard.error * entries.scale)
-    faded = gauge.slowing.has_faded(point.x, point.residual)
-    faded &= entries.x <= standard.error * gauge.units.past
-    accurate = _is_accurate(entries, space, progress, weary, faded)
-    # Once an entry has faded the gain only grows, so the run ends as soon as the others allow.
-    lagging = ~(faded | (UNDERSTATED * gain * step <= standard.error * entries.scale))
-    underway, creeping, drifting, rough, inaccurate, faded, lagging = in_one_pass(
-        [underway, creeping, drifting, ~(entries.residual <= rounding), ~accurate, faded, lagging]
-    )
+        floored = jnp.maximum(step - eps * size, 0) + finest * size
+        by_leaf, by_entry, moved = reciprocal(leaf), reciprocal(entry), x - self.anchor
+        now, level, fine, fine_level, distance, span, bound, *flags = in_one_pass(
+            [
+                *(v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)),
+                moved * by_leaf,
+                moved,
+                jnp.maximum(step, eps * size) * by_leaf / promise,
+                step > (AIM_RESIDUAL + 2 * eps) * entry,
+                rough,
+                (rough & steady) | repelled,
+                unslowed | repelled,
+            ]
+        )
+        above_aim, any_rough, moving, underway = flags
 
-    ends = ~creeping & (tight | (~rough & (idle >= 3 + gain / 100)))
-    ends |= weary & ~drifting & (typical | is_overdue(progress.idle, progress.patience))
-    ends |= faded & ~lagging
-    ends |= progress.last & (2 * gauge.age < n_seen) & (gauge.anchors > 1)
-    return ends & ~inaccurate & ~underway, underway | ~weary | drifting
+        # Two residuals differ by at most their sum, so the estimate is never too high.
+        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere,
+        # and if it is large, what was seen before no longer holds.
+        risen = jnp.where(now > MARGIN * level, self.risen + 1, 0)
+        left = risen > FEW
+        afresh = first | (left & (now > VANISHING_ENTRY))
+        norm = jnp.where(afresh, 1, jnp.fmax(self.inverse_jacobian_norm, distance / (level + now)))
+        factor = jnp.where(afresh, 1, jnp.fmax(self.error_factor, span / (top * (level + now))))
+        share = fine / fine_level
+        progress = first | (share < PROGRESS * self.lowest)
+        idle = jnp.where(progress, 0, self.idle + 1)
+        due = idle & (2 * PATIENCE - 1) == 2 * PATIENCE - 1
+        anchors = first | (MARGIN * now < level) | left
+        growth = self.growth * jnp.where(anchors, now / level, 1)
+        growth = jnp.fmin(growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
 
+        settled, hopeless = (
+            due & (8 * idle > self.age) & ~moving,
+            (idle > HOPELESS) & (2 * idle > self.age),
+        )
+        ends = (
+            (~above_aim & (norm * (now - 2 * finest) <= AIM_ERROR))
+            | (~any_rough & (idle >= FEW))
+            | settled
+        )
+        accurate = (MARGIN * norm * bound <= 1) & ((norm < SLOW) | (growth < MARGIN**-3))
+        # Rounding hides the limit once it is too many plain steps away.
+        hidden = (2 * ROUNDOFF * space.eps * norm > 1) | (
+            due & (finest * norm > PROMISE[finest > 1e-10])
+        )
+        stalled = hidden | (settled & (~any_rough | (hopeless & (bound <= 1))))
+        # A residual that has hardly fallen can still be extrapolated.
+        fall = jnp.where(abs(level - now) > MARGIN * finest, abs(level - now), 0)
+        error = now * jnp.fmax(
+            factor * top, jnp.where(any_rough, jnp.where(first, jnp.inf, span / fall), 0)
+        )
+        outrun = hidden & (2 * span > top)
+        reading = Reading(
+            error,
+            scale,
+            ends & accurate & ~underway,
+            stalled,
+            outrun,
+            settled & hopeless,
+            moving & (idle > 10 * HOPELESS),
+        )
 
-def _is_accurate(
-    entries: Entries, space: Space, progress: Progress, weary: Array, faded: Array
-) -> Array:
-    """Whether each entry is within the error that is promised for its leaf."""
-    gauge, standard = progress.gauge, _standards(space)
-    # For a single leaf the gain in the user's units says it all.
-    gain = gauge.trend.gain[0] if len(space.sizes) == 1 else jnp.maximum(*gauge.trend.gain)
-    error = CAUTION * gain * jnp.maximum(entries.residual, standard.eps / 2 * entries.x)
-    error = jnp.where(faded, entries.x, error)
-    start = jnp.where(weary | faded, abs(progress.x0), 0)
-    past = jnp.maximum(jnp.minimum(gauge.units.past, 1), start)
-    at_zero = entries.leaf + error <= standard.zero * _largest_in_leaf(past, space)
-    return (error <= standard.error * jnp.maximum(entries.leaf, entries.dust)) | at_zero
+        return Estimator(
+            self.start,
+            jnp.where(extrapolated & ~progress, self.typical_x, typical_x),
+            self.is_roundoff | (due & rough & ~steady & (step <= ROUNDOFF * eps * top)),
+            streak,
+            jnp.where(anchors, x, self.anchor),
+            jnp.where(anchors, floored, self.anchor_residual),
+            norm,
+            growth,
+            factor,
+            jnp.where(anchors, 0, risen),
+            jnp.where(
+                progress | afresh,
+                jnp.where(anchors, 1, share),
+                self.lowest / jnp.where(anchors, share, 1),
+            ),
+            idle,
+            self.age + 1,
+        ), reading

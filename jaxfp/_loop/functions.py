@@ -19,7 +19,6 @@ from .._runtime import modes
 from .._runtime.bundle import Bundle
 from .._runtime.closure import Closure, call_hook
 from .._runtime.cost import work
-from .._runtime.hoisting import exposed, split
 from .._runtime.sharding import ravel
 from .task import Output
 
@@ -42,7 +41,7 @@ class UserFunctions(Bundle):
         assert self.fn is not None
         image, aux = self._split(self.fn(self.space.unflatten(x), *self.args), "fn")
         self.space.check(image, "fn")
-        return Output(self.space.flatten(image, xp), None, aux)
+        return Output(self.space.flatten(image, xp), None, aux, self.space.precision(image))
 
     def value(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
         """The objective, and under `minimize` its auxiliary output."""
@@ -111,12 +110,8 @@ def _as_vector(tree: PyTree, xp: Any) -> Array:
     return xp.concatenate([ravel(part) for part in _real_parts(tree, xp)])
 
 
-class NeedsArguments(Exception):
-    """A hook was called on `StagedFunctions` that came without `args`."""
-
-
 class StagedFunctions(UserFunctions):
-    """The functions already traced, on flat vectors. `args` is for hooks, and may be `None`."""
+    """The functions already traced, on flat vectors. `args` is for hooks."""
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
         assert self.fn is not None
@@ -129,11 +124,6 @@ class StagedFunctions(UserFunctions):
     def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
         assert self.gradient is not None
         return self.gradient(x)
-
-    def hook(self, hook: Callable[..., Any], *points: Any) -> Any:
-        if self.args is None:
-            raise NeedsArguments
-        return super().hook(hook, *points)
 
 
 class TracedFunctions(eqx.Module):
@@ -161,7 +151,7 @@ class TracedFunctions(eqx.Module):
                 (level, aux), slope = value(x), jnp.nan * x
             return Output(slope, level.astype(x.dtype), aux)
 
-        evaluate = exposed(Closure.of(differentiate if user.fn is None else user.image, x))
+        evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
         return cls(evaluate, value, gradient, user)
 
     @property
@@ -171,7 +161,7 @@ class TracedFunctions(eqx.Module):
     @property
     def work(self) -> float:
         """That of one map. One that the caller runs is taken to be dear."""
-        return math.inf if self.evaluate is None else work(split(self.evaluate)[1])
+        return math.inf if self.evaluate is None else work(self.evaluate.jaxpr)
 
     def objective(self, x: Array) -> Array:
         assert self.value is not None

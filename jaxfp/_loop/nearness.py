@@ -6,22 +6,31 @@ estimate, and when that is small the default rule checks it against Newton's ste
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from .._arrays.vector import largest, max_abs
 from .._runtime.control import select, update_if
-from ..solvers._base import AbstractMinimizer, Evaluation, Finding
+from ..solvers._base import AbstractMinimizer, Evaluation, Finding, NewtonStep
 from ..solvers._minimizers.allowance import Allowance, by_precision, neighbours, rounding
 from ..solvers._minimizers.landscape import value_at
 from ..solvers._minimizers.probe import probe
-from .stopping import Progress, Rule, Verdict
+from .loop import Loop
 from .task import Task
 
 # The path is read each time the gradient has fallen by this factor.
 STRIDE = 10
 GIVEN_UP = 2**30
+
+
+class Progress(NamedTuple):
+    """Where the run stands."""
+
+    n_maps: Array  # before this one
+    idle: Array  # maps since the best point was found
+    stuck: Array  # whether those are many
+    last: Array  # whether the budget ends with this map
 
 
 class Trail(NamedTuple):
@@ -65,13 +74,17 @@ class Nearness(NamedTuple):
         checks = Checks(jnp.abs(x), inf, zero) if checked else None
         return cls(extent, Trail(x, inf, inf, extent), checks, inf, no, no, no, zero)
 
-    def measure(self, point: Evaluation, task: Task, progress: Progress) -> "Nearness":
+    def measure(
+        self, point: Evaluation, loop: Loop, state: PyTree, progress: Progress
+    ) -> "Nearness":
         """The gauge after this point."""
         if point.x.size == 0:
             return self._replace(error=point.size, met=jnp.bool_(True))
-        solver, own = progress.solver, None
+        solver, task, own = loop.solver, loop.task, None
         if isinstance(solver, AbstractMinimizer):
-            own = solver._finding(progress.state, point, task)
+            own = solver._finding(state, point, task)
+        if isinstance(own, NewtonStep):
+            own = _by_step(own, point.x, progress.stuck, task)
         if own is not None and own.decisive is True:
             return self._adopt(own)
 
@@ -122,12 +135,12 @@ class Nearness(NamedTuple):
         return self._replace(checks=checks, error=error, met=met, stalled=stalled, calls=calls)
 
 
-class NearMinimum(Rule):
-    """Stop when the estimated error of each entry is small for its own size."""
-
-    derivative_free: bool = eqx.field(static=True)
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        gauge = progress.gauge
-        residual = gauge.error if self.derivative_free else point.size
-        return Verdict(gauge.met, residual, gauge.calls, gauge.stalled, gauge.hopeful)
+def _by_step(newton: NewtonStep, x: Array, stuck: Array, task: Task) -> Finding:
+    """Go on while the step is above rounding, and then say whether both are small enough."""
+    error, size = abs(newton.step), jnp.maximum(abs(x), newton.scale)
+    aim = jnp.maximum(by_precision(task.space, 1e-9, 4e-6) * size, 2 * newton.roundoff)
+    limit = by_precision(task.space, 1e-6, 5e-3) * jnp.maximum(size, newton.leaf)
+    ends = (error <= jnp.where(stuck, 100, 1) * aim).all()
+    return Finding(
+        max_abs(error), ends & (jnp.maximum(error, newton.roundoff) <= limit).all(), ends
+    )

@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from .._runtime.control import cond
-from .._solution import History
-from ..solvers._base import Evaluation
-from .stopping import Verdict
+from .._arrays.small import line, write
+from .._runtime.control import cond, select
+from .._solution import History, Status
 from .task import Task
+
+RUNNING = -1
 
 
 class Sample(NamedTuple):
@@ -33,23 +33,6 @@ class Sample(NamedTuple):
         )
 
 
-class Seen(NamedTuple):
-    """The point just evaluated, as the stages of a step see it."""
-
-    point: Evaluation
-    magnitude: Array  # its largest entry
-    sample: Sample
-    best: Sample  # before it
-    verdict: Verdict
-    gauge: PyTree
-    void: ArrayLike  # the entries that stay at −∞, and that `point` hides
-
-    @property
-    def met(self) -> Array:
-        """Whether the stopping rule holds there."""
-        return self.verdict.met
-
-
 class Record(NamedTuple):
     """What a solve hands back. Once the status is set, further steps leave it as it is."""
 
@@ -60,6 +43,34 @@ class Record(NamedTuple):
     best: Sample
     last: Sample | None  # kept if there is an objective, by which it may be the better one
     history: History | None
+
+    def counted(self, sample: Sample, task: Task) -> "Record":
+        """The record with one more map, and its row in the history."""
+        running = self.status == RUNNING
+        history = self.history and _with_row(self.history, sample, running, task)
+        return self._replace(n_maps=self.n_maps + running, history=history)
+
+    def judged(
+        self,
+        sample: Sample,
+        ok: Array,
+        status: Array,
+        calls: ArrayLike,
+        stepped: ArrayLike,
+        task: Task,
+    ) -> "Record":
+        """The record after a point has been judged. The first is kept even if it is not `ok`."""
+        running, first = self.status == RUNNING, self.n_maps == 0
+        better = (ok & sample.beats(self.best)) | (status == Status.CONVERGED) | first
+        return self.counted(sample, task)._replace(
+            status=jnp.where(running, status, self.status),
+            n_objectives=self.n_objectives + running * jnp.asarray(calls, jnp.int32)
+            if task.has_objective
+            else self.n_objectives,
+            n_steps=self.n_steps + (running & (status == RUNNING) & ok & stepped),
+            best=select(running & better, sample, self.best),
+            last=self.last and select(running & (ok | first), sample, self.last),
+        )
 
 
 def blank_history(
@@ -72,21 +83,18 @@ def blank_history(
     return History(column, column if has_objective else None, iterates, jnp.int32(0))
 
 
-def remember(history: History | None, sample: Sample, running: Array, task: Task) -> History | None:
+def _with_row(history: History, sample: Sample, running: Array, task: Task) -> History:
     """The history with one more row, if the solve is running and there is room."""
-    if history is None:
-        return None
     row = history.length
     room = running & (row < len(history.residual))
 
-    def write(column: Any, value: Any) -> Any:
-        if column is None:
-            return None
-        new = jnp.where(room, value, jax.lax.dynamic_index_in_dim(column, row, keepdims=False))
-        return jax.lax.dynamic_update_index_in_dim(column, new, row, 0)
+    def put(column: Any, new: Any) -> Any:
+        return (
+            None if column is None else write(column, jnp.where(room, new, line(column, row)), row)
+        )
 
     value = sample.value
     if task.has_objective and value is None:
         value = cond(room, task.objective, lambda _: sample.residual, sample.x)
-    residuals, values = write(history.residual, sample.residual), write(history.objective, value)
-    return History(residuals, values, write(history.x, sample.x), row + room)
+    residuals, values = put(history.residual, sample.residual), put(history.objective, value)
+    return History(residuals, values, put(history.x, sample.x), row + room)

@@ -13,30 +13,32 @@ from jaxtyping import PyTree
 from .._arrays.layout import Blocks
 from .._arrays.tree import Space
 from .._runtime.sharding import automatic, is_explicit, mesh_of, on_mesh, retyped
-from .._runtime.staging import stage_function
+from .._runtime.staging import forget_with, stage_function
 from .functions import StagedFunctions, UserFunctions
 
 
-def stage(user: UserFunctions, x: list[Any], context: Any = None) -> StagedFunctions:
+def stage(user: UserFunctions, x: list[Any]) -> StagedFunctions:
     """The functions at points like the numbers `x`, laid out for the mesh that they are on."""
     mesh = mesh_of(jax.tree.leaves((x, user.args)))
     if mesh.empty:
-        staged = _stage(user, mesh, context)
+        staged = _stage(user, mesh)
         # Data that a function closes over come to light only as it is traced.
         if (mesh := mesh_of(jax.tree.leaves(staged))).empty:
             return staged
     space = dataclasses.replace(user.space, layout=Blocks.on(mesh, x))
-    return _stage(dataclasses.replace(user, space=space), mesh, context)
+    return _stage(dataclasses.replace(user, space=space), mesh)
 
 
-def _stage(user: UserFunctions, mesh: AbstractMesh, context: Any) -> StagedFunctions:
+def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
     space, bare = user.space, dataclasses.replace(user, args=()) if user.args else user
     x = _vector(space.size, space.dtype, mesh)
 
     def staged(method: Callable[..., Any], fn: Any) -> Any:
         if fn is None:
             return None
-        program = stage_function(_call, user.args, (method, bare, mesh), x, context=context)
+        program = stage_function(_call, user.args, (method, bare, mesh), x)
+        if program.program.holds_objects:
+            forget_with(fn, program.program)
         return dataclasses.replace(program, mesh=mesh) if is_explicit(mesh) else program
 
     return StagedFunctions(

@@ -1,6 +1,5 @@
-"""Stopping rules. Each is a test of one point and its image, whatever the solver."""
+"""The stopping rules that the `tol` argument can name."""
 
-import abc
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,64 +18,46 @@ from .._checks import instantiated
 from .._runtime.closure import call_hook
 from .._runtime.control import cond
 from .._solution import Status
-from ..solvers._base import AbstractSolver, Evaluation
+from ..solvers._base import Evaluation
 from .task import Task
 
 
 class Verdict(NamedTuple):
     met: Array
-    residual: Array
+    residual: Array  # in the rule's norm
     n_objectives: ArrayLike = 0
-    stalled: ArrayLike = False  # whether more maps cannot meet the rule
-    hopeful: ArrayLike = False  # whether the rule sees progress that the residual does not show
-
-
-class Progress(NamedTuple):
-    """What the default rule needs to know of the run."""
-
-    x0: Array
-    magnitude: Array  # the largest entry of this point
-    recalled: Array  # the best point's error, if the run is back at that residual; else 0
-    idle: Array  # maps since the best point was found
-    patience: Array  # how many such maps are no cause for concern
-    n_maps: Array  # before this one
-    n_seen: Array  # how many of those were examined
-    last: Array  # whether the budget ends with this map
-    solver: AbstractSolver
-    state: PyTree  # the solver's, as it proposed this point
-    gauge: PyTree  # the goal's
-
-    @property
-    def stuck(self) -> Array:
-        """Whether the residual has long stopped falling."""
-        return self.idle > self.patience
-
-
-def is_overdue(idle: Array, patience: Array) -> Array:
-    """Whether the loop may call a stall. A rule that would accept the run must have done so."""
-    return idle > 2 * patience
 
 
 class Rule(eqx.Module):
-    @abc.abstractmethod
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict: ...
+    """What the `tol` argument stands for."""
 
-    def _glance(self, point: Evaluation, task: Task, magnitude: Array) -> Verdict:
-        """What shows without the run's past or another call, at a point of this largest entry."""
+    def _judge(self, point: Evaluation, task: Task) -> Verdict:
+        """What shows at this point alone."""
         return Verdict(jnp.bool_(False), point.size)
 
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
         """The final status, given the point that the solve returns."""
         return status
 
-    def _completed(self, default: "Rule") -> "Rule":
-        """This rule, with `default` for any part that it leaves open."""
-        return self
-
     @property
     def _core(self) -> "Rule":
         """The rule that judges each point."""
         return self
+
+
+class Accurate(Rule):
+    """The default: stop when the estimated error is small for the size of `x`.
+
+    That takes the whole run to judge, so the work is in `accuracy.py` and `nearness.py`.
+
+    Attributes:
+        scale: The size that an entry counts as having, however small it is: one number, or one
+            for each entry.
+        identified: `identified(x)` gives the array to judge, where `x` itself is not identified.
+    """
+
+    scale: Any = 0.0
+    identified: Callable[..., PyTree] | None = None
 
 
 def _tolerance(value: Any, name: str) -> Any:
@@ -120,10 +101,7 @@ class Residual(Rule):
         self.atol, self.rtol = _tolerance(atol, "tol: atol"), _tolerance(rtol, "tol: rtol")
         self.norm = order
 
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        return self._glance(point, task, progress.magnitude)
-
-    def _glance(self, point: Evaluation, task: Task, magnitude: Array) -> Verdict:
+    def _judge(self, point: Evaluation, task: Task) -> Verdict:
         def measure(v: Array) -> Array:
             if callable(self.norm):
                 return self.norm(ravel_pytree(task.space.unflatten(v))[0] if is_complex else v)
@@ -134,8 +112,7 @@ class Residual(Rule):
 
         is_max, is_complex = self.norm == math.inf, any(task.space.is_complex)
         residual = point.size if is_max else measure(point.residual)
-        size = magnitude if is_max and not is_complex else measure(point.x)
-        met = residual <= self.atol + self.rtol * size
+        met = residual <= self.atol + self.rtol * measure(point.x)
         return Verdict(met, jnp.asarray(residual, point.size.dtype))
 
 
@@ -160,7 +137,7 @@ class RelativeChange(Rule):
     ) -> None:
         self.eps, self.identified = _tolerance(eps, "tol: eps"), identified
 
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
+    def _judge(self, point: Evaluation, task: Task) -> Verdict:
         x, image = point.x, task.clip(point.x + point.residual)
         if self.identified is None:
             change = largest(task.space.modulus(point.residual) / (1 + task.space.modulus(x)))
@@ -187,38 +164,27 @@ class RelativeChange(Rule):
         return task.apply(compare, x, image, like=jnp.zeros((), x.dtype))
 
 
-class Endless(Rule):
-    """For a loop that its caller ends."""
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        return self._glance(point, task, progress.magnitude)
-
-
 class Certified(Rule):
     """A rule, and a model's own test of whether its end point shows that no estimate exists."""
 
-    rule: Rule | None  # `None` until the entry point puts in its default
+    rule: Rule
     lacks_estimate: Callable[..., Array]
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        return self._core._judge(point, task, progress)
 
     @property
     def _core(self) -> Rule:
-        assert self.rule is not None
-        return self.rule._core
+        return self.rule
 
     def _certify(self, x: Array, status: Array, task: Task) -> Array:
         converged = (status == Status.CONVERGED).astype(x.dtype)
         lacking = task.apply(self.lacks_estimate, x, converged, like=converged)
         return jnp.where(lacking > 0, jnp.int32(Status.NO_ESTIMATE), status)
 
-    def _completed(self, default: Rule) -> Rule:
-        return Certified(self.rule or default, self.lacks_estimate)
+
+DEFAULT = Accurate()
 
 
-def as_rule(tol: Any) -> Rule | None:
-    """The rule that the `tol` argument stands for; `None` leaves the choice to the goal."""
-    if tol is None or isinstance(instantiated(tol, "tol"), Rule):
-        return tol
-    return Residual(_tolerance(tol, "tol"))
+def as_rule(tol: Any) -> Rule:
+    """The rule that the `tol` argument stands for."""
+    if tol is None:
+        return DEFAULT
+    return tol if isinstance(instantiated(tol, "tol"), Rule) else Residual(_tolerance(tol, "tol"))

@@ -1,16 +1,19 @@
 """The user's problem as the loop and the solvers see it: functions of one flat vector."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
+
+# To factorise a larger one at every step would cost more than the rest of the step.
+LARGEST_MATRIX = 16
 
 
 class Output(NamedTuple):
@@ -19,6 +22,8 @@ class Output(NamedTuple):
     vector: Any  # a NumPy array with `jit=False`
     value: Array | None
     aux: PyTree
+    # An empty array of the coarsest dtype that the map returned, if that is coarser than the start.
+    precision: Any = None
 
 
 class Functions(Protocol):
@@ -56,7 +61,9 @@ class Task(eqx.Module):
     functions: Functions
     box: Box
     space: Space = eqx.field(static=True)
-    tolerance: ArrayLike | None = None  # of a map's residual; a solver is told it only at its start
+    is_warm: bool = eqx.field(default=False, static=True)
+    # The entries that the map holds at −∞. A solver sees zeros there, and the user's functions −∞.
+    neginf_mask: Array | None = None
 
     # `lax.cond` hashes its branches, and a user's solver may pass it `context.objective`.
     __hash__ = object.__hash__
@@ -67,16 +74,22 @@ class Task(eqx.Module):
         return self.functions.has_objective
 
     @property
-    def work(self) -> float | None:
-        """That of one map, in multiply-adds, if it is known."""
-        return getattr(self.functions, "work", None)
+    def work(self) -> float:
+        return getattr(self.functions, "work", math.inf)
+
+    def with_neginf(self, x: Array) -> Array:
+        """A solver's point as the user's functions take it."""
+        return x if self.neginf_mask is None else jnp.where(self.neginf_mask, -jnp.inf, x)
+
+    def without_neginf(self, x: Array) -> Array:
+        return x if self.neginf_mask is None else jnp.where(self.neginf_mask, 0, x)
 
     def objective(self, x: Array) -> Array:
-        value = self.functions.objective(x)
+        value = self.functions.objective(self.with_neginf(x))
         return jnp.where(jnp.isfinite(value), value, jnp.inf).astype(x.dtype)
 
     def gradient(self, x: Array) -> Array:
-        return self.functions.gradient(x)
+        return self.without_neginf(self.functions.gradient(self.with_neginf(x)))
 
     def hessian(self, x: Array) -> Array:
         return self.functions.hessian(x)
@@ -102,6 +115,14 @@ class Task(eqx.Module):
     def limit(self, origin: Array, x: Array) -> Array:
         return self.space.snap(self.box.limit(origin, x))
 
+    def matrices(self, x: Array) -> list[Array]:
+        stacks: dict[int, list[Array]] = {}
+        for leaf in self.space.numbers(self.space.unflatten(x)):
+            order = leaf.shape[-1] if leaf.ndim > 1 and leaf.size else 0
+            if 1 < order <= LARGEST_MATRIX and leaf.shape[-2] == order and leaf.dtype.kind != "c":
+                stacks.setdefault(order, []).append(leaf.reshape(-1, order, order).astype(x.dtype))
+        return [jnp.concatenate(stack) for stack in stacks.values()]
+
     def apply(self, hook: Callable[..., Any], *points: Array, like: Array) -> Array:
         def finish(result: PyTree, xp: Any = jnp) -> Array:
             if like.ndim == 0:
@@ -109,4 +130,6 @@ class Task(eqx.Module):
             self.space.check(result, getattr(hook, "__name__", "The solver's function"))
             return self.space.flatten(result, xp)
 
-        return self.functions.apply(hook, points, finish, like)
+        points = tuple(self.with_neginf(x) if x.ndim else x for x in points)
+        result = self.functions.apply(hook, points, finish, like)
+        return self.without_neginf(result) if like.ndim else result

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 T = TypeVar("T")
-BOUND = "jaxfp_at_most_"
 
 
 def varying_axes(tree: PyTree) -> frozenset[Any]:
@@ -52,13 +51,7 @@ def cond(condition: ArrayLike, yes: Callable[..., T], no: Callable[..., T], *ope
     )
 
 
-def while_loop(
-    running: Callable[[T], Any], step: Callable[[T], T], carry: T, most: int | None = None
-) -> T:
-    """If the loop is known to take `most` steps at most, `straightened` can take its test out."""
-    if most is not None:
-        with jax.named_scope(f"{BOUND}{most}"):
-            return while_loop(running, step, carry)
+def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) -> T:
     axes = _axes_of((carry,), running, step)
     return jax.lax.while_loop(running, lambda carry: vary(step(carry), axes), vary(carry, axes))
 
@@ -73,7 +66,7 @@ def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = 
 def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition`, else `value`. Unlike `cond`, it lets XLA work in place."""
     return while_loop(
-        lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, value), 1
+        lambda c: c[0], lambda c: (jnp.bool_(False), update(c[1])), (condition, value)
     )[1]
 
 

@@ -19,7 +19,6 @@ from jaxtyping import PyTree
 
 from .closure import Closure, equations
 from .control import update_if
-from .primitives import FUSIBLE, INDEXING, LAYOUT, named
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
@@ -33,15 +32,30 @@ LIBRARY_MATMUL = 8
 # The attribute is a detail of XLA, so it is used only with the releases that it is tested on.
 UNTESTED_RELEASE = (0, 13)
 
-# What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_CONTROL = named(
-    """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
-    device_put jit optimization_barrier platform_index pvary remat2 scan while"""
+
+def _named(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These only change how their reader finds its entries.
+VIEWS = _named(
+    "broadcast_in_dim convert_element_type copy iota reshape rev slice squeeze stop_gradient transpose"
 )
-_SMALL_ONLY = named(
+_SMALL_ONLY = _named(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
 )
-_INLINE = _CONTROL | FUSIBLE | INDEXING | _SMALL_ONLY | named("argmax argmin dot_general reduce")
+CHEAP = _SMALL_ONLY | _named(
+    """abs add add_any and argmax argmin bitcast_convert_type ceil clamp complex concatenate conj
+    div dynamic_slice dynamic_update_slice eq floor gather ge gt imag integer_pow is_finite le lt
+    max min mul ne neg not or pad real reduce rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign split sqrt square stack sub xor"""
+)
+# What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
+_INLINE = (VIEWS | CHEAP) | _named(
+    """atan2 cbrt cos dot_general erf erfc exp exp2 expm1 lgamma log log1p logistic pow sin tan tanh
+    closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call device_put
+    jit optimization_barrier platform_index pvary remat2 scan while"""
+)
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 
 _hide = jax.lax.optimization_barrier
@@ -55,8 +69,14 @@ def entries(variables: list[Any]) -> int:
 def largest_intermediate(jaxpr: Any) -> int:
     """The size of the largest array that `jaxpr` computes, views of its data aside."""
     return max(
-        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in LAYOUT), default=0
+        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in VIEWS), default=0
     )
+
+
+def limit_for(carry: PyTree) -> int:
+    """The largest array in a kernel of this loop. Larger ones than it stores may gain from threads."""
+    stored = max(leaf.size for leaf in jax.tree.leaves(carry))
+    return min(max(stored, MAX_DATA), MAX_STORED)
 
 
 def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
@@ -130,15 +150,6 @@ def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
         return update_if(flag, lambda carry: step(carry, given), carry), _hide((step, given))
 
     return _as_kernel(run, (True, arrays, (step, given)))
-
-
-def fuse_start(start: Closure) -> PyTree:
-    """`start()`, if possible as a kernel whose results a loop takes over as they are. CPU only."""
-    if not can_fuse(start.jaxpr, limit=MAX_STORED):
-        return start()
-    # XLA would copy each constant, and each value that occurs twice, in a task of its own, and wake
-    # its threads for those. What comes out of a step is neither.
-    return fuse_step(Closure.of(lambda *_: start(), start.result), start.result, None)
 
 
 def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:

@@ -16,20 +16,16 @@ from jaxtyping import PyTree
 
 from . import kernel
 from .closure import Closure, equations, pruned
-from .interpreting import evaluated, loop_parts
 from .platforms import deferred
 
 # Fewer operations in a row are left to XLA.
 LEAST = 24
 
 
-def in_pieces(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
-    """`step(carry, given)`, whose result begins with the next carry."""
-    # Work on larger arrays than the solver stores is the user's, and may gain from threads.
-    stored = max(leaf.size for leaf in jax.tree.leaves(carry))
-    limit = min(max(stored, kernel.MAX_DATA), kernel.MAX_STORED)
-    inputs = [*step.consts, *jax.tree.leaves((carry, given))]
-    return step.output.unflatten(_run(limit, step.jaxpr, inputs, len(step.consts)))
+def in_pieces(limit: int, fn: Callable[[list[Any]], PyTree], arrays: list[Any]) -> PyTree:
+    """`fn(arrays)`, with no array beyond `limit` entries inside a kernel. For CPU only."""
+    jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(arrays)
+    return jax.tree.structure(shapes).unflatten(_run(limit, jaxpr, arrays))
 
 
 def compactly(fn: Callable[..., PyTree], like: PyTree, *operands: PyTree) -> PyTree:
@@ -45,11 +41,8 @@ def compactly(fn: Callable[..., PyTree], like: PyTree, *operands: PyTree) -> PyT
         return fn(*operands)
     treedef: Any
     leaves, treedef = jax.tree.flatten(arrays)
-    return deferred(lambda xs: fn(*eqx.combine(treedef.unflatten(xs), rest)), like, leaves, _whole)
-
-
-def _whole(fn: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list[Any]:
-    return _run(kernel.MAX_DATA, jax.make_jaxpr(fn)(arrays), arrays)
+    on_cpu = functools.partial(in_pieces, kernel.MAX_DATA)
+    return deferred(lambda xs: fn(*eqx.combine(treedef.unflatten(xs), rest)), like, leaves, on_cpu)
 
 
 def _run(limit: int, jaxpr: Any, inputs: list[Any], carried: int | None = None) -> list[Any]:
@@ -79,12 +72,19 @@ def _around(limit: int, equation: Any, inputs: list[Any], template: Any) -> list
     """One equation outside the kernels. A loop or a branch may have some inside it."""
     name, params, run = equation.primitive.name, equation.params, functools.partial(_run, limit)
     if name == "while":
-        running, step, carry = loop_parts(equation, inputs, run)
-        return jax.lax.while_loop(running, lambda carry: step(carry, params["body_nconsts"]), carry)
+        split, count = params["cond_nconsts"], params["body_nconsts"]
+        return jax.lax.while_loop(
+            lambda carry: run(params["cond_jaxpr"], [*inputs[:split], *carry])[0],
+            lambda carry: run(params["body_jaxpr"], [*inputs[split:][:count], *carry], count),
+            inputs[split + count :],
+        )
     if name == "cond" and kernel.cpu_branch(equation) is None:
         branches = [functools.partial(run, branch) for branch in params["branches"]]
         return jax.lax.switch(inputs[0], branches, inputs[1:])
-    return evaluated(equation, inputs, template)
+    variables = [Var(atom.aval) for atom in equation.invars]
+    eqns, effects = [equation.replace(invars=variables)], equation.effects
+    alone = template.replace(invars=variables, outvars=equation.outvars, eqns=eqns, effects=effects)
+    return jax.core.eval_jaxpr(alone, [], *inputs)
 
 
 def _piece(jaxpr: Any, stretch: list[Any], wanted: set[Any]) -> Any:

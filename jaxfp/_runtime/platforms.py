@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import PyTree
@@ -13,23 +12,6 @@ from jaxtyping import PyTree
 from .closure import default_promotion
 
 _Flat = Callable[[list[Any]], PyTree]
-
-
-def serial_or_parallel(serial: Callable[..., Any], parallel: Callable[..., Any], *xs: Any) -> Any:
-    """Either of two ways to one result: the first only on a CPU, and outside any `vmap`."""
-
-    @custom_vmap
-    def either(*xs: Any) -> Any:
-        return jax.lax.platform_dependent(*xs, cpu=serial, default=parallel)
-
-    @either.def_vmap
-    def _(size: int, batched: list[Any], *xs: Any) -> tuple[Any, Any]:
-        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(batched))
-        any_mapped = any(jax.tree.leaves(batched))  # under `jacfwd` only the tangents are
-        result = (jax.vmap(parallel, axes) if any_mapped else parallel)(*xs)
-        return result, jax.tree.map(lambda _: any_mapped, result)
-
-    return either(*xs)
 
 
 def deferred(

@@ -1,39 +1,45 @@
 """Traced functions, shared between all the Python functions that trace to the same thing."""
 
-import collections
+import dataclasses
 import functools
+import types
 import weakref
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from .closure import equations, opened
-from .snapshot import Identity, Opaque, References
+from .closure import opened
 
-MAX_PROGRAMS = 64
 # With more numbers than this, passing them in costs more than it is likely to save.
 MAX_LIFTED = 32
-# A larger constant of an inner `jit` is the user's data, and must not outlive their function.
+# A larger constant of an inner `jit` is known by its identity, not by a copy of its entries.
 MAX_COPIED = 1024
 
-_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+# The primitives with a rule in Python, and the parameter that holds the function itself.
+_RULED = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class BoundRule(Exception):
     """A custom derivative closes over a tracer, so it holds only inside the trace that made it."""
 
 
-class Program(Opaque):
+class Program:
     """A jaxpr with no constants of its own, and its compiled code."""
 
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr = jaxpr
-        self.calls_back = any("callback" in equation.params for equation in equations(jaxpr))
+        self.parts: list[Program] = []  # those of the user's functions that it was made from
+        self.holds_objects = False  # whether it keeps a callback or a large array alive
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -46,47 +52,25 @@ class Program(Opaque):
 
 
 _LIVING: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
-_RECENT: collections.OrderedDict[Program, None] = collections.OrderedDict()
 
 
-def as_program(closed: Any, strict: bool) -> tuple[Program, list[Any]]:
+def as_program(closed: Any, shared: bool, tag: Hashable) -> tuple[Program, list[Any]]:
     """The program of a traced function, and the values that go before the function's inputs.
 
-    Only if `strict` is a `BoundRule` an error; otherwise the program is not shared.
+    If it is `shared`, an earlier one that computes the same and has the same `tag` stands for it.
     """
     whole, signer = opened(closed), _Signer()
-    if _has_batching_rule(whole):
+    if not shared:
         return Program(whole), list(closed.consts)
     jaxpr, numbers = _lift_numbers(whole)
     try:
-        program = _LIVING.setdefault(signer.jaxpr(jaxpr), Program(jaxpr))
+        program = _LIVING.setdefault((tag, signer.jaxpr(jaxpr)), Program(jaxpr))
     except BoundRule:
-        if strict:
+        if not tag:
             raise
         return Program(whole), list(closed.consts)
-    if not signer.holds_data and not program.calls_back:
-        _RECENT.pop(program, None)
-        _RECENT[program] = None
-        while len(_RECENT) > MAX_PROGRAMS:
-            _RECENT.popitem(last=False)
+    program.holds_objects = signer.holds_objects
     return program, [*numbers, *closed.consts]
-
-
-def is_crowded() -> bool:
-    """Whether half of the memory maps that Linux allows a process are in use.
-
-    A compiled solve holds hundreds, its derivative over a thousand, and XLA aborts at the limit.
-    """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit // 2
-    except OSError:
-        return False
-
-
-def _has_batching_rule(jaxpr: Any) -> bool:
-    """Such a rule cannot be compared, so the jaxpr equals only itself."""
-    return any(equation.primitive.name == "custom_vmap_call" for equation in jaxpr.eqns)
 
 
 def _lift_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
@@ -112,17 +96,12 @@ def _lift_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
 
 
 class _Signer:
-    """Gives jaxprs values that are equal only if they compute, and differentiate, alike."""
+    """Gives jaxprs values that are equal only if they compute, differentiate and batch alike."""
 
-    # JAX reuses the jaxprs of its own functions, whose derivatives are then traced once.
-    known: ClassVar[weakref.WeakKeyDictionary[Any, Hashable]] = weakref.WeakKeyDictionary()
-
-    def __init__(self, with_derivatives: bool = True) -> None:
-        self.with_derivatives, self.holds_data = with_derivatives, False
+    def __init__(self, within: tuple[str, ...] = ()) -> None:
+        self.within, self.holds_objects = within, False  # the rules that are being signed
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
-        if _has_batching_rule(jaxpr):
-            return Identity(jaxpr)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbering: dict[Any, Hashable] = {variable: index for index, variable in enumerate(inputs)}
 
@@ -139,34 +118,34 @@ class _Signer:
         return tuple(variable.aval for variable in inputs), tuple(lines), atoms(jaxpr.outvars)
 
     def _settings(self, equation: Any) -> Hashable:
-        params = dict(equation.params)
-        if equation.primitive.name in _CUSTOM_DERIVATIVES:
-            params = {"call": params["call_jaxpr"], "rule": self._derivative(equation)}
-        if "callback" in params:
-            params["callback"] = Exactly(References(params["callback"]).key)
-        values = tuple((name, self._value(value)) for name, value in sorted(params.items()))
-        return values, repr(equation.ctx)
+        name, params = equation.primitive.name, equation.params
+        if name in _RULED:
+            return self._value(params[_RULED[name]]), self._rule(equation)
+        if name == "jaxfp_deferred":  # another platform's way to the result beside it
+            return ()
+        self.holds_objects |= "callback" in params
+        values = (
+            (key, _callback(value) if key == "callback" else self._value(value))
+            for key, value in sorted(params.items())
+        )
+        return tuple(values), repr(equation.ctx)
 
-    def _derivative(self, equation: Any) -> Any:
-        """What the rule traces to. Rules within that are known by their function's source."""
-        call = equation.params["call_jaxpr"]
-        if not self.with_derivatives:
-            return call.jaxpr.debug_info.func_src_info
-        if call not in self.known:
-            inner = _Signer(with_derivatives=False)
+    def _rule(self, equation: Any) -> Hashable:
+        """What a custom rule traces to. jaxfp's own, and one within itself, go by their source."""
+        call = equation.params[_RULED[equation.primitive.name]]
+        source = call.jaxpr.debug_info.func_src_info
+        if source in self.within or _PACKAGE in source:
+            return source
+        if call not in _RULES:
             try:
-                signature = inner._value(_trace_pullback(equation))
+                _RULES[call] = _Signer((*self.within, source))._value(_trace_rule(equation, call))
             except jax.errors.UnexpectedTracerError as error:
                 raise BoundRule from error
             except (TypeError, ValueError, NotImplementedError):
-                signature = Identity(call)
-            self.holds_data |= inner.holds_data
-            self.known[call] = signature
-        return Exactly(self.known[call])
+                return id(call)
+        return _RULES[call]
 
     def _value(self, value: Any) -> Hashable:
-        if isinstance(value, Exactly):
-            return value.key
         if isinstance(value, ClosedJaxpr):
             return self.jaxpr(value.jaxpr), tuple(map(self._array, value.consts))
         if isinstance(value, Jaxpr):
@@ -178,7 +157,7 @@ class _Signer:
         try:
             hash(value)
         except TypeError:
-            return Identity(value)
+            return id(value)  # the program keeps it alive
         return value
 
     def _array(self, value: Any) -> Hashable:
@@ -186,33 +165,64 @@ class _Signer:
             raise BoundRule
         is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended)
         if is_key or np.size(value) > MAX_COPIED:
-            self.holds_data = True
-            return Identity(value) if isinstance(value, jax.Array) else object()
+            self.holds_objects = True
+            return _Same(value)
         return jax.typeof(value), np.asarray(value).tobytes()
 
 
-class Exactly:
-    """A part of a signature that is finished."""
-
-    def __init__(self, key: Hashable) -> None:
-        self.key = key
+# JAX reuses the jaxprs of its own functions, whose rules are then traced once.
+_RULES: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _trace_pullback(equation: Any) -> Any:
-    """The jaxpr of one equation's reverse derivative, in all but what its function closes over."""
+class _Same:
+    """Equal only to another of the very same object."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _callback(value: Any, depth: int = 6) -> Hashable:
+    """A callback's identity. Each trace makes its wrappers anew, so they go by what they wrap."""
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        own, parts = (value.__code__, id(value.__globals__)), [*cells, value.__defaults__]
+    elif isinstance(value, functools.partial):
+        own, parts = None, [value.func, value.args, *value.keywords.items()]
+    elif isinstance(value, types.MethodType):
+        own, parts = value.__func__, [value.__self__]
+    elif isinstance(value, tuple):
+        own, parts = None, list(value)
+    elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        own, parts = type(value), list(vars(value).values())
+    else:
+        is_plain = isinstance(value, int | float | str | jax.tree_util.PyTreeDef)
+        return (type(value), value) if is_plain else _Same(value)
+    return (own, *(_callback(part, depth - 1) for part in parts)) if depth else _Same(value)
+
+
+def _trace_rule(equation: Any, call: Any) -> Any:
+    """The jaxpr of one equation's `vmap` or reverse derivative, whichever it has a rule for."""
     variables = [Var(atom.aval) for atom in equation.invars]
-    debug = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    debug = call.jaxpr.debug_info.with_unknown_names()
     alone = Jaxpr(
         [], variables, equation.outvars, [equation.replace(invars=variables)], set(), debug
     )
-    count = equation.params["num_consts"]
+    count = equation.params.get("num_consts", len(call.consts))
 
-    def pullback(*inputs: Any) -> Any:
-        def call(*moving: Any) -> Any:
+    def transformed(*inputs: Any) -> Any:
+        def fn(*moving: Any) -> Any:
             outputs = jax.core.eval_jaxpr(alone, [], *inputs[:count], *moving)
             return [out for out in outputs if jnp.issubdtype(out.dtype, jnp.inexact)]
 
-        outputs, pull = jax.vjp(call, *inputs[count:])
+        if equation.primitive.name == "custom_vmap_call":
+            return jax.vmap(fn)(*(jnp.stack([v, v]) for v in inputs[count:]))
+        outputs, pull = jax.vjp(fn, *inputs[count:])
         return [leaf for leaf in pull(outputs) if leaf.dtype != jax.dtypes.float0]
 
-    return jax.make_jaxpr(pullback)(*(variable.aval for variable in variables))
+    return jax.make_jaxpr(transformed)(*(variable.aval for variable in variables))

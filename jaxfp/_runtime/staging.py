@@ -1,32 +1,35 @@
-"""A `jit` for arguments of any kind, which traces again whenever anything it read has changed.
+"""A `jit` for arguments of any kind, which never runs code that is out of date.
 
-It keeps no function, object or array alive, and holds a bounded amount of compiled code.
+Python state can change unseen, so a user's code is traced at every call, and compiled code is found
+by what it traced to. jaxfp's own code reads nothing but its arguments, and is traced only once.
 """
 
 import collections
 import contextlib
-import contextvars
 import dataclasses
-import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .program import Program, as_program, is_crowded
+from .program import Program, as_program
 from .sharding import automatically, mesh_of, retyped
-from .snapshot import Identity, Snapshot
+
+# The most computations whose compiled code is kept.
+CACHE_SIZE = 48
 
 _NEEDS_CONCRETE = (TypeError, IndexError, ValueError, OverflowError)
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _NUMBERS = (int, float, complex)
-_ATOMS = (*_NUMBERS, str, bytes, jax.sharding.AbstractMesh)
+_PACKAGES = ("builtins", "equinox", "jax", "jaxlib", "numpy", __name__.partition(".")[0])
 
-_COMPILING = contextvars.ContextVar("compiling", default=False)
+_CACHE: collections.OrderedDict[Hashable, "Staged"] = collections.OrderedDict()
+_LOCK = threading.RLock()
 
 
 @jax.tree_util.register_dataclass
@@ -61,27 +64,55 @@ class Staged:
         return self.output.unflatten(_merge(self.fixed, arrays))
 
 
+def stage_function(fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree) -> Staged:
+    """`fn(data, settings, *inputs)`, traced now, as a function of `inputs`.
+
+    Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as for a
+    shape, first the integers and then all of them are fixed.
+    """
+    return _stage(_Call.trace, fn, data, settings, inputs)
+
+
+def stage_computation(fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree) -> Staged:
+    """`stage_function` for one of jaxfp's own functions, whose compiled code is to be kept."""
+    return _stage(_Call.cached, fn, data, settings, inputs)
+
+
+def run_compiled(fn: Callable[..., Any], data: PyTree, settings: PyTree) -> Any:
+    """Call `fn(data, settings)` under `jit`. New numbers in `data` need no new compilation."""
+    return stage_computation(fn, data, settings).run()
+
+
+def is_builtin(tree: PyTree) -> bool:
+    """Whether `tree` holds only arrays, plain values and jaxfp's own classes and functions."""
+    leaves, treedef = jax.tree.flatten(tree)
+    return all(map(_is_builtin_leaf, leaves)) and _has_builtin_nodes(treedef)
+
+
+def forget_with(owner: Any, program: Program) -> None:
+    """Drop the compiled code that uses `program` once `owner` is gone."""
+
+    def forget(used: Callable[[], Program | None]) -> None:
+        with _LOCK:
+            for key in [key for key, entry in _CACHE.items() if used() in entry.program.parts]:
+                _CACHE.pop(key, None)
+
+    with contextlib.suppress(TypeError):  # not every callable has weak references
+        weakref.finalize(getattr(owner, "__self__", owner), forget, weakref.ref(program))
+
+
+@dataclasses.dataclass
 class _Call:
     """`fn(data, settings, *inputs)`, cut into what is traced and what is fixed."""
 
-    def __init__(
-        self, fn: Any, tree: Any, inputs: Any, is_traced: list[bool], context: Any
-    ) -> None:
-        self.fn, (leaves, self.treedef), self.inputs, self.context = fn, tree, inputs, context
-        pairs = list(zip(leaves, is_traced, strict=True))
-        self.arrays = [leaf for leaf, traced in pairs if traced]
-        self.fixed = tuple(None if traced else leaf for leaf, traced in pairs)
-        # A bound method is made anew each time that it is named, so its owner stands for it.
-        objects = (leaf for leaf in self.fixed if not isinstance(leaf, _ATOMS))
-        self.owners = [getattr(leaf, "__self__", leaf) for leaf in objects if leaf is not None]
-        examples = (*self.arrays, *jax.tree.leaves(inputs))
-        self.types = tuple(map(_type_of, examples))
+    fn: Any
+    treedef: Any
+    arrays: list[Any]
+    fixed: tuple[Any, ...]
+    inputs: tuple[PyTree, ...]
 
-    def snapshot(self, budget: float) -> Snapshot:
-        return Snapshot((self.fn, self.treedef, self.fixed), budget)
-
-    def trace(self, whole: bool) -> tuple[Any, Any, tuple[Any, ...]]:
-        """The jaxpr, and the structure and the fixed leaves of the output."""
+    def trace(self, whole: bool = False) -> Staged:
+        """As a program, whose `values` do not yet include the arrays."""
         found: list[Any] = []
         mesh = mesh_of(jax.tree.leaves((self.arrays, self.inputs)))
 
@@ -95,157 +126,95 @@ class _Call:
             found.extend((treedef, fixed))
             return [leaf for leaf, other in zip(leaves, fixed, strict=True) if other is None]
 
-        return jax.make_jaxpr(jaxfp)(self.arrays, self.inputs), found[0], found[1]
+        closed = jax.make_jaxpr(jaxfp)(self.arrays, self.inputs)
+        builtin = whole and self._is_builtin
+        program, values = as_program(closed, shared=not builtin, tag=whole and self._tag)
+        return Staged(values, program, *found)
+
+    def cached(self) -> Staged:
+        """`trace`, with the compiled code of an earlier call that was the same."""
+        if self._is_builtin:
+            types = map(_type_of, (*self.arrays, *jax.tree.leaves(self.inputs)))
+            fixed = tuple((type(leaf), leaf) for leaf in self.fixed)  # since 1 == 1.0
+            key: Hashable = (self.fn, self._tag, fixed, *types)
+            staged = kept = _CACHE.get(key) or self.trace(whole=True)
+        else:
+            staged = self.trace(whole=True)
+            key, kept = staged.program, Staged([], staged.program, None, ())
+        with _LOCK:
+            if _CACHE.pop(key, None) is None:
+                staged.program.parts = _programs(self.treedef)
+                most = max(len(_CACHE) // 2, 4) if _is_crowded() else CACHE_SIZE
+                while len(_CACHE) >= most:
+                    _CACHE.popitem(last=False)
+            _CACHE[key] = kept
+        return staged
+
+    @property
+    def _is_builtin(self) -> bool:
+        return all(map(_is_builtin_leaf, self.fixed)) and _has_builtin_nodes(self.treedef)
+
+    @property
+    def _tag(self) -> Hashable:
+        """The settings, on which jaxfp's own derivative and batching rules depend."""
+        return _context(), self.treedef, jax.tree.structure(self.inputs)
 
 
-class _Entry(NamedTuple):
-    key: Hashable
-    contents: list[bytes]
-    owners: list[Identity] | None  # if a callback will read them, and equal ones will not do
-    staged: Staged | None  # `None` if the call cannot be traced in this form
-    watchers: list[Any]
+def _stage(way: Any, fn: Any, data: PyTree, settings: PyTree, inputs: Any) -> Staged:
+    treedef: Any
+    leaves, treedef = jax.tree.flatten((data, settings))
+    leaves, count = list(map(_from_table, leaves)), treedef.children()[0].num_leaves
+
+    def attempt(kinds: set[type]) -> Staged:
+        traced = [
+            isinstance(leaf, _ARRAYS) or (index < count and type(leaf) in kinds)
+            for index, leaf in enumerate(leaves)
+        ]
+        arrays = [leaf for leaf, flag in zip(leaves, traced, strict=True) if flag]
+        fixed = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
+        staged = way(_Call(fn, treedef, arrays, fixed, inputs))
+        return dataclasses.replace(staged, values=[*staged.values, *arrays])
+
+    kinds = {type(leaf) for leaf in leaves[:count]}.intersection(_NUMBERS)
+    for fewer in (kinds - {int}, set()):
+        if fewer != kinds:
+            with contextlib.suppress(*_NEEDS_CONCRETE):
+                return attempt(kinds)
+            kinds = fewer
+    return attempt(kinds)
 
 
-class Stage:
-    """A bounded cache of traces.
+def _is_builtin_leaf(leaf: Any) -> bool:
+    if callable(leaf):
+        is_ours = getattr(leaf, "__module__", "").partition(".")[0] == _PACKAGES[-1]
+        return is_ours and getattr(leaf, "__closure__", True) is None
+    return leaf is None or isinstance(leaf, (*_ARRAYS, *_NUMBERS, str, jax.sharding.AbstractMesh))
 
-    Args:
-        size: The most entries to keep.
-        budget: If finite, a state larger than this is traced again rather than compared, and a
-            function has one entry, which goes when it does. Otherwise equal functions share one.
+
+def _nodes(treedef: Any) -> list[tuple[type, Any]]:
+    """The class and the static data of each node."""
+    node = treedef.node_data()
+    return [] if node is None else [node, *(n for c in treedef.children() for n in _nodes(c))]
+
+
+def _has_builtin_nodes(treedef: Any) -> bool:
+    return all(kind.__module__.partition(".")[0] in _PACKAGES for kind, _ in _nodes(treedef))
+
+
+def _programs(treedef: Any) -> list[Program]:
+    return [static[0] for kind, static in _nodes(treedef) if kind is Staged]
+
+
+def _is_crowded() -> bool:
+    """Whether half of the memory maps that Linux allows a process are in use.
+
+    A compiled solve holds hundreds, its derivative over a thousand, and XLA aborts at the limit.
     """
-
-    def __init__(self, size: int, budget: float = math.inf) -> None:
-        self._size, self._budget, self._is_brief = size, budget, budget < math.inf
-        self._entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-        self._lock = threading.RLock()
-
-    def __call__(
-        self, fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree, context: Any = None
-    ) -> Staged:
-        """`fn(data, settings, *inputs)`, as a function of `inputs`.
-
-        Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as
-        for a shape, first the integers and then all of them are fixed. `context` saves a call of
-        `current_context`.
-        """
-        context = context or current_context()
-        treedef: Any
-        leaves, treedef = jax.tree.flatten((data, settings))
-        leaves, count = list(map(_from_table, leaves)), treedef.children()[0].num_leaves
-        kinds = {type(leaf) for leaf in leaves[:count]}.intersection(_NUMBERS)
-
-        def call(kinds: set[type]) -> _Call:
-            traced = [
-                isinstance(leaf, _ARRAYS) or (index < count and type(leaf) in kinds)
-                for index, leaf in enumerate(leaves)
-            ]
-            return _Call(fn, (leaves, treedef), inputs, traced, context)
-
-        refused = []
-        for fewer in (kinds - {int}, set()):
-            if fewer != kinds:
-                attempt, kinds = call(kinds), fewer
-                try:
-                    if staged := self._stage(attempt):
-                        break
-                except _NEEDS_CONCRETE:
-                    refused.append(attempt)
-        else:
-            staged = self._stage(call(kinds))
-        for attempt in refused:
-            self._store(attempt, None)
-        assert staged is not None
-        return staged
-
-    def _stage(self, call: _Call) -> Staged | None:
-        snapshot = call.snapshot(self._budget)
-        slot = self._slot(call, snapshot)
-        with self._lock:
-            if (entry := self._entries.pop(slot, None)) is not None:
-                self._entries[slot] = entry
-        if entry is not None and self._is_current(entry, call, snapshot):
-            staged = entry.staged and _with_values(entry.staged, _restored(entry.staged.values))
-        else:
-            staged = self._trace(call)
-        return staged and _with_values(staged, [*staged.values, *call.arrays])
-
-    def _slot(self, call: _Call, snapshot: Snapshot) -> Hashable:
-        name = (call.fn, *map(id, call.owners)) if self._is_brief else snapshot.key
-        return call.context, call.types, name
-
-    def _is_current(self, entry: _Entry, call: _Call, snapshot: Snapshot) -> bool:
-        if self._is_brief and not (snapshot.complete and entry.key == snapshot.key):
-            return False
-        same_owners = entry.owners is None or entry.owners == list(map(Identity, call.owners))
-        return same_owners and snapshot.holds(entry.contents)
-
-    def _trace(self, call: _Call) -> Staged:
-        token = _COMPILING.set(not self._is_brief)
-        try:
-            closed, output, fixed = call.trace(whole=not self._is_brief)
-        finally:
-            _COMPILING.reset(token)
-        program, values = as_program(closed, strict=self._is_brief)
-        staged = Staged(list(map(_detached, values)), program, output, fixed)
-        if not any(isinstance(value, jax.core.Tracer) for value in values):
-            self._store(call, staged)
-        return staged
-
-    def _store(self, call: _Call, staged: Staged | None) -> None:
-        # The state after tracing is the one to expect: a function may count its own calls.
-        snapshot = call.snapshot(self._budget)
-        slot, entries = self._slot(call, snapshot), self._entries
-        calls_back = staged is not None and staged.program.calls_back
-        watched = [*snapshot.immutables, *snapshot.buffers]
-        watched += call.owners if self._is_brief or calls_back else []
-        if staged is not None:
-            theirs = set(map(id, snapshot.immutables))
-            values = [weakref.ref(v) if id(v) in theirs else v for v in staged.values]
-            staged = _with_values(staged, values)
-        entry = _Entry(
-            snapshot.key,
-            snapshot.contents() if snapshot.complete or not self._is_brief else [],
-            list(map(Identity, call.owners)) if calls_back else None,
-            staged,
-            [],
-        )
-        del snapshot  # and with it the temporaries that it made, which are nobody's to drop
-        references = _weak_references(watched)
-        del watched
-        entry.watchers.extend(
-            weakref.ref(value, lambda _: entries.pop(slot, None))
-            for reference in references
-            if (value := reference()) is not None
-        )
-        size = self._size if self._is_brief or not is_crowded() else max(len(entries) // 2, 4)
-        with self._lock:
-            entries.pop(slot, None)
-            entries[slot] = entry
-            while len(entries) > size:
-                entries.popitem(last=False)
-
-
-# For the user's functions, which are quick to trace; and for whole computations, which are not.
-stage_function = Stage(size=256, budget=4096)
-stage_computation = Stage(size=48)
-
-
-def run_compiled(
-    fn: Callable[..., Any], data: PyTree, settings: PyTree, context: Any = None
-) -> Any:
-    """Call `fn(data, settings)` under `jit`. New numbers in `data` need no new compilation."""
-    return stage_computation(fn, data, settings, context=context).run()
-
-
-def is_compiling() -> bool:
-    """Whether the caller is part of a computation that is being staged whole."""
-    return _COMPILING.get()
-
-
-def holds_objects(tree: PyTree) -> bool:
-    """Whether any leaf is neither an array nor a plain value."""
-    return not all(isinstance(_from_table(v), _ARRAYS + _ATOMS) for v in jax.tree.leaves(tree))
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit // 2
+    except OSError:
+        return False
 
 
 @jax.tree_util.register_static
@@ -258,7 +227,7 @@ def _new_context() -> _Context:
     return _Context()
 
 
-def current_context() -> _Context:
+def _context() -> _Context:
     """The same object for as long as JAX itself would reuse a trace."""
     if not jax.sharding.get_abstract_mesh().empty:
         return _new_context()
@@ -273,30 +242,6 @@ def _type_of(leaf: Any) -> Hashable:
 def _merge(fixed: tuple[Any, ...], arrays: list[Any]) -> list[Any]:
     rest = iter(arrays)
     return [next(rest) if leaf is None else leaf for leaf in fixed]
-
-
-def _with_values(staged: Staged, values: list[Any]) -> Staged:
-    return Staged(values, staged.program, staged.output, staged.fixed)
-
-
-def _restored(values: list[Any]) -> list[Any]:
-    return [value() if isinstance(value, weakref.ref) else value for value in values]
-
-
-def _detached(value: Any) -> Any:
-    """A constant that shares no memory with a NumPy array of the user's."""
-    if isinstance(value, jax.Array) or np.ndim(value) == 0:
-        return value
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(value))
-
-
-def _weak_references(values: list[Any]) -> list[Any]:
-    references = []
-    for value in values:
-        with contextlib.suppress(TypeError):
-            references.append(weakref.ref(value))
-    return references
 
 
 def _from_table(leaf: Any) -> Any:

@@ -140,7 +140,7 @@ def grid_search(
         >>> jaxfp.grid_search(lambda x: (x - 2.2) ** 2, jnp.arange(5), keep=2).tolist()
         [2.0, 3.0]
     """
-    args, keep = as_args(args), whole_number(keep, "keep", 1)
+    args, keep = as_args(args), whole_number(keep, "keep", 1, math.inf)
     axes = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float), axes, is_leaf=lambda node: isinstance(node, list)
     )

@@ -11,11 +11,9 @@ from jax import Array, lax
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
-from .._loop.goals import FixedPoint, Goal
+from .._loop.fixed_point import FixedPoint
 from .._loop.loop import Carry, Loop
-from .._loop.minimum import Minimum
-from .._loop.recovery import NOISE
-from .._loop.stopping import Endless
+from .._loop.minimum import NOISE, Minimum
 from .._loop.task import Output, Task
 from .._runtime.control import select, update_if
 from ..solvers._base import AbstractSolver
@@ -46,7 +44,7 @@ class Method(eqx.Module):
     Its image is then known only at the next update, whose gradient a jump leaves unused.
     """
 
-    goal: ClassVar[type[Goal]]
+    kind: ClassVar[type[Loop]]
     # Whether the gradient tells all of the loss. An inner optimiser may add a weight decay.
     knows_loss: ClassVar[bool]
 
@@ -133,13 +131,13 @@ class Method(eqx.Module):
         """A loop that the caller drives, and that has no function to call."""
         nothing: Any = types.SimpleNamespace(has_objective=False)
         task = Task(nothing, Box(None, None, 1.0), self.space)
-        return Loop(task, self.goal(), self.solver, Endless(), x, 2**31 - 1)
+        return self.kind(task, self.solver, None, x, 2**31 - 1)
 
 
 class InnerSteps(Method):
     """The map is `period` steps of the inner optimiser."""
 
-    goal, knows_loss = FixedPoint, False
+    kind, knows_loss = FixedPoint, False
 
     def _step(self, course: Course, point: Point, step: Array) -> Array:
         return step
@@ -157,7 +155,7 @@ class InnerSteps(Method):
 class GradientSteps(Method):
     """The map is x − α∇f, where the solver, a `Descent`, adapts α."""
 
-    goal, knows_loss = Minimum, True
+    kind, knows_loss = Minimum, True
 
     def take_over(self, point: Point, last: Point) -> Course:
         """The first trial is as long as the last step, so as not to leave a solution nearby."""

@@ -13,10 +13,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._arrays.tree import leaf_names
-from .._loop.stopping import Certified, Residual, Rule, as_rule
+from .._loop.stopping import Certified, Rule, as_rule
 from .._report import Report
 from .._solution import Solution
-from ._gauged import Gauged
 
 P = ParamSpec("P")
 
@@ -106,9 +105,9 @@ class Problem(eqx.Module):
         """The solver to run for the one asked for: a model may rescale or precondition it."""
         return solver
 
-    def _rule(self, tol: Rule | None) -> Rule | None:
+    def _rule(self, tol: Any) -> Rule:
         """The user's rule or else the model's, with the model's test that an estimate exists."""
-        rule = tol or as_rule(self.tol)
+        rule = as_rule(self.tol if tol is None else tol)
         return Certified(rule, _lacks_estimate) if self._has("_lacks_estimate") else rule
 
     def _lacks_estimate(self, x: PyTree, converged: Array) -> Array:
@@ -150,11 +149,6 @@ def compiled(report: Callable[P, Report]) -> Callable[P, Report]:
 def by_precision(data: Any, double: float, single: float) -> float:
     """One number or the other, by the dtype of `data`."""
     return double if jnp.finfo(jnp.result_type(data)).bits > 32 else single
-
-
-def relative(data: Any, double: float, single: float) -> Gauged:
-    """A residual that is small for the largest parameter, and an error that is small too."""
-    return Gauged(Residual(rtol=by_precision(data, double, single)))
 
 
 def seeded(key: Array | None) -> Array:

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from .._arrays.small import matmul
-from .._loop.stopping import Residual, Rule
+from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._solution import Solution
 from ..solvers._auto import Auto
 from ..solvers._plain import Plain
 from ._base import Problem, by_precision
-from ._gauged import Gauged
 from ._projections import Projections
 from ._support.clusters import Clusters, correction
 from ._support.data import first_dependent, is_traced, read, same_rows
@@ -136,9 +135,8 @@ class FixedEffects(Problem):
 
     @property
     def tol(self) -> Rule:
-        # With the factorisation a step is the whole error.
-        tolerances = (1e-9, 2e-6) if self.projections.root is None else (1e-7, 1e-3)
-        return Gauged(Residual(by_precision(self.columns, *tolerances)), least=0.01)
+        """The columns are standardised, and effects that are all next to zero need no digits."""
+        return Accurate(scale=0.01)
 
     def demeaned(self, sol: Solution) -> Array:
         """The columns of `y`, then those of `x`, with the effects removed."""

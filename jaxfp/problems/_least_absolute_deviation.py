@@ -7,13 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.small import matmul, solve_gram
-from .._arrays.vector import max_abs
-from .._loop.stopping import Progress, Rule, Verdict
-from .._loop.task import Task
 from .._report import Report
-from .._runtime.control import cond, fori_loop
+from .._runtime.control import fori_loop
 from .._solution import Solution
-from ..solvers._base import Evaluation
 from ._base import by_precision
 from ._regression import Regression, normal_design
 from ._support.data import centre_and_spread
@@ -64,38 +60,12 @@ class LeastAbsoluteDeviation(Regression):
     def terms(self, x: Array) -> Array:
         return jnp.abs(self._residuals(x))
 
-    @property
-    def tol(self) -> Rule:
-        return Settled(self, by_precision(self.x, 1e-6, 5e-3) * self._unit)
-
     def report(self, sol: Solution) -> Report:
         return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x)
 
     @property
     def _unit(self) -> Array:
         return jnp.abs(_drawn_in(self.y)).mean()
-
-
-class Settled(Rule):
-    """Stop when the step is small, or once it moves no fitted value by more than its rounding.
-
-    Nearly collinear columns turn that rounding into far larger steps of the coefficients.
-    """
-
-    model: LeastAbsoluteDeviation
-    limit: Array  # the most rounding at which the fitted values still count as known
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        model = self.model
-        step, rounding = model._size(point.residual), 4 * task.space.eps * model._size(point.x)
-        # A residual leaves zero in steps that start near ε, so the tolerance lies well below it.
-        least = 1e-3 * model.floor + rounding
-        still = cond(
-            progress.stuck & (rounding <= self.limit),
-            lambda: max_abs(matmul(model.x, point.residual)) <= least,
-            lambda: jnp.bool_(False),
-        )
-        return Verdict((step <= least) | still, step.astype(point.size.dtype))
 
 
 def _drawn_in(y: Array) -> Array:

@@ -9,11 +9,10 @@ from jax import Array
 
 from .._arrays.small import matmul, solve_gram
 from .._checks import whole_number
-from .._loop.stopping import RelativeChange, Rule
+from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._solution import Solution
-from ._base import Problem, by_precision
-from ._gauged import Gauged
+from ._base import Problem
 from ._support.data import read, same_rows
 from ._support.matching import matched
 
@@ -100,16 +99,12 @@ class LowRank(Problem):
 
     @property
     def tol(self) -> Rule:
-        return Gauged(RelativeChange(by_precision(self.y, 1e-14, 1e-6), self._standardized))
+        return Accurate(identified=self.identified)
 
     def report(self, sol: Solution) -> Report:
         matrix = self.identified(sol.x)
         values = jnp.linalg.svd(matrix, compute_uv=False)[: self.rank]
         return self._report(sol, rss=self.objective(sol.x), singular_values=values, matrix=matrix)
-
-    def _standardized(self, x: Factors) -> Array:
-        """AB′ in units that do not depend on those of the data."""
-        return self.identified(x) * jnp.linalg.norm(self.design) / jnp.linalg.norm(self.y)
 
     def _regress(self, pattern: str, other: Array) -> Array:
         z = jnp.einsum(pattern, self.design, other, precision="highest").reshape(len(self.y), -1)

@@ -10,10 +10,9 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._checks import whole_number
-from .._loop.stopping import Rule
 from .._report import Report
 from .._solution import Solution
-from ._base import Problem, relative
+from ._base import Problem
 from ._support.data import choice, column_names, is_traced, read
 from ._support.matching import like_table, square
 
@@ -116,10 +115,6 @@ class MDS(Problem):
 
     def objective(self, x: Array) -> Array:
         return self._weighted((self.dissimilarities - _distances(x)) ** 2).sum() / 2
-
-    @property
-    def tol(self) -> Rule:
-        return relative(self.dissimilarities, 1e-9, 2e-6)
 
     def report(self, sol: Solution) -> Report:
         stress = self.objective(sol.x)

@@ -12,12 +12,11 @@ from jax import Array
 
 from .._arrays.small import matmul, solve_gram
 from .._checks import whole_number
-from .._loop.stopping import Rule
 from .._report import Report
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
-from ._base import Problem, by_precision, compiled, relative, seeded
+from ._base import Problem, by_precision, compiled, seeded
 from ._support.cautions import caution
 from ._support.contractions import Partial, residual_sum_of_squares
 from ._support.data import is_traced, on_device, read
@@ -159,10 +158,6 @@ class Parafac(Problem):
     @property
     def bounds(self) -> tuple[float, None] | None:
         return (0.0, None) if self.nonnegative else None
-
-    @property
-    def tol(self) -> Rule:
-        return relative(self.data, 1e-8, 2e-5)
 
     def report(self, sol: Solution) -> Report:
         self._review(sol)

@@ -10,19 +10,20 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs
-from .._loop.stopping import Certified, Progress, Residual, Rule, Verdict
-from .._loop.task import Task
+from .._loop.stopping import Accurate, Rule
 from ..solvers._auto import Auto
-from ..solvers._base import AbstractSolver, Evaluation, accelerates
+from ..solvers._base import AbstractSolver, Evaluation, NewtonStep, accelerates
 from ..solvers._minimizers.default import DefaultMinimizer
 from ..solvers._plain import Plain
 from ..solvers._support.metric import Preconditioned, Rescaled
-from ._base import Problem, by_precision
+from ._base import Problem
 from ._support.data import column_names, is_traced, read_design, require_full_rank
 from ._support.whitening import divide_by, weighted_gram, whitener
 
 # A column is lost once it differs from a combination of the others by so few rounding units.
 LOST = 100
+# The least effect on the predictor, for its scale, to which a coefficient is held.
+LEAST_EFFECT = 1e-3
 
 
 class Regression(Problem):
@@ -59,9 +60,8 @@ class Regression(Problem):
 
     @property
     def tol(self) -> Rule:
-        """Relative to the largest coefficient, each in the units of its column."""
-        rtol = by_precision(self.x, 1e-12, 5e-7)
-        return Residual(rtol * self._unit, rtol, norm=self._size)
+        """A coefficient counts as large enough to move the predictor by a share of its scale."""
+        return Accurate(scale=LEAST_EFFECT * self._unit / self.norms)
 
     @property
     def _unit(self) -> Array:
@@ -74,9 +74,6 @@ class Regression(Problem):
             return solver
         scale = jnp.ldexp(jnp.ones_like(self.norms), jnp.frexp(self.norms)[1])
         return Rescaled(solver or Auto(), scale)
-
-    def _size(self, coef: Array) -> Array:
-        return max_abs(coef * self.norms)
 
     def _residuals(self, coef: Array) -> Array:
         return self.y - matmul(self.x, coef)
@@ -96,11 +93,6 @@ class SmoothRegression(Regression):
     """One whose Hessian is near a multiple of X′X, so that the gradient shows the error."""
 
     @property
-    def tol(self) -> Rule:
-        """Each coefficient to its own size or its standard error, as far as rounding allows."""
-        return Determined(self) if self._is_unchanged else super().tol
-
-    @property
     def _curvature(self) -> Array | float:
         """About the c for which the inverse Hessian is BB′ / c."""
         raise NotImplementedError
@@ -113,18 +105,25 @@ class SmoothRegression(Regression):
     def _total_weight(self) -> Array | int:
         return len(self.y)
 
-    def _estimate(self, gradient: Array) -> Array:
-        """About Newton's step, at no cost that grows with the data."""
-        return divide_by(self.basis, gradient) / self._curvature
+    def _estimate(self, point: Evaluation) -> NewtonStep:
+        """About Newton's step, at no cost that grows with the data, and the standard errors."""
+        coef, levers = abs(point.x), jnp.linalg.norm(self.basis, axis=1)
+        dispersion = self._dispersion(point.x, point.value)
+        # Rounding disturbs each predictor, and through the sums of the gradient each residual.
+        condition = max_abs(levers * self.norms) * self._total_weight**0.5
+        roundoff = coef + levers * (jnp.sum(coef * self.norms) + condition * dispersion)
+        step = divide_by(self.basis, point.residual) / self._curvature
+        largest = jnp.minimum(max_abs(coef), max_abs(coef * self.norms) / (100 * self.norms))
+        return NewtonStep(step, jnp.finfo(coef.dtype).eps * roundoff, levers * dispersion, largest)
 
     def _divide(self, gradient: Array, coef: Array) -> Array:
         """The default solver's step."""
-        return self._estimate(gradient)
+        return divide_by(self.basis, gradient) / self._curvature
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Newton's method, unless a solver or an option asks for the model's own update."""
-        rule = options["tol"].rule if isinstance(options["tol"], Certified) else options["tol"]
-        if solver is not None or not isinstance(rule, Determined) or "objective" in options:
+        is_default = isinstance(options["tol"]._core, Accurate) and self._is_unchanged
+        if solver is not None or not is_default or "objective" in options:
             return super()._adapt(solver, options)
         # On the host, `minimize` would otherwise settle for differences.
         if not options.get("jit", True):
@@ -141,34 +140,6 @@ class SmoothRegression(Regression):
         """False for a user's subclass with an update or an objective of its own."""
         methods = type(self).update, type(self).terms, type(self).objective
         return all(method.__module__.startswith(__package__) for method in methods)
-
-
-class Determined(Rule):
-    """Stop on each coefficient's error. If rounding alone makes that too large, give up."""
-
-    model: SmoothRegression
-
-    def _judge(self, point: Evaluation, task: Task, progress: Progress) -> Verdict:
-        model, coef, eps = self.model, point.x, task.space.eps
-        gradient = model.gradient(coef) if point.gradient is None else point.gradient
-        pressed = task.box.around(coef).clip(-gradient) == 0
-        error = jnp.abs(model._estimate(jnp.where(pressed, 0, gradient)))
-
-        # Rounding disturbs each predictor, and through the sums of the gradient each residual.
-        levers, dispersion = (
-            jnp.linalg.norm(model.basis, axis=1),
-            model._dispersion(coef, point.value),
-        )
-        condition = max_abs(levers * model.norms) * model._total_weight**0.5
-        noise = eps * levers * (jnp.sum(jnp.abs(coef) * model.norms) + condition * dispersion)
-        noise += eps * jnp.abs(coef)
-
-        size = jnp.maximum(jnp.abs(coef), levers * dispersion)
-        largest = jnp.minimum(max_abs(coef), model._size(coef) / (100 * model.norms))
-        limit = by_precision(coef, 1e-6, 5e-3) * jnp.maximum(size, largest)
-        tight = jnp.maximum(by_precision(coef, 1e-9, 4e-6) * size, 2 * noise)
-        ends = (error <= tight).all() | (progress.stuck & (error <= 100 * tight).all())
-        return Verdict(ends & (jnp.maximum(error, noise) <= limit).all(), point.size, stalled=ends)
 
 
 @jax.jit

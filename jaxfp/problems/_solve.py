@@ -9,7 +9,7 @@ from .._api.entry import fixed_point, minimize
 from .._checks import instantiated
 from .._loop.stopping import as_rule
 from .._runtime.closure import default_promotion
-from .._runtime.staging import run_compiled
+from .._runtime.staging import is_builtin, run_compiled
 from .._solution import Solution, announce
 from ..solvers._base import accelerates
 from ._base import Problem
@@ -33,10 +33,10 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
             f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}. "
             "For a function, use jaxfp.fixed_point or jaxfp.minimize."
         )
-    options["tol"] = as_rule(options.get("tol"))
-    # One compiled call covers the problem's start and settings too. A user's own bounds are left
-    # outside it, where they can be checked.
-    if "bounds" in options or not options.get("jit", True):
+    options["tol"] = None if options.get("tol") is None else as_rule(options["tol"])
+    # For jaxfp's own models one compiled call covers the start and the settings too. A user's own
+    # bounds are left outside it, where they can be checked.
+    if "bounds" in options or not options.get("jit", True) or not is_builtin((problem, options)):
         solution = _fit(x0, (problem, options))
     else:
         throw = options.pop("throw", False)

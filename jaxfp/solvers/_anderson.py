@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import solve_gram
+from .._arrays.small import line, solve_gram
 from .._arrays.vector import dot
 from .._runtime.control import cond, fori_loop, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import Secants, check_memory
+from ._support.secants import Secants, check_memory, foretells
 
 # Without an objective, a proposal is undone if it multiplies the residual by more than this.
 RESIDUAL_GROWTH = 2.0
@@ -80,14 +80,15 @@ class Memory(NamedTuple):
 class _Multisecant(AbstractSolver):
     """A solver whose state has a `Memory`, which a warm start hands on."""
 
-    def _lesson(self, state: Any) -> dict[str, Any]:
+    def warm_state(self, state: Any) -> dict[str, Any]:
         return state.memory.secants._asdict()
 
-    def _recall(self, state: Any, lesson: dict[str, Any]) -> Any:
-        return state._replace(memory=state.memory._replace(secants=Secants(**lesson)))
-
-    def _forget(self, state: Any, n_steps: Array) -> Any:
-        return self._recall(state, state.memory.secants.keep(n_steps)._asdict())
+    def with_warm_state(self, state: Any, kept: dict[str, Any]) -> Any:
+        own, past = state.memory.secants, Secants(**kept)
+        secant = line(own.changes, own.newest), line(own.moves, own.newest)
+        fits = foretells(past.changes, past.moves, *secant, state.memory.image)
+        secants = select(fits, past.push(*secant, own.doubt[0]), own)
+        return state._replace(memory=state.memory._replace(secants=secants))
 
 
 class AndersonState(NamedTuple):

@@ -1,102 +1,94 @@
-"""The default solver: Anderson steps inside a trust region, between plain steps."""
+"""The default solver: Anderson acceleration that follows the path of plain iteration.
 
-from typing import Any, ClassVar, NamedTuple
+Plain iteration is Euler's method for dx/dt = r(x), where r = F(x) − x. An extrapolation is one
+implicit Euler step of τ time units, δ = τ·r(x + δ), with r modelled by the last secants. That is
+pseudo-transient continuation (Kelley and Keyes 1998), and as τ grows it becomes Anderson's step
+(Walker and Ni 2011).
+"""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._arrays.units import Units
-from .._arrays.vector import in_one_pass, max_abs
-from .._runtime.control import cond, select, update_if
-from ._base import AbstractSolver, Context, Evaluation, Pace, Proposal
-from ._support.budget import cold_memory, longest_swing, usual_spacing, warm_memory
-from ._support.confine import confine
-from ._support.definite import possible_covariances, spoils_a_covariance
-from ._support.model import Basis, Model, Pairs
-from ._support.safeguards import noise
-from ._support.scales import FEW, Previous, Reading, Scales
-from ._support.secants import check_memory
-from ._support.spacing import Course, Spacing
-from ._support.swing import Swing
-from ._support.trust import Trust, Watchdog
+from .._arrays.small import combination, inner_products, line, write
+from .._arrays.vector import in_one_pass, max_abs, reciprocal
+from .._runtime.control import select
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import Span, confine, spoils_a_covariance
+from ._support.safeguards import no_worse
+from ._support.secants import check_memory, foretells
 
-# The least share of itself that an entry keeps, if the map is shrinking it fast and if it is not.
-KEEP_SHRINKING, KEEP_GROWING = 0.1, 0.9
-# The first jump waits until the secants are nearly dependent, for until then the map is still
-# choosing its basin; but for no more steps than this.
-LONGEST_WAIT = 30
-# Early secants mislead a nonlinear map, so it fits few at first, and one more for so many steps.
-FIRST_WINDOW, STEPS_A_SECANT = 4, 4
-# The norm is reviewed once in so many steps.
-REVIEW = 8
-# While plain steps still give independent secants, one late jump beats several early ones.
-# So it takes another plain step for so many of those, unless a jump leaves this share or less.
-SECANTS_A_STEP, LONGEST_STRIDE, GAINFUL = 12, 4, 0.75
-# A jump that leaves less than this share of the residual has taught a warm solve nothing.
-FORETOLD = 0.02
-
-
-class Jump(NamedTuple):
-    """How the current point was reached."""
-
-    length: Array  # in plain steps; 0 after a plain step
-    doubt: Array  # how far it may have left the map's invariants
-    verified: Array  # whether the objective vouched for it
-    value: Array  # the objective after the last jump, if that was taken
-
-    @classmethod
-    def none(cls, value: Array) -> "Jump":
-        zero = jnp.zeros_like(value)
-        return cls(zero, zero, jnp.bool_(False), value)
+# The trust radius and τ begin at this many plain steps, and change by this factor.
+GROWTH = 3
+# An extrapolation may double the residual, and more by this share of its length in plain steps:
+# it stirs up fast modes, which soon fade.
+STIRRING = 0.1
+# A step has overshot if the residual points back along it by this share of what pointed forward.
+OVERSHOOT = 0.9
+# The first extrapolation waits until the secants leave this share of the residual unexplained,
+# or for so many steps. Until then the map is still choosing its basin.
+UNEXPLAINED, LONGEST_WAIT = 0.1, 20
+# A ridge of this share of the residual bounds γ, and with it the rounding of what the map conserves.
+RIDGE = 1e-5
+# An entry that has never changed sign keeps this share of itself. Zero traps a multiplicative map.
+KEEP = 0.1
+# With few unknowns more secants cost little, and with many they cost too much memory.
+SMALL, LARGE = 2**7, 2**14
 
 
 class AutoState(NamedTuple):
-    pairs: Pairs
-    window: Array  # the most pairs to fit without a past; a warm solve stores more
-    seasoned: Array | None  # whether it has a past; `None` without a warm start
-    basis: Basis | None
-    lacking: Array  # how many of the newest pairs that lacks
-    scales: Scales
-    previous: Previous
-    rate: Array  # how the last plain step scaled the residual
-    jump: Jump
-    stride: Array  # steps from one jump to the next
-    age: Array  # in steps
-    settled: Array  # whether the path has chosen its basin
-    vetoes: Array  # of jumps that thinned a covariance matrix while the map was shrinking it
-    first_value: Array
-    trust: Trust
-    watchdog: Watchdog
-    spacing: Spacing | None  # if the map is cheap, and the secants cannot span its unknowns
-    swing: Swing | None  # if those are also many
+    changes: Array  # the secants' Δr, by rows, in a ring
+    moves: Array  # and their ΔF
+    count: Array  # of the secants so far; −1 before the first point
+    residual: Array  # at the last point that was accepted
+    image: Array
+    signs: Array  # 1 if an entry has been positive, plus 2 if it has been negative
+    tau: Array  # 0 before the first extrapolation
+    radius: Array  # the longest extrapolation allowed, in plain steps
+    length: Array  # of the one to the current point; 0 if there was none
+    relaxation: Array
+    value: Array | None  # the objective at the last point proposed
+
+    @property
+    def newest(self) -> Array:
+        """The row of the newest secant. Older ones follow it."""
+        memory = jnp.int32(len(self.changes))
+        return memory - 1 - jax.lax.rem(self.count + memory, memory)
+
+    def with_secant(self, change: Array, move: Array) -> "AutoState":
+        state = self._replace(count=self.count + 1)
+        row = state.newest
+        return state._replace(
+            changes=write(self.changes, change, row), moves=write(self.moves, move, row)
+        )
 
 
 class Auto(AbstractSolver):
     """The default: fast where a secant model fits, and plain iteration where it does not.
 
-    Every few maps it takes an Anderson jump, fitted with each entry in units of the largest size
-    that it has had, or in the user's if those prove better. The jump combines the map's own
-    moves, so it keeps what the map conserves. It stays within a trust radius, so that it follows
-    the plain path. It is mirrored if it points at a repelling fixed point. It takes no entry across
-    zero unless the map would, and keeps covariance matrices definite. And it must lower the
-    objective or, without one, leave a sensible residual. After failures it waits ever longer.
+    It takes Anderson steps, with each entry in units of its own size, inside a trust region, so
+    that it follows the plain path. A step combines the map's own moves, and so keeps what the map
+    conserves. It is reflected if it points at a repelling fixed point. It takes no entry across
+    zero, and keeps covariance matrices definite. It must lower the objective and leave a sensible
+    residual. If plain steps oscillate without shrinking, they are damped.
 
     Attributes:
-        memory: How many differences to keep, three vectors each. By default 32 for up to 128
-            unknowns, 16 for up to 16,384 and then 10; more for a dear map, and 5 for a large,
-            cheap one.
-        use_objective: If false, judge jumps by the residual alone. That suits a convex problem
-            whose objective costs as much as its map.
+        memory: How many secants to keep. By default 16 for up to 128 unknowns, 12 for up to
+            16,384, and then 8. Up to that size a dear map gets 32, and a warm start 64.
+        use_objective: If false, judge extrapolations by the residual alone. That suits a convex
+            problem whose objective costs as much as its map.
         spacing: How many maps to take for each step of its own, which may cost more than a cheap
-            map does. More saves time there, and costs maps. By default it follows the map's traced
-            cost and the run: up to 8, or 32 with momentum. A number sets the least and rules out
-            momentum, and 1 examines every map.
-    """
+            map does. More saves time there, and costs maps. By default it is from 1 to 8, by the
+            map's traced cost.
 
-    _recall_after: ClassVar[int] = 0
-    _curates: ClassVar[bool] = True
+    Example:
+        >>> import jax.numpy as jnp, jaxfp
+        >>> bool(jaxfp.fixed_point(jnp.cos, jnp.ones(50), solver=jaxfp.Auto(memory=5)).converged)
+        True
+    """
 
     memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
@@ -107,260 +99,126 @@ class Auto(AbstractSolver):
             if getattr(self, name) is not None:
                 check_memory(self, name)
 
+    def _plan(self, n: int, context: Context) -> tuple[int, int]:
+        """The memory and the maps to a step, from the work of a map and that of a step."""
+        n = max(n, 1)
+        if context.is_warm:  # the map may differ from one solve to the next
+            return min(n, self.memory or (64 if n <= LARGE else 8)), self.spacing or 1
+
+        def step_in_maps(memory: int) -> float:
+            return n * (memory + 12) ** 2 / max(context.work, n)
+
+        usual = 8 if n > LARGE else 32 if step_in_maps(32) <= 1 else 16 if n <= SMALL else 12
+        memory = min(n, self.memory or usual)
+        spacing = 1 if n <= memory else min(1 + int((3 * step_in_maps(memory)) ** 0.5), 8)
+        return memory, self.spacing or spacing
+
+    def maps_per_step(self, x: Array, context: Context) -> int:
+        return self._plan(x.size, context)[1]
+
     def init(self, x: Array, context: Context) -> AutoState:
-        n, work = x.size, getattr(context, "work", None)
-        memory = max(1, min(n, self.memory)) if self.memory else cold_memory(n, work)
-        state, usual = _blank(x, memory, context), self.spacing or usual_spacing(n, memory, work)
-        if usual is None or self.spacing == 1:
-            return state
-        state = state._replace(spacing=Spacing.start(usual, x, at_once=self.spacing is not None))
-        # Nothing checks momentum against the objective, or keeps it from thinning a covariance.
-        checks = self.use_objective and context.has_objective
-        if self.spacing or checks or possible_covariances(getattr(context, "space", None)):
-            return state
-        longest = longest_swing(n, memory, work)
-        return state._replace(swing=Swing.start(longest) if longest else None)
-
-    def _init_warm(self, x: Array, context: Context) -> AutoState:
-        cold = self.init(x, context)
-        state = _blank(x, cold.pairs.memory if self.memory else warm_memory(x.size), context)
-        return state._replace(window=cold.window, seasoned=jnp.bool_(False))
-
-    def _pace(self, state: AutoState) -> Pace | None:
-        if not (spacing := getattr(state, "spacing", None)):  # a subclass may keep another state
-            return None
-        return Pace(spacing.maps, state.swing and state.swing.maps, state.scales.units.signs)
-
-    def _lesson(self, state: AutoState) -> dict[str, Any]:
-        return {"pairs": state.pairs._asdict(), "radius": state.trust.radius}
-
-    def _recall(self, state: AutoState, lesson: dict[str, Any]) -> AutoState:
-        pairs = Pairs(**lesson["pairs"])
-        return state._replace(
-            pairs=pairs._replace(used=pairs.held),
-            seasoned=jnp.bool_(True),
-            settled=jnp.bool_(True),
-            trust=state.trust.seasoned(lesson["radius"]),
-        )
-
-    def _is_misled(self, state: AutoState) -> Array:
-        return (state.age == 2) & (state.trust.failures > 0)  # its first jump was undone
-
-    def _forget(self, state: AutoState, n_steps: Array) -> AutoState:
-        return state._replace(
-            pairs=state.pairs.keep(n_steps, state.window),
-            seasoned=jnp.bool_(False),
-            settled=jnp.bool_(False),
-            trust=Trust.start(0 * state.rate)._replace(wait=0 * state.window),
-        )
+        rows, zero = jnp.zeros((self._plan(x.size, context)[0], x.size), x.dtype), x.dtype.type(0)
+        value = zero + jnp.inf if self.use_objective and context.has_objective else None
+        scalars: Any = zero, zero + GROWTH, zero, zero + 1, value
+        return AutoState(rows, rows, jnp.int32(-1), jnp.zeros_like(x), x, _signs(x), *scalars)
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
-        zero, scales = jnp.zeros_like(state.rate), state.scales
         return state._replace(
-            pairs=state.pairs.keep(0, 0),
-            scales=scales._replace(units=scales.units._replace(signs=Units.of(x).signs)),
-            previous=state.previous._replace(norm=zero + jnp.inf),
-            rate=zero,
-            jump=Jump.none(zero + jnp.inf),
-            stride=0 * state.stride,
-            spacing=state.spacing and state.spacing._replace(maps=jnp.int32(1)),
-            swing=state.swing and state.swing._replace(maps=jnp.int32(0)),
-            trust=state.trust.after(jnp.bool_(False), jnp.bool_(True), state.jump.length),
+            count=jnp.int32(-1),
+            radius=jnp.maximum(state.length / GROWTH, 1),
+            tau=state.length / GROWTH,
+            length=jnp.zeros_like(state.length),
+            value=None if state.value is None else state.value + jnp.inf,
         )
 
+    def warm_state(self, state: AutoState) -> dict[str, Any]:
+        return {key: getattr(state, key) for key in ("changes", "moves", "count", "tau", "radius")}
+
+    def with_warm_state(self, state: AutoState, kept: dict[str, Any]) -> AutoState:
+        secant = line(state.changes, state.newest), line(state.moves, state.newest)
+        past = state._replace(**kept)
+        fits = foretells(past.changes, past.moves, *secant, state.image)
+        return select(fits, past.with_secant(*secant), state)
+
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
-        state, x, due = _learn(state, point)
-        if x.size > FEW:
-            state = update_if((state.age % REVIEW == 0) & (state.pairs.used > 2), _review, state)
-        state, x = update_if(due, lambda pair: _attempt(pair[0], point, context), (state, x))
-        jump, calls = state.jump, jnp.int32(0)
-        if self.use_objective and context.has_objective:
-            refused, value, verified, calls = cond(
-                jump.length > 0,
-                lambda: _verify(x, state, point, context),
-                lambda: (jnp.bool_(False), jump.value, jnp.bool_(False), calls),
-            )
-            x = jnp.where(refused, point.image, x)
-            state = state._replace(
-                jump=select(
-                    refused, Jump.none(value), jump._replace(verified=verified, value=value)
-                ),
-                stride=jnp.where(refused, 0, state.stride),
-                first_value=jnp.where(jnp.isinf(state.first_value), value, state.first_value),
-                trust=state.trust.after(jnp.bool_(False), refused, jump.length),
-            )
-        abandoned = state.watchdog.gives_up & (point.gradient is None)
-        return Proposal(x, state, state.jump.length > 0, calls, stalled=abandoned)
+        r, image, eps = point.residual, point.image, float(jnp.finfo(point.x.dtype).eps)
+        weights = reciprocal(max_abs(image) + point.size if point.scale is None else point.scale)
+
+        # Accept or undo the last extrapolation, and damp plain steps that overshoot.
+        new, old = r * weights, state.residual * weights
+        way = (point.x - state.image) * weights + old
+        norm, before, ahead, behind = in_one_pass(sums=[new * new, old * old, new * way, old * way])
+        norm, before, length = jnp.sqrt(norm), jnp.sqrt(before), state.length
+        overshot = ahead < -OVERSHOOT * abs(behind)
+        allowed = jnp.where(overshot, OVERSHOOT, 2 + STIRRING * length)
+        rejected = (length > 0) & ~(norm <= allowed * before)
+        radius = jnp.maximum(state.radius, GROWTH * length)
+        tau = jnp.where(norm < before, GROWTH * state.tau, state.tau)
+        tau = jnp.where(length > 0, jnp.clip(tau, radius, 1 / eps), state.tau)
+        unstable = (length == 0) & (state.count >= 0) & overshot & (norm > eps**0.5)
+        beta = jnp.where(unstable, state.relaxation / 2, state.relaxation)
+        radius, tau = select(rejected, _shrunk(length), (radius, tau))
+        known = jnp.where(state.count >= 0, 1, 0).astype(r.dtype)
+        state = state.with_secant(known * (r - state.residual), known * (image - state.image))
+        r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
+        plain, signs = image - (1 - beta) * r, state.signs | _signs(image)
+
+        # Fit: δ = −ΔXγ solves r − ΔRγ = δ/τ as nearly as it can. Early secants mislead a nonlinear
+        # map, so it uses few at first.
+        damping = 1 / jnp.maximum(tau, radius)
+        columns = ((1 + damping) * state.changes - damping * state.moves) * weights
+        ridge = (RIDGE * norm) ** 2 + eps**2 * r.size
+
+        def gram_row(k: Array) -> Array:
+            own = jnp.arange(len(columns), dtype=k.dtype) == k
+            return inner_products(columns, line(columns, k)) + jnp.where(own, ridge, 0)
+
+        count = jnp.minimum(state.count, 4 + (state.count >> 2))
+        directions = (1 - beta) * state.changes - state.moves
+        span = Span.of(directions, gram_row, eps, state.newest, count)
+
+        def solve(b: Array) -> tuple[Array, Array]:
+            projection = inner_products(span.root, inner_products(columns, b * weights))
+            return combination(combination(projection, span.root), directions), projection
+
+        # A second solve is inverse iteration, and finds the slowest mode. If that grows, the fixed
+        # point repels, and the step is reflected along it.
+        move, projection = solve(r)
+        step = move + beta * r
+        slowest = solve(step)[0] + beta * step
+        weights /= norm
+        a, b, c = step * weights, slowest * weights, move * weights
+        along, size, wanted = in_one_pass(sums=[a * b, b * b, c * c])
+        move -= 2 * jnp.minimum(along / size, 0) * slowest
+        move *= jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
+
+        # Keep the bounds and the signs, without leaving the span of the map's moves.
+        far = jnp.finfo(r.dtype).max
+        low = context.limit(plain, jnp.where(signs < 2, KEEP * plain, -far)) - plain
+        high = context.limit(plain, jnp.where(signs & 1 == 0, KEEP * plain, far)) - plain
+        move = jnp.clip(confine(move, low, high, span, weights * norm)[0], low, high)
+        length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0])
+
+        explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
+        ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.count >= LONGEST_WAIT)
+        going = ready & ~unstable & jnp.logical_not(point.stagnated) & (length < jnp.inf)
+        refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
+        x, value = jnp.where(going & ~refused, plain + move, plain), state.value
+        if value is not None:
+            value = context.objective(x)
+            worse = going & ~refused & ~no_worse(value, state.value)
+            x, value = select(worse, (plain, state.value), (x, value))
+            refused |= worse
+        radius, tau = select(refused, _shrunk(length), (radius, tau))
+        length = jnp.where(going & ~refused, length, 0)
+        state = AutoState(*state[:3], r, image, signs, tau, radius, length, beta, value)
+        return Proposal(x, state, length > 0, int(value is not None), relaxation=beta)
 
 
-def _blank(x: Array, memory: int, context: Context) -> AutoState:
-    zero, inf, count = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-    pairs = Pairs.empty(memory, x)
-    return AutoState(
-        pairs=pairs,
-        window=jnp.int32(memory),
-        seasoned=None,
-        basis=Basis.to_keep(pairs, x),
-        lacking=count,
-        scales=Scales.of(x, getattr(context, "tolerance", None)),
-        previous=Previous(jnp.zeros_like(x), x, inf),
-        rate=zero,
-        jump=Jump.none(inf),
-        stride=count,
-        age=count,
-        vetoes=count,
-        settled=jnp.bool_(False),
-        first_value=inf,
-        trust=Trust.start(zero),
-        watchdog=Watchdog(inf, count, count),
-        spacing=None,
-        swing=None,
-    )
+def _shrunk(length: Array) -> tuple[Array, Array]:
+    """The radius and τ after an extrapolation of this length has failed."""
+    return (jnp.maximum(length / GROWTH, 1),) * 2
 
 
-def _learn(state: AutoState, point: Evaluation) -> tuple[AutoState, Array, Array]:
-    """Take in one map: the state, the plain step to fall back on, and whether a jump is due."""
-    last, jump = state.previous, state.jump
-    first, jumped = jnp.isinf(last.norm), jump.length > 0
-
-    def fails(reading: Reading) -> Array:
-        """A long jump may stir up fast modes, but neither overshoot nor meet a far steeper map."""
-        allowed = jnp.where(reading.overshot, 1, jnp.clip(jump.length, 2, 3 + jump.length / 10))
-        return jumped & ~jump.verified & (reading.norm > allowed * reading.before)
-
-    scales, reading = state.scales.after(point, last, jumped, fails)
-    undone, left = fails(reading), reading.norm / reading.before
-    trust = state.trust.after(jumped & ~undone, undone, jump.length)
-    watchdog, pause = state.watchdog.after(reading.norm, jump.verified, state.trust.wait <= 0)
-    # A map that is speeding up by itself, as Newton's does, is left alone.
-    rate = jnp.where(jumped | first, state.rate, left)
-    heir, lacking = first & (state.pairs.held > 0), state.lacking + 1
-    due = (~first | heir) & (trust.wait <= 0) & ~(rate < 0.5 * jnp.minimum(state.rate, 0.5))
-    due &= jnp.where(jumped, left < trust.encore, lacking >= state.stride)
-
-    news: ArrayLike = True
-    window = jnp.minimum(state.window, FIRST_WINDOW + state.age // STEPS_A_SECANT)
-    if state.seasoned is not None:
-        # What the past foretold would only push out some other part of it.
-        news = ~(heir | (state.seasoned & jumped & (left < FORETOLD)))
-        window = jnp.where(state.seasoned, state.pairs.memory, window)
-    changes = point.residual - last.residual, point.image - last.image
-    doubt = jnp.finfo(left.dtype).eps + jump.doubt
-    pairs = state.pairs.push(*changes, doubt, reading.norm + reading.before, news)
-    course = Course(state.age, rate, undone, trust.binding, scales.is_symmetric)
-    lost = jnp.where(jumped, undone, left >= 1)
-    new = state._replace(
-        pairs=pairs.keep(jnp.where(first & ~heir, 0, pairs.memory), window),
-        scales=scales,
-        previous=Previous(point.residual, point.image, reading.norm),
-        lacking=lacking,
-        stride=jnp.where(jumped & (left < GAINFUL), 2, state.stride),
-        rate=rate,
-        age=state.age + 1,
-        jump=Jump.none(jnp.where(undone, jnp.inf, jump.value)),
-        trust=trust._replace(wait=jnp.maximum(trust.wait - 1, pause)),
-        watchdog=watchdog,
-        spacing=state.spacing and state.spacing.after(reading.norm, course, pairs.memory),
-        swing=state.swing and state.swing.after(lost, state.age, trust, course.is_symmetric),
-    )
-    return new, jnp.where(undone, last.image, point.image), due
-
-
-def _attempt(state: AutoState, point: Evaluation, context: Context) -> tuple[AutoState, Array]:
-    """Factorise the secants, and jump if they show that the path has chosen its basin."""
-    pairs, trust, weights, size = state.pairs, state.trust, state.scales.weights, point.x.size
-    if state.basis is None:
-        basis = Basis.of(pairs, weights, trust.drag)
-    else:
-        basis = state.basis.updated(pairs, weights, trust.drag, state.lacking)
-    model = Model.of(pairs, basis, state.previous.norm, trust)
-    settled = state.settled | (state.age >= LONGEST_WAIT)
-    settled |= (model.rank < pairs.used) | (pairs.used >= size)
-    stride = jnp.full_like(state.stride, 2 if size > FEW else 0)
-    state = state._replace(
-        basis=state.basis and basis, lacking=0 * state.lacking, stride=stride, settled=settled
-    )
-    return update_if(settled, lambda c: _jump(c[0], model, point, context), (state, point.image))
-
-
-def _jump(
-    state: AutoState, model: Model, point: Evaluation, context: Context
-) -> tuple[AutoState, Array]:
-    """Anderson's jump from the image, cut to the radius and kept off zero and the bounds."""
-    pairs, trust, weights = state.pairs, state.trust, state.scales.weights
-    r, image, norm = point.residual, point.image, state.previous.norm
-    gamma = model.fit(r)
-    inherited = max_abs(gamma * pairs.doubt)
-    # Steps that do not change at all put the fixed point beyond the radius, if there is one.
-    jump = jnp.where(inherited == 0, trust.reach * r, model.jump(gamma))
-
-    # The fixed point that the model sees repels if it lies against the map's direction. Fast modes
-    # can mislead that test, so it is made again with the model's slowest; if they differ, wait.
-    step = jump + r
-    vectors = jump, step, r, step + model.jump(model.fit(step))
-    own, step, *ways = (v * weights * (1 / norm) for v in vectors)
-    square, *tests = in_one_pass(sums=[own * own, *(step * way for way in ways)])
-    way = (jnp.sign(tests[0]) + jnp.sign(tests[1])) / 2
-    length = abs(way) * jnp.sqrt(square)
-    share = jnp.minimum(trust.reach / length, 1)
-    jump *= way * share
-
-    # Zero traps a multiplicative update, and beyond it lie weights and variances that are negative.
-    # A variance that falls ahead of its own steps also freezes the entries whose steps it scales.
-    signs = state.scales.units.signs.astype(r.dtype)
-    side, size = jnp.sign(image), abs(image)
-    left = size + side * trust.reach * r
-    floor = side * jnp.clip(left, KEEP_SHRINKING * size, KEEP_GROWING * size)
-
-    def held(jump: Array) -> Array:
-        x = image + jump
-        return context.limit(image, jnp.where(signs * (x - floor) < 0, floor, x))
-
-    jump, doubt = confine(jump, lambda jump: held(jump) - image, model.span, weights, model.root)
-    x = held(jump)
-    clipped, moved = in_one_pass([(x - image - jump) * weights, jump != 0])
-    moved &= jnp.isfinite(length)
-    doubt += share * inherited + clipped
-    length = jnp.fmin(length, trust.radius)
-    space = getattr(context, "space", None)
-    if found := spoils_a_covariance(point, x, trust.reach, space, state.vetoes):
-        spoils, shrinks = found
-        veto = moved & spoils
-        trust, moved = trust.after(jnp.bool_(False), veto, length), moved & ~veto
-        state = state._replace(vetoes=state.vetoes + (veto & shrinks))
-    taken = state.jump._replace(length=length, doubt=doubt)
-    stride = jnp.minimum(2 + model.rank // SECANTS_A_STEP, LONGEST_STRIDE) * moved
-    state = state._replace(
-        jump=select(moved, taken, state.jump),
-        stride=stride if state.seasoned is None else jnp.where(state.seasoned, 0, stride),
-        trust=trust,
-    )
-    return state, jnp.where(moved, x, image)
-
-
-def _review(state: AutoState) -> AutoState:
-    """Let the secants choose the norm. The watchdog's record holds only in the old one."""
-    scales = state.scales.reviewed(state.pairs)
-    changed = (scales.common > 0) != (state.scales.common > 0)
-    lowest = jnp.where(changed, jnp.inf, state.watchdog.lowest)
-    return state._replace(scales=scales, watchdog=state.watchdog._replace(lowest=lowest))
-
-
-def _verify(
-    x: Array, state: AutoState, point: Evaluation, context: Context
-) -> tuple[Array, Array, Array, Array]:
-    """Refuse a jump that raises the objective. One too close to call is left to the residual.
-
-    Returns whether it is refused, the objective, whether that clearly fell, and the calls made.
-    """
-    reference, stale = point.value, jnp.bool_(False)
-    if reference is None:
-        stale = jnp.isinf(state.jump.value)
-        reference = cond(stale, context.objective, lambda _: state.jump.value, point.image)
-    value = context.objective(x)
-    # An objective near zero may be a difference of large terms; its fall so far shows how large.
-    fall = jnp.nan_to_num(state.first_value - reference, posinf=0)
-    margin = noise(reference) + 16 * noise(fall)
-    refused = jnp.isinf(value) | (value > reference + margin)
-    calls = 1 + stale.astype(jnp.int32)
-    return refused, jnp.where(refused, jnp.inf, value), value < reference - margin, calls
+def _signs(x: Array) -> Array:
+    return (x > 0).astype(jnp.int8) + 2 * (x < 0).astype(jnp.int8)

@@ -20,6 +20,9 @@ class Evaluation(NamedTuple):
         size: The largest absolute entry of `residual`. Divide by it to keep products in range.
         gradient: Under `minimize`, the objective's gradient at `x`; otherwise `None`.
         value: The objective at `x` if it came for free with the gradient; otherwise `None`.
+        scale: Under `fixed_point`, the typical size of each entry; otherwise `None`.
+        stagnated: True for some steps in a row once the residual has long stopped falling. Plain
+            steps then let the loop tell slow progress from rounding noise.
     """
 
     x: Array
@@ -28,6 +31,8 @@ class Evaluation(NamedTuple):
     size: Array
     gradient: Array | None = None
     value: Array | None = None
+    scale: Array | None = None
+    stagnated: ArrayLike = False
 
 
 class Proposal(NamedTuple):
@@ -45,6 +50,8 @@ class Proposal(NamedTuple):
             the curvature itself.
         stalled: True if the solver can find no better point. `minimize` then ends as `STALLED`,
             and `fixed_point` falls back on plain iteration from the start.
+        relaxation: The β of the steps x ← x + β(F(x) − x) that come before the next evaluation,
+            if the solver asks for several `maps_per_step`.
     """
 
     x: Array
@@ -54,14 +61,7 @@ class Proposal(NamedTuple):
     ends_step: ArrayLike = True
     step_length: Array | None = None
     stalled: ArrayLike = False
-
-
-class Pace(NamedTuple):
-    """How many maps lie between the point that a solver proposed and the one that it next needs."""
-
-    plain: Array
-    swung: Array | None  # if the loop may give them momentum, or else 0; `None` for never
-    signs: Array  # of the entries that momentum must keep off zero; else 0
+    relaxation: ArrayLike = 1.0
 
 
 class Context(Protocol):
@@ -70,6 +70,14 @@ class Context(Protocol):
     @property
     def has_objective(self) -> bool:
         """Whether the user gave an objective."""
+
+    @property
+    def work(self) -> float:
+        """A rough count of the arithmetic in one map; infinite if that cannot be seen."""
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether the solve is one of a sequence, so that `warm_state` will be asked for."""
 
     def objective(self, x: Array) -> Array:
         """The objective at a point of the box; `inf` wherever it is not finite."""
@@ -93,6 +101,9 @@ class Context(Protocol):
         call the objective at the point that will be evaluated.
         """
 
+    def matrices(self, x: Array) -> list[Array]:
+        """The leaves of a point that are small square matrices: one stack for each order."""
+
     def apply(self, hook: Callable[..., Any], *points: Array, like: Array) -> Array:
         """Call a user's `hook(*points, *args)` on PyTrees, and flatten what it returns.
 
@@ -114,10 +125,6 @@ class AbstractSolver(eqx.Module):
 
     needs_objective: ClassVar[bool] = False
     gives_step_length: ClassVar[bool] = False
-    # The steps before a lesson may join. A first step would else store a secant of two problems.
-    _recall_after: ClassVar[int] = 1
-    # Whether it guards a good lesson itself against being pushed out by a few new steps.
-    _curates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:
@@ -131,6 +138,18 @@ class AbstractSolver(eqx.Module):
         """The state after the map failed. The loop resumes at `x`, an earlier and safer point."""
         return self.init(x, context)
 
+    def maps_per_step(self, x: Array, context: Context) -> int:
+        """How many maps a compiled solve takes for each `step`, which is told only of the last."""
+        return 1
+
+    def warm_state(self, state: Any) -> dict[str, Any]:
+        """The arrays that would help on a similar problem, for `Solution.state`."""
+        return {}
+
+    def with_warm_state(self, state: Any, kept: dict[str, Any]) -> PyTree:
+        """The state after the second step, with an earlier solve's `warm_state` if that fits."""
+        return state
+
     @property
     def _relaxation(self) -> float | None:
         """The length of its steps if they are all plain, so that `Unrolled` can replay them."""
@@ -141,30 +160,6 @@ class AbstractSolver(eqx.Module):
         """How messages refer to it."""
         return type(self).__name__
 
-    def _pace(self, state: PyTree) -> Pace | None:
-        """`None` if it needs every map."""
-        return None
-
-    def _init_warm(self, x: Array, context: Context) -> PyTree:
-        """`init` for a solve whose lesson will be kept, and which may make room for more."""
-        return self.init(x, context)
-
-    def _lesson(self, state: Any) -> dict[str, Any]:
-        """The arrays that would help on a similar problem."""
-        return {}
-
-    def _recall(self, state: Any, lesson: dict[str, Any]) -> PyTree:
-        """The state with an earlier solve's lesson."""
-        return state
-
-    def _is_misled(self, state: PyTree) -> ArrayLike:
-        """Whether the solver has itself found that its past does not fit."""
-        return False
-
-    def _forget(self, state: Any, n_steps: Array) -> PyTree:
-        """The state without that lesson, keeping at most what the last steps have taught."""
-        return state
-
 
 class Finding(NamedTuple):
     """A minimiser's own judgement of the point that it proposed, for the default stopping rule."""
@@ -173,6 +168,15 @@ class Finding(NamedTuple):
     met: Array
     stalled: Array
     decisive: ArrayLike = True  # if not, the rule judges the point as it would any solver's
+
+
+class NewtonStep(NamedTuple):
+    """About Newton's step, from a minimiser that knows the Hessian well. It is the error."""
+
+    step: Array
+    roundoff: Array  # how far rounding may have disturbed each entry
+    scale: Array  # the size that an entry counts as having, however small it is
+    leaf: Array  # the size for which its accuracy is promised, if that is more
 
 
 class AbstractMinimizer(AbstractSolver):
@@ -187,7 +191,7 @@ class AbstractMinimizer(AbstractSolver):
     total: ClassVar[str | None] = None
     _derivative_free: ClassVar[bool] = False
 
-    def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
+    def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | NewtonStep | None:
         """What it can tell of the point that it proposed with `state`."""
         return None
 

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import combination, inner_products, solve, solve_gram
+from .._arrays.small import combination, inner_products, line, solve, solve_gram
 from .._arrays.vector import dot, max_abs
-from ._base import Context, Evaluation, Proposal
-from ._support.confine import within_bounds
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import Span, within_bounds
 from ._support.safeguards import backtrack
-from ._support.secants import Rows, Span, bordered, check_memory
+from ._support.secants import bordered, check_memory
 
 
 class OACCELState(NamedTuple):
@@ -24,7 +24,7 @@ class OACCELState(NamedTuple):
     started: Array
 
 
-class OACCEL(Rows):
+class OACCEL(AbstractSolver):
     """O-ACCEL (Riseth 2019): minimise the objective over the span of the recent iterates.
 
     With y = F(x) it solves Aa = b, where Aᵢⱼ = ⟨xᵢ − y, g(xⱼ) − g(y)⟩ and bᵢ = −⟨xᵢ − y, g(y)⟩, and
@@ -64,7 +64,8 @@ class OACCEL(Rows):
             jnp.where(kept & kept[:, None], st, jnp.eye(len(s), dtype=y.dtype)),
             jnp.where(kept, b, 0),
         )
-        direction = within_bounds(combination(a, s), Span.of(s, ss, kept), point, context)[0] - y
+        span = Span.of(s, lambda k: line(ss * (kept & kept[:, None]), k))
+        direction = within_bounds(combination(a, s), span, point, context)[0] - y
 
         descends = dot(direction / size, g) < 0
         x, moved, calls = backtrack(y, direction, descends, context)

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import combination, inner_products, solve, solve_gram
+from .._arrays.small import combination, inner_products, line, solve, solve_gram
 from .._runtime.control import cond
 from ._anderson import RESIDUAL_GROWTH
-from ._base import Context, Evaluation, Proposal
-from ._support.confine import within_bounds
+from ._base import AbstractSolver, Context, Evaluation, Proposal
+from ._support.confine import Span, within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import Rows, Span, bordered, check_memory
+from ._support.secants import bordered, check_memory
 
 
 class QuasiNewtonState(NamedTuple):
@@ -25,7 +25,7 @@ class QuasiNewtonState(NamedTuple):
     allowed: Array  # the residual above which the current point is undone
 
 
-class QuasiNewton(Rows):
+class QuasiNewton(AbstractSolver):
     """Zhou, Alexander and Lange's (2011) quasi-Newton acceleration.
 
     After two maps it proposes F(x) + V(U′U − U′V)⁻¹U′r, and falls back to F(F(x)) if that has the
@@ -77,7 +77,8 @@ class QuasiNewton(Rows):
         system = jnp.where(kept & kept[:, None], uu - uv, jnp.eye(len(u), dtype=r.dtype))
         step = point.size * combination(solve(system, jnp.where(kept, ur, 0)), v)
         jump = forward(step - point.residual, point)
-        x, _ = within_bounds(jump, Span.of(v, uu, kept), point, context)
+        span = Span.of(v, lambda k: line(uu * (kept & kept[:, None]), k))
+        x, _ = within_bounds(jump, span, point, context)
 
         accepted, allowed = jnp.bool_(True), RESIDUAL_GROWTH * point.size
         if context.has_objective:

@@ -174,18 +174,14 @@ def test_the_default_tolerance_follows_a_small_scale():
     )
 
 
-def test_new_arguments_and_starts_compile_once():
-    traces = []
-
-    def fn(x, t, k):
-        traces.append(None)
-        return t * x + k
-
-    for i in range(100):
-        x0 = [i, float(i), jnp.asarray(float(i)), np.float64(i)][i % 4]
-        sol = jaxfp.fixed_point(fn, x0, (0.5 + i / 1000, i), tol=1e-9 * (1 + i))
-        assert sol.x == pytest.approx(i / (0.5 - i / 1000), abs=1e-6)
-    assert len(traces) == 1
+def test_new_arguments_and_starts_compile_once(caplog):
+    with jax.log_compiles():
+        for i in range(100):
+            x0 = [i, float(i), jnp.asarray(float(i)), np.float64(i)][i % 4]
+            args, tol = (0.5 + i / 1000, i), 1e-9 * (1 + i)
+            sol = jaxfp.fixed_point(lambda x, t, k: k + x * t, x0, args, tol=tol)
+            assert float(sol.x) == pytest.approx(i / (0.5 - i / 1000), abs=1e-6)
+    assert caplog.text.count("Compiling jit(jaxfp)") == 1
 
 
 @for_solvers([solver for solver in SOLVERS if not solver.needs_objective])

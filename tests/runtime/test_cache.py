@@ -16,7 +16,7 @@ from helpers import python
 
 import jaxfp
 from jaxfp import Plain
-from jaxfp._runtime import program, staging
+from jaxfp._runtime import staging
 
 RATE = 0.5
 
@@ -128,14 +128,67 @@ def test_a_change_is_seen_in_a_problem():
         assert jaxfp.solve(problem, solver=Plain(), tol=1e-10).x == pytest.approx(answer)
 
 
-def test_an_unchanged_function_is_not_traced_again():
-    traces, data = [], np.full(3, 1 / 3)
+class Built:
+    def __init__(self):
+        self.rate = RATE
+
+
+@pytest.mark.parametrize("read", [lambda: Built().rate, lambda: eval("RATE")], ids=["init", "eval"])
+def test_a_change_is_seen_however_it_is_read_and_compiles_nothing(read, monkeypatch, compilations):
+    def step(x):
+        return read() * x + 1
+
+    assert solve(step) == pytest.approx(2)
+    compilations.clear()
+    monkeypatch.setitem(globals(), "RATE", 0.75)
+    assert solve(step) == pytest.approx(4) and not compilations
+
+
+def test_a_change_is_seen_in_a_solver_and_in_a_rule(monkeypatch, compilations):
+    class Relaxed(jaxfp.AbstractSolver):
+        def init(self, x, context):
+            return None
+
+        def step(self, state, point, context):
+            return jaxfp.Proposal(point.x + Built().rate * point.residual, None)
+
+    def count(**options):
+        return jaxfp.fixed_point(lambda x: x / 2 + 1, 0.0, **options).n_maps
+
+    def by_rule():
+        return count(solver=Plain(), tol=jaxfp.Residual(0.1, norm=lambda v: RATE * abs(v).max()))
+
+    assert count(solver=Relaxed(), tol=0.1) == 10 and by_rule() == 4
+    compilations.clear()
+    assert count(solver=Relaxed(), tol=0.1) == 10 and by_rule() == 4 and not compilations
+    monkeypatch.setitem(globals(), "RATE", 2.0)
+    assert count(solver=Relaxed(), tol=0.1) == 2 and by_rule() == 6
+
+
+def test_a_map_may_read_a_ref_and_use_one_of_its_own():
+    level = jax.new_ref(jnp.ones(()))
 
     def step(x):
-        traces.append(x.shape)
-        return x / 2 + data.sum()
+        total = jax.new_ref(level[...])
+        total[...] += x / 2
+        return total[...]
 
-    assert [solve(step), solve(step)] == pytest.approx([2, 2]) and len(traces) == 1
+    assert solve(step) == pytest.approx(2)
+    level[...] = 3.0
+    assert solve(step) == pytest.approx(6)
+
+
+def test_a_nested_solve_a_callback_and_a_batching_rule_compile_once(compilations):
+    same = jax.custom_batching.custom_vmap(lambda x: x)
+    same.def_vmap(lambda size, batched, x: (x, batched[0]))
+
+    def step(x):
+        inner = jaxfp.fixed_point(lambda y: y / 2 + x / 4, 0.0, solver=Plain(), tol=1e-12).x
+        return jax.pure_callback(lambda v: v + 1, x, same(inner))
+
+    assert solve(step) == pytest.approx(2)
+    compilations.clear()
+    assert solve(step) == pytest.approx(2) and not compilations
 
 
 def test_new_lambdas_over_new_data_share_their_code(compilations):
@@ -194,20 +247,34 @@ def test_many_lambdas_leave_nothing_behind(compilations):
     assert use(300) - before < 100 and not compilations
 
 
+def fill_the_cache(sizes):
+    return [
+        weakref.ref(staging.stage_computation(lambda _, n: jnp.ones(n), None, n).program)
+        for n in sizes
+    ]
+
+
 def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(program, "MAX_PROGRAMS", 1)
-    stage = staging.Stage(size=2)
-    made = [weakref.ref(stage(lambda _, n: jnp.ones(n), None, n).program) for n in range(1, 6)]
+    monkeypatch.setattr(staging, "CACHE_SIZE", 2)
+    made = fill_the_cache(range(5))
     gc.collect()
     assert [reference() is not None for reference in made] == [False] * 3 + [True] * 2
 
 
 def test_the_cache_shrinks_when_memory_maps_run_short(monkeypatch):
-    stage = staging.Stage(size=48)
-    for n in range(13):
-        monkeypatch.setattr(staging, "is_crowded", lambda n=n: n == 12)
-        stage(lambda _, n: jnp.ones(n), None, n)
-    assert len(stage._entries) == 6
+    staging._CACHE.clear()
+    fill_the_cache(range(12))
+    monkeypatch.setattr(staging, "_is_crowded", lambda: True)
+    fill_the_cache([12])
+    assert len(staging._CACHE) == 6
+
+
+def test_the_data_inside_a_jitted_map_go_when_it_does():
+    data = jnp.full(2000, 0.5)
+    assert solve(jax.jit(lambda x, data=data: (data * x).mean() + 1)) == pytest.approx(2)
+    data = weakref.ref(data)
+    gc.collect()
+    assert data() is None
 
 
 def test_leaves_that_are_not_numbers_pass_through():

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxfp
 from jaxfp import Auto, Plain
-from jaxfp._runtime import batching, kernel
+from jaxfp._runtime import kernel
 from jaxfp._runtime.schedules import Batch
 
 SEEDS = range(int(os.environ.get("JAXFP_RANDOM_MAPS", "2")))
@@ -92,7 +92,7 @@ def used(monkeypatch):
 
     watch(kernel, "fuse")
     watch(kernel, "fuse_step")
-    for name in ("in_turn", "pooled", "_run_tiny"):
+    for name in ("in_turn", "pooled"):
         watch(Batch, name)
     return names
 
@@ -106,9 +106,8 @@ def used(monkeypatch):
         (1, True, Auto(spacing=3), {"fuse_step"}),
         (3, False, Plain(), {"in_turn", "fuse"}),
         (8, True, Plain(), {"pooled"}),
-        (batching.MANY, False, Plain(), {"pooled", "_run_tiny", "fuse"}),
     ],
-    ids=["kernel", "step as a kernel", "skip as a kernel", "in turn", "pool", "lanes"],
+    ids=["kernel", "step as a kernel", "spaced", "in turn", "pool"],
 )
 def test_a_schedule_iterates_the_map_as_written(count, calls_a_library, solver, parts, seed, used):
     fn, ts = random_map([seed, count], calls_a_library), np.linspace(0.3, 0.9, count)

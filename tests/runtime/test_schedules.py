@@ -1,4 +1,4 @@
-"""The schedules for many tiny elements and for an accelerator, both run here on the CPU."""
+"""The schedules for tiny elements and for an accelerator, both run here on the CPU."""
 
 import re
 
@@ -10,30 +10,6 @@ from helpers import MAY_FAIL
 
 import jaxfp
 from jaxfp._runtime import batching
-from jaxfp._runtime.lanes import in_lanes
-
-
-def assorted(matrix, v, index, shared):
-    """Each kind of operation that has a rule of its own, and some that have none."""
-    row = jax.lax.dynamic_index_in_dim(matrix, index, keepdims=False)
-    matrix = jax.lax.dynamic_update_index_in_dim(matrix, v, index - 1, 1)
-    matrix = jax.lax.dynamic_update_slice(matrix, matrix[:2, :2] + 1, (index, index))
-    products = jnp.einsum("bij,bjk->bik", jnp.stack([matrix, shared]), jnp.stack([shared, matrix]))
-    halved = jax.lax.while_loop(lambda u: abs(u).max() > 0.1, lambda u: u / 2, v)
-    ways = [jnp.sin, lambda u: jax.lax.fori_loop(0, index, lambda _, w: w + row, u), jnp.cumsum]
-    total = jax.lax.scan(lambda c, r: (c + r @ v, c), 0.0, matrix)[1]
-    picked = jnp.pad(v, 1)[jnp.array([0, 3])] * v[jnp.argmax(row)] + jnp.clip(v[::-1], 0, 1).prod()
-    return [products.reshape(3, 6).T, halved, jax.lax.switch(index, ways, v), total, picked, shared]
-
-
-def test_lanes_compute_what_vmap_does():
-    rng = np.random.default_rng(0)
-    own = rng.normal(size=(3, 3, 9)), rng.normal(size=(3, 9)), rng.integers(-1, 5, 9)
-    shared = rng.normal(size=(3, 3))
-    ours = jax.jit(in_lanes(assorted, [True, True, True, False], 9))(*own, shared)
-    theirs = jax.jit(jax.vmap(assorted, (-1, -1, -1, None), -1))(*own, shared)
-    for a, b in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-14)
 
 
 def roots(x, c):
@@ -46,12 +22,12 @@ def roots(x, c):
     ("schedule", "solver", "dtype"),
     [
         ("in turn", jaxfp.Auto(), "f8"),
-        ("lanes", jaxfp.ACX(), "f4"),
+        ("in turn", jaxfp.ACX(), "f4"),
         ("narrowing", jaxfp.Auto(), "f8"),
     ],
 )
 def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch):
-    shape = (3, batching.MANY // 3 + 1)
+    shape = (3, 50)
     if schedule == "narrowing":
         monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
         shape = (2, 4)

@@ -124,13 +124,16 @@ def test_a_tiny_block_of_a_covariance_is_followed_to_its_limit():
 
 
 def test_the_inverse_root_of_a_ring_of_columns_leaves_out_the_dependent_and_the_unused():
-    rng, factorise = np.random.default_rng(0), jax.jit(inverse_root)
+    @jax.jit
+    def factorise(gram, first):
+        return inverse_root(lambda k: gram[k], 12, gram.dtype, 1e-10, first, 9)
+
+    rng = np.random.default_rng(0)
     for first in range(12):
         columns, order = rng.normal(size=(30, 12)), (first + np.arange(9)) % 12
         columns[:, order[5]] = columns[:, order[1]] - 2 * columns[:, order[3]]
         gram, kept = columns.T @ columns, np.ix_(*[np.delete(order, 5)] * 2)
-        root, rank = factorise(gram, 1e-10, np.int32(first), np.int32(9))
+        root = factorise(gram, np.int32(first))
         inverse = np.zeros((12, 12))
         inverse[kept] = np.linalg.inv(gram[kept])
-        assert rank == 8
         np.testing.assert_allclose(root.T @ root, inverse, atol=1e-12)

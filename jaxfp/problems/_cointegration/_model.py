@@ -11,14 +11,13 @@ from jax import Array
 from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
 from ..._checks import whole_number
-from ..._loop.stopping import Residual, Rule
+from ..._loop.stopping import Accurate, Rule
 from ..._report import Report
 from ..._solution import Solution
 from ...solvers._anderson import Anderson
 from ...solvers._base import AbstractSolver
 from ...solvers._line_search import L1Step
-from .._base import Parameters, Problem, by_precision, compiled
-from .._gauged import Gauged
+from .._base import Parameters, Problem, compiled
 from .._support.data import choice, column_names, read, same_rows
 from .._support.matching import matched
 from ._finishing import Finishing
@@ -150,11 +149,7 @@ class CointegratedVAR(Problem):
     @property
     def tol(self) -> Rule:
         """For the whitened series, so that the units of the data do not matter."""
-        rtol, noise = (
-            by_precision(self.sample.root0, *pair) for pair in ((1e-10, 2e-5), (1e-8, 2e-4))
-        )
-        # Where the maximum lies close to the ridge, the steps lose digits.
-        return Gauged(Residual(rtol=rtol), noise=noise)
+        return Accurate(identified=self._whitened_pi)
 
     @compiled
     def report(self, sol: Solution) -> Report:

@@ -81,15 +81,6 @@ class Relay(AbstractMinimizer):
             stalled=~early & second.stalled,
         )
 
-    def _lesson(self, state: RelayState) -> dict[str, Any]:
-        return LimitedMemory()._lesson(state.first)
-
-    def _recall(self, state: RelayState, lesson: dict[str, Any]) -> RelayState:
-        return state._replace(first=LimitedMemory()._recall(state.first, lesson))
-
-    def _forget(self, state: RelayState, n_steps: Array) -> RelayState:
-        return state._replace(first=LimitedMemory()._forget(state.first, n_steps))
-
     def _finding(self, state: RelayState, point: Evaluation, context: Any) -> Finding:
         finding = ScaledNewton()._finding(state.second, point, context)
         return finding._replace(decisive=state.left < 0)
@@ -111,15 +102,6 @@ class DefaultMinimizer(AbstractMinimizer):
 
     def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
         return self._chosen(state)._finding(state, point, context)
-
-    def _lesson(self, state: Any) -> dict[str, Any]:
-        return self._chosen(state)._lesson(state)
-
-    def _recall(self, state: Any, lesson: dict[str, Any]) -> PyTree:
-        return self._chosen(state)._recall(state, lesson)
-
-    def _forget(self, state: Any, n_steps: Array) -> PyTree:
-        return self._chosen(state)._forget(state, n_steps)
 
     def _chosen(self, state: PyTree) -> AbstractMinimizer:
         """The state shows the choice, which spares tracing the Hessian again."""

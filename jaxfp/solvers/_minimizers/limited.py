@@ -96,16 +96,6 @@ class LimitedMemory(AbstractMinimizer):
     def restart(self, state: LimitedState, x: Array, context: Any) -> LimitedState:
         return state._replace(length=state.length / 4)
 
-    def _lesson(self, state: LimitedState) -> dict[str, Any]:
-        return state.memory._asdict() | {"pairs": state.memory.pairs._asdict()}
-
-    def _recall(self, state: LimitedState, lesson: dict[str, Any]) -> LimitedState:
-        return state._replace(memory=Memory(**lesson)._replace(pairs=Pairs(**lesson["pairs"])))
-
-    def _forget(self, state: LimitedState, n_steps: Array) -> LimitedState:
-        memory = Memory.empty(state.base.x)._replace(diagonal=state.memory.diagonal)
-        return state._replace(memory=memory)
-
     def step(self, state: LimitedState, point: Evaluation, context: Any) -> Proposal:
         assert point.gradient is not None
         base, bounded = state.base, context.box.is_bounded

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._arrays.vector import dot, max_abs
 from ..._runtime.control import select
-from .._base import AbstractMinimizer, Evaluation, Finding, Proposal
+from .._base import AbstractMinimizer, Evaluation, NewtonStep, Proposal
 from .pairs import Pairs, normalized
 
 PAIRS = 10
@@ -41,7 +41,7 @@ class MajorizedBFGS(AbstractMinimizer):
     """
 
     divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
-    estimate: Callable[[Array], Array]  # g ↦ about H⁻¹g
+    estimate: Callable[[Evaluation], NewtonStep]
     scale: Array  # under which the entries of a step weigh alike
 
     def init(self, x: Array, context: Any) -> MajorizedState:
@@ -75,6 +75,5 @@ class MajorizedBFGS(AbstractMinimizer):
         state = MajorizedState(pairs, base, stretch, radius, jnp.minimum(size, state.least))
         return Proposal(base.x - jnp.fmin(radius / length, 1) * step, state, ends_step=accepted)
 
-    def _finding(self, state: MajorizedState, point: Evaluation, context: Any) -> Finding:
-        """The error alone: the model brings its own stopping rule."""
-        return Finding(max_abs(self.estimate(point.residual)), jnp.bool_(False), jnp.bool_(False))
+    def _finding(self, state: MajorizedState, point: Evaluation, context: Any) -> NewtonStep:
+        return self.estimate(point)

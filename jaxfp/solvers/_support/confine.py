@@ -1,122 +1,119 @@
-"""Keeping a jump within limits without leaving the span of the map's own moves.
+"""Keeping an extrapolation within limits without leaving the span of the map's own moves.
 
 Clipping single entries would change every sum that the map conserves, and shortening the whole
-jump for the sake of one entry would halt it. So the fit is made again with the worst entry pinned
+move for the sake of one entry would halt it. So the fit is made again with the worst entry pinned
 at its limit, a few times over, and only what is then left is met by shortening.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..._arrays.small import combination, inner_products, inverse_root
-from ..._arrays.units import reciprocal
-from ..._arrays.vector import dot, in_one_pass, max_abs
-from ..._runtime.control import select, update_if, while_loop
+from ..._arrays.small import combination, inner_products, inverse_root, is_definite
+from ..._arrays.vector import dot, in_one_pass, max_abs, reciprocal
+from ..._runtime.control import fori_loop, select
 from .._base import Context, Evaluation
-from .secants import Span, tolerated_doubt
 
-MAX_PINS = 4
-
-
-class Confined(NamedTuple):
-    jump: Array
-    doubt: Array  # how far the corrections may have taken it off the invariants
+# With none, entries that tend to zero halt the others. More than this saves next to no maps.
+PINS = 2
+# A covariance matrix keeps this share of itself in every direction.
+KEEP_DEFINITE = 0.5
 
 
-class _Search(NamedTuple):
-    trial: Confined
-    root: Array  # of the inverse Gram matrix, within the corrections that spare pinned entries
-    best: Confined
-    loss: Array
-    pins: Array
+def tolerated_roundoff(dtype: jnp.dtype) -> float:
+    """The most that one extrapolation may disturb an invariant, relative to the entries' sizes."""
+    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
+
+
+class Span(NamedTuple):
+    """The directions in which an extrapolation may be corrected."""
+
+    moves: Array  # by rows
+    root: Array  # Z; the correction Σ (Z′c)ᵢ movesᵢ costs the fit c′c
+    # Rounding takes each move a little off the map's invariants. An extrapolation multiplies that
+    # error and hands it to the next move, so that unchecked it would grow exponentially.
+    roundoff: Any
+
+    @classmethod
+    def of(
+        cls,
+        moves: Array,
+        gram_row: Callable[[Array], Array],
+        roundoff: Any = 0,
+        first: ArrayLike = 0,
+        count: ArrayLike | None = None,
+    ) -> "Span":
+        """For a ring of `count` rows, newest first from `first`, with the fit's Gram matrix."""
+        n, threshold = len(moves), max(1e-12, 64 * float(jnp.finfo(moves.dtype).eps))
+        root = inverse_root(
+            gram_row, n, moves.dtype, threshold, first, n if count is None else count
+        )
+        return cls(moves, root, roundoff)
 
 
 def confine(
-    jump: Array,
-    allowed: Callable[[Array], Array],
-    span: Span,
-    weights: Array,
-    root: Array | None = None,
-) -> Confined:
-    """A jump near `jump` that `allowed`, which clips entry by entry, changes only negligibly.
+    move: Array, low: Array, high: Array, span: Span, weights: Array
+) -> tuple[Array, Array]:
+    """A move near this one that lies between `low` and `high`, but for a negligible excess.
 
-    `root` is the span's `inverse_root`, if the caller has it.
+    Also returns how far the corrections may have taken it off the invariants.
     """
-    zero, eps = jnp.zeros((), jump.dtype), float(jnp.finfo(jump.dtype).eps)
-    if not jump.size:
-        return Confined(jump, zero)
-    most = min(MAX_PINS, jump.size // 2)
+    zero, negligible = jnp.zeros((), move.dtype), float(jnp.finfo(move.dtype).eps) ** 0.75
 
-    def matters(excess: Array) -> Array:
-        return jnp.abs(excess) * weights > eps**0.75
+    def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        trial, roundoff, root, best = carry
+        excess = trial - jnp.clip(trial, low, high)
+        excess = jnp.where(abs(excess) * weights > negligible, excess, 0)
+        beyond, worst = in_one_pass([jnp.where(excess == 0, 0, excess / trial), excess * weights])
+        shortened = (1 - beyond) * trial
+        (loss,) = in_one_pass(sums=[((shortened - move) * weights) ** 2])
+        better = (loss < best[2]) & (roundoff <= tolerated_roundoff(move.dtype))
+        best = select(better, (shortened, roundoff, loss), best)
 
-    def overshoot(trial: Array) -> Array:
-        """The share of each entry's jump that lies beyond its limit."""
-        excess = trial - allowed(trial)
-        return jnp.where(matters(excess), jnp.abs(excess / trial), 0)
+        chosen = jnp.where(abs(excess * weights) == worst, excess * weights * weights, 0)
+        way = inner_products(root, inner_products(span.moves, chosen))
+        gain = combination(way, root) / dot(way, way)
+        correction = -gain * dot(chosen, excess)
+        trial += combination(correction, span.moves)
+        roundoff += max_abs(correction * span.roundoff)
+        return trial, roundoff, root - way[:, None] * gain, best
 
-    def attempt(search: _Search) -> _Search:
-        trial, over = search.trial, overshoot(search.trial.jump)
-        excess = over * trial.jump * weights
-        share = 1 - jnp.minimum(max_abs(over), 1)
-        shortened = Confined(share * trial.jump, share * trial.doubt)
-        gap = (shortened.jump - jump) * weights
-        (loss,) = in_one_pass(sums=[gap * gap])
-        loss = jnp.where(trial.doubt <= tolerated_doubt(jump.dtype), loss, jnp.inf)
-        best, loss = select(loss < search.loss, (shortened, loss), (search.best, search.loss))
-
-        worst = jax.lax.argmax(jnp.abs(excess), 0, jnp.int32)
-        column = _at(span.moves, worst) * _at(weights, worst)
-        way = inner_products(search.root, column)
-        gain = combination(way, search.root) / dot(way, way)
-        correction = -gain * _at(excess, worst)
-        trial = Confined(
-            trial.jump + combination(correction, span.moves),
-            trial.doubt + abs(correction * span.doubt).max(),
-        )
-        pins = jnp.where((share < 1) & jnp.isfinite(trial.doubt), search.pins, most) + 1
-        return _Search(trial, search.root - way[:, None] * gain, best, loss, pins)
-
-    if not most:
-        return Confined(jump * (1 - jnp.minimum(overshoot(jump), 1)), zero)
-
-    def search(whole: Confined) -> Confined:
-        inverse = root
-        if inverse is None:
-            inverse, _ = inverse_root(span.gram, max(1e-12, 64 * eps), span.newest, span.used)
-        first = _Search(whole, inverse, Confined(0 * jump, zero), zero + jnp.inf, jnp.int32(0))
-        return while_loop(lambda s: s.pins <= most, attempt, first, most + 1).best
-
-    return update_if(in_one_pass([matters(jump - allowed(jump))])[0], search, Confined(jump, zero))
+    first = move, zero, span.root, (jnp.zeros_like(move), zero, zero + jnp.inf)
+    return fori_loop(1 + min(PINS, move.size // 2), pin, first)[3][:2]
 
 
 def within_bounds(
-    jump: Array, span: Span, point: Evaluation, context: Context
+    move: Array, span: Span, point: Evaluation, context: Context
 ) -> tuple[Array, Array]:
-    """The image plus `jump`, confined to the box, for a solver that keeps no units of its own.
-
-    Also returns the doubt that this adds.
-    """
-    origin, doubt = point.image, jnp.zeros_like(point.size)
-
-    def allowed(trial: Array) -> Array:
-        return context.limit(origin, origin + trial) - origin
-
+    """The image plus `move`, confined to the box, and the roundoff that this adds."""
+    origin, roundoff = point.image, jnp.zeros_like(point.size)
     # Without bounds `clip` hands back its argument, and there is nothing to compile.
     if context.clip(origin) is not origin:
-        weights = jnp.full_like(jump, reciprocal(max_abs(origin) + point.size))
-        jump, doubt = confine(jnp.nan_to_num(jump, posinf=0, neginf=0), allowed, span, weights)
-    return context.limit(origin, origin + jump), doubt
+        far = jnp.full_like(move, jnp.finfo(move.dtype).max)
+        low, high = (context.limit(origin, side) - origin for side in (-far, far))
+        weights = jnp.full_like(move, reciprocal(max_abs(origin) + point.size))
+        move, roundoff = confine(jnp.nan_to_num(move, posinf=0, neginf=0), low, high, span, weights)
+    return context.limit(origin, origin + move), roundoff
 
 
-def _at(array: Array, index: Array) -> Array:
-    """An entry of a vector, or a column of a matrix."""
-    if jax.device_count() > 1:  # an index would gather a sharded array whole
-        return jnp.where(jnp.arange(array.shape[-1]) == index, array, 0).sum(-1)
-    return jax.lax.dynamic_index_in_dim(
-        array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False
-    )
+def spoils_a_covariance(matrices: list[Array], moves: list[Array]) -> Array:
+    """Whether a move flattens any of these matrices that is symmetric and positive definite.
+
+    A singular covariance matrix is a fixed point of EM, and one that is nearly so stays so for ever.
+    """
+
+    def flattens(a: Array, move: Array) -> Array:
+        eps, diagonal = jnp.finfo(a.dtype).eps, a.reshape(-1)[:: len(a) + 1]
+        is_symmetric = jnp.all((a - a.T) ** 2 <= eps * diagonal * diagonal[:, None])
+        pair = jnp.stack([a, (1 - KEEP_DEFINITE) * a + move])
+        before, after = jax.vmap(lambda m: is_definite(m, eps**0.75))(pair)
+        return is_symmetric & before & ~after
+
+    spoils = jnp.bool_(False)
+    for stack, move in zip(matrices, moves, strict=True):
+        spoils |= jax.vmap(flattens)(stack, move).any()
+    return spoils

@@ -1,14 +1,14 @@
 """Changes of metric that a model lends to any fixed-point solver."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from ..._arrays.vector import max_abs
-from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Finding, Proposal
+from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, NewtonStep, Proposal
 
 
 class Rescaled(AbstractSolver):
@@ -26,12 +26,17 @@ class Rescaled(AbstractSolver):
     def step(self, state: PyTree, point: Evaluation, context: Context) -> Proposal:
         x, image, residual = (v * self.scale for v in point[:3])
         gradient = None if point.gradient is None else point.gradient / self.scale
-        scaled = Evaluation(x, image, residual, max_abs(residual), gradient, point.value)
+        scale = None if point.scale is None else point.scale * self.scale
+        scaled = Evaluation(
+            x, image, residual, max_abs(residual), gradient, point.value, scale, point.stagnated
+        )
         proposal = self.inner.step(state, scaled, _RescaledContext(context, self.scale))
         return proposal._replace(x=proposal.x / self.scale)
 
 
 class _RescaledContext:
+    work, is_warm = math.inf, False
+
     def __init__(self, context: Context, scale: Array) -> None:
         self._context, self._scale = context, scale
 
@@ -59,6 +64,9 @@ class _RescaledContext:
     def limit(self, origin: Array, x: Array) -> Array:
         return self._context.limit(origin / self._scale, x / self._scale) * self._scale
 
+    def matrices(self, x: Array) -> list[Array]:
+        return []
+
     def apply(self, hook: Callable[..., Any], *points: Array, like: Array) -> Array:
         result = self._context.apply(hook, *(x / self._scale for x in points), like=like)
         return result * self._scale if like.ndim else result
@@ -69,7 +77,7 @@ class Preconditioned(AbstractMinimizer):
 
     inner: AbstractSolver
     divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
-    estimate: Callable[[Array], Array]  # g ↦ about H⁻¹g, and cheap
+    estimate: Callable[[Evaluation], NewtonStep]
 
     def init(self, x: Array, context: Context) -> PyTree:
         return self.inner.init(x, context)
@@ -82,6 +90,5 @@ class Preconditioned(AbstractMinimizer):
         mapped = point._replace(image=point.x + step, residual=step, size=max_abs(step))
         return self.inner.step(state, mapped, context)
 
-    def _finding(self, state: PyTree, point: Evaluation, context: Context) -> Finding:
-        """The error alone: the model brings its own stopping rule."""
-        return Finding(max_abs(self.estimate(point.residual)), jnp.bool_(False), jnp.bool_(False))
+    def _finding(self, state: PyTree, point: Evaluation, context: Context) -> NewtonStep:
+        return self.estimate(point)

@@ -7,9 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arrays.small import combination, inner_products, solve_gram
-from ..._arrays.vector import max_abs
-from .._base import AbstractSolver
+from ..._arrays.small import combination, inner_products, line, matmul, solve_gram
+from ..._arrays.vector import dot, max_abs, reciprocal
+from ..._checks import whole_number
+from .confine import Span, tolerated_roundoff
+
+# Secants from another problem are used if they predict one of this problem to within this share.
+MISFIT = 0.2
+# A fit holds the square of this many numbers.
+MOST_SECANTS = 10_000
 
 
 def bordered(matrix: Array, row: Array, column: Array) -> Array:
@@ -23,52 +29,25 @@ def check_memory(solver: object, name: str) -> None:
         raise ValueError(
             f"{type(solver).__name__}: {name} must be a positive integer, not {size!r}."
         )
-
-
-class Span(NamedTuple):
-    """The directions in which a jump may be corrected."""
-
-    moves: Array  # by rows
-    gram: Array  # a correction Σ cᵢ movesᵢ costs c′ gram c
-    # Rounding takes each move a little off the map's invariants. A jump multiplies that error and
-    # hands it to the next move, so that unchecked it would grow exponentially.
-    doubt: Array
-    newest: ArrayLike
-    used: ArrayLike
-
-    @classmethod
-    def of(cls, moves: Array, gram: Array, kept: Array) -> "Span":
-        """For rows that are stored newest first, and whose moves are taken as exact."""
-        gram = jnp.where(kept & kept[:, None], gram, 0)
-        return cls(moves, gram, jnp.zeros(len(gram), gram.dtype), 0, len(gram))
-
-
-def tolerated_doubt(dtype: jnp.dtype) -> float:
-    """The most that one jump may disturb an invariant, relative to the entries' sizes."""
-    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
+    whole_number(size, f"{type(solver).__name__}: {name}", 1, MOST_SECANTS)
 
 
 def ridge(doubt: Array, size: Array) -> Array:
     """Added to a Gram matrix, it holds the doubt of a jump for a residual of this size in check."""
     return (
         jnp.eye(len(doubt), dtype=doubt.dtype)
-        * (doubt * (size / tolerated_doubt(doubt.dtype))) ** 2
+        * (doubt * (size / tolerated_roundoff(doubt.dtype))) ** 2
     )
 
 
-class Rows(AbstractSolver):
-    """A solver whose state begins with two arrays of rows, the first's Gram matrix, and their cross
-    products. A warm start hands on those four."""
-
-    def _lesson(self, state: Any) -> dict[str, Any]:
-        return dict(zip(state._fields[:4], state, strict=False))
-
-    def _recall(self, state: Any, lesson: dict[str, Any]) -> Any:
-        return state._replace(**lesson)
-
-    def _forget(self, state: Any, n_steps: Array) -> Any:
-        # A row whose own product is zero is left out of the fit.
-        return state._replace(**{state._fields[2]: jnp.zeros_like(state[2])})
+def foretells(changes: Array, moves: Array, change: Array, move: Array, image: Array) -> Array:
+    """Whether the secants of an earlier map, by rows, predict this map's Δr from its Δx."""
+    weights = reciprocal(abs(image) + abs(move))
+    steps, step = (moves - changes) * weights, (move - change) * weights
+    threshold = jnp.finfo(step.dtype).eps ** 0.5
+    gamma = solve_gram(matmul(steps, steps.T), inner_products(steps, step), threshold)[0]
+    error, change = (combination(gamma, changes) - change) * weights, change * weights
+    return dot(error, error) < MISFIT**2 * dot(change, change)
 
 
 class Secants(NamedTuple):
@@ -122,7 +101,13 @@ class Secants(NamedTuple):
 
     def span(self, size: Array) -> Span:
         gram = jnp.roll(self.used_gram(size), self.newest, (0, 1))
-        return Span(self.moves, gram, jnp.roll(self.doubt, self.newest), self.newest, self.used)
+        return Span.of(
+            self.moves,
+            lambda k: line(gram, k),
+            jnp.roll(self.doubt, self.newest),
+            self.newest,
+            self.used,
+        )
 
     def products(self, r: Array) -> Array:
         """⟨Δrᵢ, r⟩, newest first."""

@@ -1,0 +1,250 @@
+"""One pass of a fixed-point solve: the maps, the verdict, and the solver's step or the way back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from .._arrays.bounds import Box
+from .._arrays.vector import in_one_pass, max_abs
+from .._runtime.closure import Closure, default_promotion
+from .._runtime.control import cond, fori_loop, select, update_if
+from .._solution import Status
+from ..solvers._base import Evaluation
+from .accuracy import Estimator, Reading
+from .loop import Carry, Loop, Recovery, cast_like, first_status
+from .record import RUNNING, Sample
+from .stopping import Accurate, Rule, Verdict
+from .task import Output, Task
+
+# A run diverges once x is this many times its start, or 1, and its residual as many times its best.
+DIVERGED = 1e20
+# A run that fails after extrapolating begins again: first with extrapolations half as long, and then
+# with none, so that a map which plain iteration solves is not lost. If it diverged, plain iteration
+# gets only a while to do better.
+FIRST, HALVED, PLAIN, PLAIN_AFTER_DIVERGING = range(4)
+
+
+class Monitor(NamedTuple):
+    estimator: Estimator
+    identified: Estimator | None  # the same for what the rule takes to be identified
+    relaxation: Array  # of the plain steps in the next pass
+    ceiling: Array | None  # the objective after the first map
+    attempt: Array
+    strayed: Array  # whether it has left the path of plain iteration
+
+
+class FixedPoint(Loop):
+    """x = clip(fn(x))."""
+
+    @staticmethod
+    def residual(x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
+        return length * (box.clip(vector) - x)
+
+    @staticmethod
+    def step_length(curvature: Callable[[], Array]) -> float:
+        return 1.0
+
+    @property
+    def _maps_per_step(self) -> int:
+        if getattr(self.task.functions, "evaluate", None) is None:  # the caller runs the map
+            return 1
+        return min(self.solver.maps_per_step(self.x0, self.task), self.max_maps)
+
+    def _visible(self, x: Array) -> Array:
+        return jnp.where(jnp.isneginf(x), 0, x)
+
+    def _monitor(self, output: Output) -> Monitor:
+        x, rule = self._visible(self.x0), self.rule and self.rule._core
+        identified = None
+        if isinstance(rule, Accurate) and rule.identified is not None:
+            identified = Estimator.at(self._identified(x))
+        one = jnp.ones((), x.dtype)
+        checks = self.task.has_objective and self.solver._relaxation is None
+        ceiling = jnp.inf * one if checks else None
+        return Monitor(
+            Estimator.at(x), identified, one, ceiling, jnp.int32(FIRST), jnp.bool_(False)
+        )
+
+    @default_promotion()
+    def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
+        """The solver's point and the plain steps after it. Only the last is judged."""
+        if (count := self._maps_per_step) == 1:
+            return carry, evaluate(carry.x)
+        task, beta = self.task, carry.monitor.relaxation
+
+        def onward(index: Array, last: tuple[Array, Output, Any]) -> tuple[Array, Output, Any]:
+            x, output, record = last
+            image = task.clip(output.vector)
+            damped = task.space.snap(image + (1 - beta) * (x - image))
+            x = jnp.where((beta == 1) | jnp.isinf(image), image, damped)
+            output = evaluate(x)
+            if record is not None:
+                point, _ = self._point(x, output, record)
+                sample = Sample(x, self._verdict(point, task).residual, point.size, None, None)
+                record = select(index < count - 1, record.counted(sample, task), record)
+            return x, output, record
+
+        blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(vector=carry.x)
+        record = carry.record if self.history else None
+        x, output, record = fori_loop(count, onward, (carry.x, blank, record))
+        if record is None:
+            running = carry.record.status == RUNNING
+            record = carry.record._replace(n_maps=carry.record.n_maps + running * (count - 1))
+        return carry._replace(x=x, record=record), output
+
+    @default_promotion()
+    def advance(self, carry: Carry, output: Output) -> Carry:
+        record, recovery, monitor = carry.record, carry.recovery, carry.monitor
+        point, neginf_mask = self._point(carry.x, output, record)
+        task = dataclasses.replace(self.task, neginf_mask=neginf_mask)
+        top, origin, reshaped, alive = in_one_pass(
+            [point.x, monitor.estimator.start, neginf_mask != (carry.x == -jnp.inf), ~neginf_mask]
+        )
+        ok = jnp.isfinite(point.size) & (alive | (point.x.size == 0))
+
+        # Judge the point.
+        monitor, reading = self._follow(monitor, point, output, recovery.extrapolated)
+        verdict = self._verdict(point, task)
+        is_default = self.rule is not None and isinstance(self.rule._core, Accurate)
+        met = (reading.converged if is_default else verdict.met) & ok & ~reshaped & ~reading.outrun
+        monitor, worse, checks = self._check_objective(monitor, point, task, met)
+        converged = met & ~worse
+        diverged = (top > DIVERGED * jnp.maximum(origin, 1)) & (
+            point.size > DIVERGED * record.best.residual
+        )
+        diverged |= reading.outrun
+        diverged |= reading.drifting & (monitor.attempt == PLAIN_AFTER_DIVERGING)
+        failed = ~converged & (~ok | diverged | (reading.cycling & ~reading.stalled))
+
+        # Ask the solver for the next.
+        point = point._replace(scale=reading.scale, stagnated=monitor.estimator.stagnated)
+        proposal = self.solver.step(carry.state, point, task)
+        state = self._recalled(cast_like(proposal.state, carry.state), monitor)
+
+        # A failed extrapolation gives way to its plain step. For any other failure an earlier
+        # extrapolation may be to blame.
+        undo, abandoned = (
+            ~ok & recovery.extrapolated,
+            worse | (ok & ~met & (reading.drifting | proposal.stalled)),
+        )
+        restart = (failed | abandoned) & monitor.strayed & ~undo
+        failure = first_status(
+            (~ok, Status.NONFINITE), (diverged, Status.DIVERGED), (True, Status.CYCLING)
+        )
+        budget = self.max_maps - (self.past or {}).get("spent", 0)
+        spent = jnp.where(
+            monitor.attempt == PLAIN_AFTER_DIVERGING, Status.DIVERGED, Status.MAX_MAPS
+        )
+        status = first_status(
+            (converged, Status.CONVERGED),
+            (failed & ~undo & ~restart, failure),
+            ((reading.stalled | ((point.size == 0) & ~reshaped)) & ok & ~restart, Status.STALLED),
+            (record.n_maps >= budget - self._maps_per_step, spent),
+        )
+        residual = jnp.where(reshaped, jnp.inf, verdict.residual)
+        sample = Sample(carry.x, residual, reading.error, output.aux, None)
+        calls = verdict.n_objectives + checks + proposal.n_objectives
+        after = record.judged(sample, ok & ~worse, status, calls, proposal.ends_step, self.task)
+
+        again = jnp.where(diverged & ok, PLAIN_AFTER_DIVERGING, PLAIN)
+        again = jnp.where((monitor.attempt == FIRST) & ~abandoned, HALVED, again)
+        attempt = jnp.where(restart, again, monitor.attempt).astype(jnp.int32)
+        damping = jnp.where(sample.residual < record.best.residual, 1, recovery.damping)
+        damping = jnp.minimum(
+            jnp.where(undo, recovery.damping / 2, damping), 1 - (attempt > FIRST) / 2
+        )
+        extrapolated = ok & ~restart & proposal.extrapolated & (attempt < PLAIN)
+        onward = Recovery(point.image, extrapolated, damping.astype(top.dtype))
+        x = jnp.asarray(proposal.x, point.x.dtype)
+        plain = jnp.where(proposal.extrapolated, point.image, task.clip(x))
+        x = jnp.where(extrapolated, task.limit(point.image, onward.damp(x)), plain)
+        x = jnp.where(undo, recovery.fallback, x)
+        fresh = cast_like(
+            self.solver.restart(state, jnp.where(restart, monitor.estimator.start, x), task), state
+        )
+        # An estimator that has seen a failed point goes on as if it had not, or begins again.
+        estimators = select(ok, monitor[:2], carry.monitor[:2])
+        estimators = [e and e._replace(age=e.age * ~restart) for e in estimators]
+        relaxation = jnp.asarray(proposal.relaxation, top.dtype)
+        strayed = (monitor.strayed | extrapolated) & ~restart
+        monitor = Monitor(*estimators, relaxation, monitor.ceiling, attempt, strayed)
+        x = jnp.where(
+            restart,
+            self.x0,
+            jnp.where(jnp.where(undo, carry.x == -jnp.inf, neginf_mask), -jnp.inf, x),
+        )
+        return Carry(x, select(undo | restart, fresh, state), onward, after, monitor)
+
+    def _recalled(self, state: PyTree, monitor: Monitor) -> PyTree:
+        """The solver's state with an earlier solve's, once two maps can show whether that fits."""
+        if self.past is None:
+            return state
+        due = (monitor.estimator.age == 2) & (monitor.attempt == FIRST) & self.past["isolated"]
+        kept = self.past["solver"][self.solver._name]
+        return update_if(due, lambda own: self.solver.with_warm_state(own, kept), state)
+
+    def _point(self, x: Array, output: Output, record: Any) -> tuple[Evaluation, Array]:
+        """The evaluation, and the entries at −∞, in whose place it has zeros."""
+        image = self.task.clip(output.vector)
+        # Entries may go there only at the outset, as the logarithm of a zero weight does.
+        outset = jnp.isinf(record.best.residual) | (record.n_maps < 2)
+        mask = (image == -jnp.inf) & (outset | (record.best.x == -jnp.inf))
+        image = jnp.where(mask, 0, image)
+        x = jnp.where(mask | (x == -jnp.inf), image, x)
+        return Evaluation(x, image, image - x, max_abs(self.task.space.modulus(image - x))), mask
+
+    def _verdict(self, point: Evaluation, task: Task) -> Verdict:
+        return (self.rule or Rule())._core._judge(point, task)
+
+    def _identified(self, x: Array) -> Array:
+        rule: Any = self.rule
+        return ravel_pytree(rule._core.identified(self.task.space.unflatten(x)))[0]
+
+    def _follow(
+        self, monitor: Monitor, point: Evaluation, output: Output, extrapolated: Array
+    ) -> tuple[Monitor, Reading]:
+        """The estimators after this point, and what they make of it."""
+        space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
+        returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
+        eps = space.spread([max(float(jnp.finfo(dtype).eps), returned) for dtype in space.dtypes])
+        own, reading = monitor.estimator.follow(
+            point.x, point.residual, space, eps, least, extrapolated
+        )
+        if monitor.identified is None:
+            return monitor._replace(estimator=own), reading
+        x, image = self._identified(point.x), self._identified(point.image)
+        other, verdict = monitor.identified.follow(
+            x, image - x, Space.of(x), space.eps, 0.0, extrapolated
+        )
+        verdict = verdict._replace(error=reading.error, scale=reading.scale)
+        return monitor._replace(estimator=own._replace(idle=other.idle), identified=other), verdict
+
+    def _check_objective(
+        self, monitor: Monitor, point: Evaluation, task: Task, met: Array
+    ) -> tuple[Monitor, Any, Any]:
+        """Whether an extrapolation has led to a fixed point that is worse than the first image.
+
+        Plain iteration is taken at its word, for not every map lowers its objective. Also returns
+        the calls of the objective.
+        """
+        ceiling = monitor.ceiling
+        if ceiling is None:
+            return monitor, jnp.bool_(False), 0
+        first, ends = (
+            jnp.isposinf(ceiling) & (monitor.estimator.age == 1) & jnp.isfinite(point.size),
+            met & monitor.strayed,
+        )
+        x = jnp.where(first, point.image, point.x)
+        value = cond(first | ends, task.objective, lambda _: ceiling, x)
+        worse = ends & (value > ceiling + task.space.eps**0.5 * jnp.abs(ceiling))
+        return (
+            monitor._replace(ceiling=jnp.where(first, value, ceiling)),
+            worse,
+            (first | ends).astype(jnp.int32),
+        )
