@@ -147,7 +147,9 @@ def main():
     heading("Against a plain loop", "Map", *columns)
     builders = baum_welch, latent_classes, probit, wages, inpainting, soft_impute
     ratios = [measure(build) for build in (*builders, *map(tiny, held_out.HELD_OUT))]
-    row("Geometric mean", "", "", "", *(f"{r:.1f}×" for r in np.exp(np.log(ratios).mean(0))))
+    means = np.exp(np.log(ratios).mean(0))
+    row("Geometric mean", "", "", "", *(f"{r:.1f}×" for r in means))
+    return means
 
 
 if __name__ == "__main__":

@@ -42,11 +42,33 @@ class Reading(NamedTuple):
 
     error: Array  # for `Solution.error`
     scale: Array  # each entry's typical size
+    stagnated: Array  # on for `PATIENCE` idle steps and off for as many, in turns
     converged: Array  # by the default rule
     stalled: Array  # rounding or noise is all that is left, or hides the rest of the way
     outrun: Array  # x has gone so many plain steps' way that rounding could hide the next
     cycling: Array  # the steps have long led nowhere
     drifting: Array  # they have long kept their direction, and not shrunk
+
+
+class Sizes(NamedTuple):
+    """What each entry is measured against, at one point."""
+
+    top: Array  # the largest entry
+    leaf: Array  # the size of its leaf, for which accuracy is promised
+    scale: Array  # its typical size, which the solver is told
+    entry: Array  # its own size, unless it is vanishing
+
+    @classmethod
+    def of(
+        cls, own: Array, typical_x: Array, is_roundoff: Array, least: Any, space: Space
+    ) -> "Sizes":
+        top = max_abs(own)
+        least = jnp.where(is_roundoff, top, least)
+        leaf = jnp.maximum(top if len(space.sizes) == 1 else space.leaf_maxima(own), least)
+        leaf = jnp.maximum(leaf, VANISHING_LEAF * jnp.minimum(typical_x, 1))
+        entry = jnp.maximum(own, VANISHING_ENTRY * jnp.minimum(typical_x, leaf))
+        scale = jnp.minimum(typical_x, ROUNDOFF * leaf)  # a distant start sets no scale
+        return cls(top, leaf, jnp.maximum(scale, least), jnp.maximum(entry, least))
 
 
 class Estimator(NamedTuple):
@@ -57,7 +79,7 @@ class Estimator(NamedTuple):
     is_roundoff: Array  # whether it holds only the rounding error of larger entries
     streak: Array  # how many of its residuals in a row have had one sign, with that sign
     anchor: Array
-    anchor_residual: Array
+    anchor_residual: Array  # its modulus, and at least what rounding hides
     inverse_jacobian_norm: Array  # in units of each leaf's size
     growth: Array  # 1 while that grows, and then falling with the residual
     error_factor: Array  # from a residual in those units to an error in the user's
@@ -74,123 +96,108 @@ class Estimator(NamedTuple):
             x, abs(x), no, streak, x, jnp.zeros_like(x), one, one, one, zero, one, zero, zero
         )
 
-    @property
-    def stagnated(self) -> Array:
-        """After `PATIENCE` idle steps, true for as many more; and so on in turns."""
-        return self.idle & PATIENCE > 0
-
     def follow(
-        self, x: Array, residual: Array, space: Space, eps: Any, least: Any, extrapolated: Array
-    ) -> tuple["Estimator", Reading]:
-        """Take in a point. `eps` is each entry's rounding unit, and `least` its least size."""
-        coarse = (
-            jnp.maximum(PROMISE[1], 2 * ROUNDOFF * eps)
-            if np.ndim(eps)
-            else max(PROMISE[1], 2 * ROUNDOFF * eps)
-        )
-        promise = (eps < 1e-10) * PROMISE[0] + (eps >= 1e-10) * coarse
+        self,
+        x: Array,
+        residual: Array,
+        space: Space,
+        eps: Any,
+        least: Any,
+        extrapolated: Array,
+        stirs: Any,
+    ) -> tuple[Reading, "Estimator"]:
+        """Take in a point. `eps` is each entry's rounding unit, and `least` its least size.
+
+        `stirs` tells whose image has changed since the last point, which in a cycle it may not have.
+        """
+        half = (
+            (eps > 1e-6) * 2 * ROUNDOFF * eps
+        )  # the half types cannot keep even float32's promise
+        promise = (eps < 1e-10) * PROMISE[0] + (eps >= 1e-10) * PROMISE[1] + half
+        coarsest = eps.max() if np.ndim(eps) else eps
         finest, first = float(jnp.finfo(x.dtype).eps), self.age == 0
+        step, own = abs(residual), jnp.maximum(abs(x), abs(x + residual))
+        typical_x = jnp.maximum(self.typical_x, own)
+        sizes = Sizes.of(own, typical_x, self.is_roundoff, least, space)
 
-        # The sizes: of each entry's leaf, of the entry as a rule, and of the entry now.
-        step, size = abs(residual), jnp.maximum(abs(x), abs(x + residual))
-        typical_x, top = jnp.maximum(self.typical_x, size), max_abs(size)
-        leaf = top if len(space.sizes) == 1 else space.leaf_maxima(size)
-        least = jnp.maximum(self.is_roundoff * top, least)
-        leaf = jnp.maximum(jnp.maximum(leaf, least), VANISHING_LEAF * jnp.minimum(typical_x, 1))
-        scale = jnp.maximum(jnp.minimum(typical_x, leaf), least)
-        entry = jnp.maximum(jnp.maximum(size, least), VANISHING_ENTRY * scale)
-
-        # Which entries are still on their way. One that has moved at one speed all along has shown
-        # nothing of where it will stop; one that grows from next to zero is being repelled.
-        sign = jnp.sign(residual).astype(jnp.int8)
+        # Which entries are on their way. One that has moved at one speed all along has shown nothing
+        # of where it will stop, and one that grows from next to zero is being repelled.
+        sign = jnp.sign(residual).astype(jnp.int8) * stirs
         streak = jnp.where(sign * self.streak > 0, jnp.clip(self.streak + sign, -100, 100), sign)
-        rough = step > jnp.maximum(
-            ROUNDOFF * eps * jnp.minimum(leaf, entry / VANISHING_ENTRY), AIM_RESIDUAL * entry
-        )
-        steady = abs(streak) >= FEW + x.size.bit_length()
+        roundoff = jnp.minimum(sizes.leaf, sizes.entry * (1 / VANISHING_ENTRY)) * (ROUNDOFF * eps)
+        far = step > (AIM_RESIDUAL + 2 * eps) * sizes.entry
+        rough, steady = far & (step > roundoff), abs(streak) >= FEW + x.size.bit_length()
         way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
         unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
-        repelled = (streak * jnp.sign(x) >= FEW) & (step > promise * size) & ~self.is_roundoff
+        repelled = (streak * jnp.sign(x) >= FEW) & (step > promise * own) & ~self.is_roundoff
 
-        floored = jnp.maximum(step - eps * size, 0) + finest * size
-        by_leaf, by_entry, moved = reciprocal(leaf), reciprocal(entry), x - self.anchor
-        now, level, fine, fine_level, distance, span, bound, *flags = in_one_pass(
-            [
-                *(v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)),
-                moved * by_leaf,
-                moved,
-                jnp.maximum(step, eps * size) * by_leaf / promise,
-                step > (AIM_RESIDUAL + 2 * eps) * entry,
-                rough,
-                (rough & steady) | repelled,
-                unslowed | repelled,
-            ]
-        )
-        above_aim, any_rough, moving, underway = flags
+        # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
+        floored, moved = jnp.maximum(step, eps / 2 * own), x - self.anchor
+        by_leaf, by_entry = reciprocal(sizes.leaf), reciprocal(sizes.entry)
+        norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
+        norms += [moved * by_leaf, moved, floored * by_leaf / promise]
+        flags = [far, rough, (rough & steady) | repelled, unslowed | repelled]
+        now, level, fine, fine_level, distance, span, bound, *flags = in_one_pass(norms + flags)
+        any_far, any_rough, moving, underway = flags
 
-        # Two residuals differ by at most their sum, so the estimate is never too high.
-        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere,
-        # and if it is large, what was seen before no longer holds.
-        risen = jnp.where(now > MARGIN * level, self.risen + 1, 0)
-        left = risen > FEW
-        afresh = first | (left & (now > VANISHING_ENTRY))
+        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere, and
+        # after a large one what was seen before no longer holds.
+        risen = (self.risen + 1) * (now > MARGIN * level)
+        afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY))
+        anchors = first | (risen > FEW) | (MARGIN * now < level)
+        # Two residuals differ by at most their sum, so these are never too high.
         norm = jnp.where(afresh, 1, jnp.fmax(self.inverse_jacobian_norm, distance / (level + now)))
-        factor = jnp.where(afresh, 1, jnp.fmax(self.error_factor, span / (top * (level + now))))
+        factor = jnp.where(afresh, 1, jnp.fmax(self.error_factor, span / sizes.top / (level + now)))
+        growth = jnp.where(anchors, self.growth * now / level, self.growth)
+        growth = jnp.fmin(growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
+        # A residual that has hardly changed can still be extrapolated.
+        slope = jnp.where(
+            first | (abs(level - now) < MARGIN * finest), jnp.inf, span / abs(level - now)
+        )
+        error = now * jnp.fmax(factor * sizes.top, jnp.where(any_rough, slope, 0))
+
+        # After a stretch of plain steps, an entry that does not move steadily has only noise left.
         share = fine / fine_level
         progress = first | (share < PROGRESS * self.lowest)
-        idle = jnp.where(progress, 0, self.idle + 1)
-        due = idle & (2 * PATIENCE - 1) == 2 * PATIENCE - 1
-        anchors = first | (MARGIN * now < level) | left
-        growth = self.growth * jnp.where(anchors, now / level, 1)
-        growth = jnp.fmin(growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
+        lowest = jnp.where(progress | afresh, share, self.lowest)
+        idle = (self.idle + 1) * ~progress
+        stagnated = (idle & PATIENCE > 0) & ((bound <= 1) | (idle >= 2 * PATIENCE))
+        due = stagnated & (idle & (PATIENCE - 1) == PATIENCE - 1)
+        settled = due & (8 * idle > self.age) & ~moving
+        hopeless = settled & (idle > HOPELESS) & (2 * idle > self.age)
+        is_roundoff = due & rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)
 
-        settled, hopeless = (
-            due & (8 * idle > self.age) & ~moving,
-            (idle > HOPELESS) & (2 * idle > self.age),
+        # The run ends at its aim, or where rounding or noise stops it.
+        ends = ~any_far & ((norm * now <= AIM_ERROR) | (now <= 2 * coarsest))
+        ends |= (~any_rough & (idle >= FEW)) | settled
+        accurate = (MARGIN * norm * bound <= 1) & (
+            (norm < SLOW) | ((growth < MARGIN**-3) & (MARGIN**3 * norm * bound <= 1))
         )
-        ends = (
-            (~above_aim & (norm * (now - 2 * finest) <= AIM_ERROR))
-            | (~any_rough & (idle >= FEW))
-            | settled
+        # Rounding hides a limit that is too many plain steps away.
+        hidden = (norm > 0.5 / (ROUNDOFF * space.eps)) | (
+            due & (norm > PROMISE[finest > 1e-10] / finest)
         )
-        accurate = (MARGIN * norm * bound <= 1) & ((norm < SLOW) | (growth < MARGIN**-3))
-        # Rounding hides the limit once it is too many plain steps away.
-        hidden = (2 * ROUNDOFF * space.eps * norm > 1) | (
-            due & (finest * norm > PROMISE[finest > 1e-10])
-        )
-        stalled = hidden | (settled & (~any_rough | (hopeless & (bound <= 1))))
-        # A residual that has hardly fallen can still be extrapolated.
-        fall = jnp.where(abs(level - now) > MARGIN * finest, abs(level - now), 0)
-        error = now * jnp.fmax(
-            factor * top, jnp.where(any_rough, jnp.where(first, jnp.inf, span / fall), 0)
-        )
-        outrun = hidden & (2 * span > top)
         reading = Reading(
-            error,
-            scale,
-            ends & accurate & ~underway,
-            stalled,
-            outrun,
-            settled & hopeless,
-            moving & (idle > 10 * HOPELESS),
+            error=error,
+            scale=sizes.scale,
+            stagnated=stagnated,
+            converged=ends & accurate & ~underway,
+            stalled=hidden | (settled & (now <= ROUNDOFF * coarsest)) | (hopeless & (bound <= 1)),
+            outrun=hidden & (2 * span > sizes.top),
+            cycling=hopeless,
+            drifting=moving & (idle > 10 * HOPELESS),
         )
-
-        return Estimator(
-            self.start,
-            jnp.where(extrapolated & ~progress, self.typical_x, typical_x),
-            self.is_roundoff | (due & rough & ~steady & (step <= ROUNDOFF * eps * top)),
-            streak,
-            jnp.where(anchors, x, self.anchor),
-            jnp.where(anchors, floored, self.anchor_residual),
-            norm,
-            growth,
-            factor,
-            jnp.where(anchors, 0, risen),
-            jnp.where(
-                progress | afresh,
-                jnp.where(anchors, 1, share),
-                self.lowest / jnp.where(anchors, share, 1),
-            ),
-            idle,
-            self.age + 1,
-        ), reading
+        return reading, self._replace(
+            typical_x=jnp.where(extrapolated & ~progress, self.typical_x, typical_x),
+            is_roundoff=self.is_roundoff | is_roundoff,
+            streak=streak,
+            anchor=jnp.where(anchors, x, self.anchor),
+            anchor_residual=jnp.where(anchors, floored, self.anchor_residual),
+            inverse_jacobian_norm=norm,
+            growth=growth,
+            error_factor=factor,
+            risen=risen * ~anchors,
+            lowest=jnp.where(anchors, jnp.fmin(lowest / share, 1), lowest),
+            idle=idle,
+            age=self.age + 1,
+        )

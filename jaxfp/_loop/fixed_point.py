@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
+from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, fori_loop, select, update_if
@@ -24,9 +25,9 @@ from .task import Output, Task
 
 # A run diverges once x is this many times its start, or 1, and its residual as many times its best.
 DIVERGED = 1e20
-# A run that fails after extrapolating begins again: first with extrapolations half as long, and then
-# with none, so that a map which plain iteration solves is not lost. If it diverged, plain iteration
-# gets only a while to do better.
+# A run that fails after extrapolating begins again: first with extrapolations half as long, and
+# then with none, so that a map which plain iteration solves is not lost. If it diverged, plain
+# iteration gets only a while to do better.
 FIRST, HALVED, PLAIN, PLAIN_AFTER_DIVERGING = range(4)
 
 
@@ -109,7 +110,7 @@ class FixedPoint(Loop):
         ok = jnp.isfinite(point.size) & (alive | (point.x.size == 0))
 
         # Judge the point.
-        monitor, reading = self._follow(monitor, point, output, recovery.extrapolated)
+        monitor, reading = self._follow(monitor, point, output, recovery)
         verdict = self._verdict(point, task)
         is_default = self.rule is not None and isinstance(self.rule._core, Accurate)
         met = (reading.converged if is_default else verdict.met) & ok & ~reshaped & ~reading.outrun
@@ -123,7 +124,7 @@ class FixedPoint(Loop):
         failed = ~converged & (~ok | diverged | (reading.cycling & ~reading.stalled))
 
         # Ask the solver for the next.
-        point = point._replace(scale=reading.scale, stagnated=monitor.estimator.stagnated)
+        point = point._replace(scale=reading.scale, stagnated=reading.stagnated)
         proposal = self.solver.step(carry.state, point, task)
         state = self._recalled(cast_like(proposal.state, carry.state), monitor)
 
@@ -171,7 +172,7 @@ class FixedPoint(Loop):
         # An estimator that has seen a failed point goes on as if it had not, or begins again.
         estimators = select(ok, monitor[:2], carry.monitor[:2])
         estimators = [e and e._replace(age=e.age * ~restart) for e in estimators]
-        relaxation = jnp.asarray(proposal.relaxation, top.dtype)
+        relaxation = jnp.where(attempt < PLAIN, proposal.relaxation, 1).astype(top.dtype)
         strayed = (monitor.strayed | extrapolated) & ~restart
         monitor = Monitor(*estimators, relaxation, monitor.ceiling, attempt, strayed)
         x = jnp.where(
@@ -207,23 +208,24 @@ class FixedPoint(Loop):
         return ravel_pytree(rule._core.identified(self.task.space.unflatten(x)))[0]
 
     def _follow(
-        self, monitor: Monitor, point: Evaluation, output: Output, extrapolated: Array
+        self, monitor: Monitor, point: Evaluation, output: Output, recovery: Recovery
     ) -> tuple[Monitor, Reading]:
         """The estimators after this point, and what they make of it."""
+        extrapolated, stirs = recovery.extrapolated, point.image != recovery.fallback
         space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
         eps = space.spread([max(float(jnp.finfo(dtype).eps), returned) for dtype in space.dtypes])
-        own, reading = monitor.estimator.follow(
-            point.x, point.residual, space, eps, least, extrapolated
+        reading, own = monitor.estimator.follow(
+            point.x, point.residual, space, eps, least, extrapolated, stirs
         )
         if monitor.identified is None:
             return monitor._replace(estimator=own), reading
         x, image = self._identified(point.x), self._identified(point.image)
-        other, verdict = monitor.identified.follow(
-            x, image - x, Space.of(x), space.eps, 0.0, extrapolated
+        verdict, other = monitor.identified.follow(
+            x, image - x, Space.of(x), space.eps, 0.0, extrapolated, stirs.any()
         )
         verdict = verdict._replace(error=reading.error, scale=reading.scale)
-        return monitor._replace(estimator=own._replace(idle=other.idle), identified=other), verdict
+        return monitor._replace(estimator=own, identified=other), verdict
 
     def _check_objective(
         self, monitor: Monitor, point: Evaluation, task: Task, met: Array

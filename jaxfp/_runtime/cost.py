@@ -25,6 +25,9 @@ def _work(equation: Any) -> float:
     if name == "dot_general":
         shape, axes = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
         return entries(equation.outvars) * math.prod(shape[axis] for axis in axes)
+    if name == "conv_general_dilated":
+        kernel, features = equation.invars[1].aval, params["dimension_numbers"].rhs_spec[0]
+        return entries(equation.outvars) * kernel.size / max(kernel.shape[features], 1)
     if (inner := list(jaxprs_in_params(params))) and not name.startswith(("reduce", "scatter")):
         return max(map(work, inner)) * params.get("length", DEAR if name == "while" else 1)
-    return 0 if name in VIEWS else size if name in CHEAP else DEAR * size
+    return 0 if name in VIEWS else size if name in CHEAP and "cum" not in name else DEAR * size

@@ -39,7 +39,8 @@ def _named(text: str) -> frozenset[str]:
 
 # These only change how their reader finds its entries.
 VIEWS = _named(
-    "broadcast_in_dim convert_element_type copy iota reshape rev slice squeeze stop_gradient transpose"
+    """broadcast_in_dim convert_element_type copy iota reshape rev slice squeeze stop_gradient
+    transpose"""
 )
 _SMALL_ONLY = _named(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
@@ -74,7 +75,7 @@ def largest_intermediate(jaxpr: Any) -> int:
 
 
 def limit_for(carry: PyTree) -> int:
-    """The largest array in a kernel of this loop. Larger ones than it stores may gain from threads."""
+    """The largest array in a kernel of this loop. A larger one may gain from threads."""
     stored = max(leaf.size for leaf in jax.tree.leaves(carry))
     return min(max(stored, MAX_DATA), MAX_STORED)
 

@@ -199,7 +199,10 @@ def _callback(value: Any, depth: int = 6) -> Hashable:
     elif isinstance(value, tuple):
         own, parts = None, list(value)
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        own, parts = type(value), list(vars(value).values())
+        own, parts = (
+            type(value),
+            [getattr(value, field.name) for field in dataclasses.fields(value)],
+        )
     else:
         is_plain = isinstance(value, int | float | str | jax.tree_util.PyTreeDef)
         return (type(value), value) if is_plain else _Same(value)

@@ -7,6 +7,7 @@ by what it traced to. jaxfp's own code reads nothing but its arguments, and is t
 import collections
 import contextlib
 import dataclasses
+import inspect
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -127,6 +128,7 @@ class _Call:
             return [leaf for leaf, other in zip(leaves, fixed, strict=True) if other is None]
 
         closed = jax.make_jaxpr(jaxfp)(self.arrays, self.inputs)
+        closed = _without_refs(closed)
         builtin = whole and self._is_builtin
         program, values = as_program(closed, shared=not builtin, tag=whole and self._tag)
         return Staged(values, program, *found)
@@ -184,10 +186,26 @@ def _stage(way: Any, fn: Any, data: PyTree, settings: PyTree, inputs: Any) -> St
     return attempt(kinds)
 
 
+def _without_refs(closed: Any) -> Any:
+    """The function on the values that its `Ref`s hold now. A pure one only reads them."""
+    if not any(isinstance(const, jax.Ref) for const in closed.consts):
+        return closed
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
+        raise ValueError("The function must be pure, but it writes to a Ref that it did not make.")
+    values = [const[...] if isinstance(const, jax.Ref) else const for const in closed.consts]
+
+    def call(*inputs: Any) -> list[Any]:
+        pairs = zip(closed.consts, values, strict=True)
+        consts = [jax.new_ref(new) if isinstance(old, jax.Ref) else new for old, new in pairs]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs)
+
+    return jax.make_jaxpr(call)(*closed.in_avals)
+
+
 def _is_builtin_leaf(leaf: Any) -> bool:
     if callable(leaf):
         is_ours = getattr(leaf, "__module__", "").partition(".")[0] == _PACKAGES[-1]
-        return is_ours and getattr(leaf, "__closure__", True) is None
+        return is_ours and getattr(inspect.unwrap(leaf), "__closure__", True) is None
     return leaf is None or isinstance(leaf, (*_ARRAYS, *_NUMBERS, str, jax.sharding.AbstractMesh))
 
 

@@ -1,18 +1,18 @@
 """Anderson acceleration, and its damped form DAAREM (Henderson and Varadhan 2019)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import line, solve_gram
+from .._arrays.small import solve_gram
 from .._arrays.vector import dot
 from .._runtime.control import cond, fori_loop, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import within_bounds
 from ._support.safeguards import forward, no_worse
-from ._support.secants import Secants, check_memory, foretells
+from ._support.secants import Secants, check_memory
 
 # Without an objective, a proposal is undone if it multiplies the residual by more than this.
 RESIDUAL_GROWTH = 2.0
@@ -77,27 +77,13 @@ class Memory(NamedTuple):
         return x, Memory(secants, point.residual, point.image, point.size, accepted, doubt), value
 
 
-class _Multisecant(AbstractSolver):
-    """A solver whose state has a `Memory`, which a warm start hands on."""
-
-    def warm_state(self, state: Any) -> dict[str, Any]:
-        return state.memory.secants._asdict()
-
-    def with_warm_state(self, state: Any, kept: dict[str, Any]) -> Any:
-        own, past = state.memory.secants, Secants(**kept)
-        secant = line(own.changes, own.newest), line(own.moves, own.newest)
-        fits = foretells(past.changes, past.moves, *secant, state.memory.image)
-        secants = select(fits, past.push(*secant, own.doubt[0]), own)
-        return state._replace(memory=state.memory._replace(secants=secants))
-
-
 class AndersonState(NamedTuple):
     memory: Memory
     mixed_residual: Array  # r − ΔRγ at the last proposal
     relaxation: Array
 
 
-class Anderson(_Multisecant):
+class Anderson(AbstractSolver):
     """Anderson acceleration: the combination of recent images whose residual is least.
 
     γ minimises ‖r − ΔRγ‖, and the proposal is F(x) − ΔFγ + (β − 1)(r − ΔRγ). It is dropped if it
@@ -155,7 +141,7 @@ class DAAREMState(NamedTuple):
     value: Array  # the objective at the current point, if that is a proposal
 
 
-class DAAREM(_Multisecant):
+class DAAREM(AbstractSolver):
     """Damped Anderson acceleration with restarts and ε-monotonicity (Henderson and Varadhan 2019).
 
     A ridge shrinks ‖γ‖² to the fraction 1 / (1 + 1.2^(25 − c)) of its unpenalised value, where c

@@ -13,28 +13,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.small import combination, inner_products, line, write
+from .._arrays.small import combination, inner_products, line, matmul, solve_gram, write
 from .._arrays.vector import in_one_pass, max_abs, reciprocal
 from .._runtime.control import select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import Span, confine, spoils_a_covariance
 from ._support.safeguards import no_worse
-from ._support.secants import check_memory, foretells
+from ._support.secants import check_memory
 
 # The trust radius and τ begin at this many plain steps, and change by this factor.
 GROWTH = 3
 # An extrapolation may double the residual, and more by this share of its length in plain steps:
 # it stirs up fast modes, which soon fade.
-STIRRING = 0.1
+STIRRING = 0.02
 # A step has overshot if the residual points back along it by this share of what pointed forward.
 OVERSHOOT = 0.9
 # The first extrapolation waits until the secants leave this share of the residual unexplained,
 # or for so many steps. Until then the map is still choosing its basin.
 UNEXPLAINED, LONGEST_WAIT = 0.1, 20
-# A ridge of this share of the residual bounds γ, and with it the rounding of what the map conserves.
+# A ridge of this share of the residual bounds γ, and so the rounding of what the map conserves.
 RIDGE = 1e-5
-# An entry that has never changed sign keeps this share of itself. Zero traps a multiplicative map.
+# Zero traps a multiplicative map. So an entry that has never changed sign keeps at least this share
+# of itself, and loses no more than this unless its own steps would within the radius.
 KEEP = 0.1
+# Secants from another problem are used if they predict one of this problem to within this share.
+MISFIT = 0.2
 # With few unknowns more secants cost little, and with many they cost too much memory.
 SMALL, LARGE = 2**7, 2**14
 
@@ -103,7 +106,7 @@ class Auto(AbstractSolver):
         """The memory and the maps to a step, from the work of a map and that of a step."""
         n = max(n, 1)
         if context.is_warm:  # the map may differ from one solve to the next
-            return min(n, self.memory or (64 if n <= LARGE else 8)), self.spacing or 1
+            return min(2 * n, self.memory or (64 if n <= LARGE else 8)), self.spacing or 1
 
         def step_in_maps(memory: int) -> float:
             return n * (memory + 12) ** 2 / max(context.work, n)
@@ -135,10 +138,25 @@ class Auto(AbstractSolver):
         return {key: getattr(state, key) for key in ("changes", "moves", "count", "tau", "radius")}
 
     def with_warm_state(self, state: AutoState, kept: dict[str, Any]) -> AutoState:
-        secant = line(state.changes, state.newest), line(state.moves, state.newest)
-        past = state._replace(**kept)
-        fits = foretells(past.changes, past.moves, *secant, state.image)
-        return select(fits, past.with_secant(*secant), state)
+        """Take up the earlier secants if they predict this map's first ΔF from its Δx."""
+        change, move = line(state.changes, state.newest), line(state.moves, state.newest)
+        past, weights = state._replace(**kept), reciprocal(abs(state.image) + abs(move))
+        # Each is brought to the size of the new one, unless it is unused or mostly rounding.
+        sizes, memory = abs(past.changes * weights).max(1, initial=0), len(past.changes)
+        used = (jnp.arange(memory) - past.newest) % memory < past.count
+        used &= sizes > jnp.finfo(sizes.dtype).eps ** (2 / 3)
+        factors = jnp.where(used, max_abs(change * weights) / sizes, 0)[:, None]
+        past = past._replace(changes=factors * past.changes, moves=factors * past.moves)
+
+        steps, step = (past.moves - past.changes) * weights, (move - change) * weights
+        gram = matmul(steps, steps.T) + RIDGE * jnp.sum(step * step) * jnp.eye(
+            memory, dtype=step.dtype
+        )
+        gamma = solve_gram(gram, inner_products(steps, step))[0]
+        misfit = max_abs((combination(gamma, past.moves) - move) * weights)
+        # A count with the same place in the ring, at which the fit uses every row.
+        past = past._replace(count=past.count % memory + 4 * memory).with_secant(change, move)
+        return select(misfit < MISFIT * max_abs(change * weights), past, state)
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         r, image, eps = point.residual, point.image, float(jnp.finfo(point.x.dtype).eps)
@@ -147,7 +165,8 @@ class Auto(AbstractSolver):
         # Accept or undo the last extrapolation, and damp plain steps that overshoot.
         new, old = r * weights, state.residual * weights
         way = (point.x - state.image) * weights + old
-        norm, before, ahead, behind = in_one_pass(sums=[new * new, old * old, new * way, old * way])
+        sums = [new * new, old * old, new * way, old * way, way * way]
+        norm, before, ahead, behind, distance = in_one_pass(sums=sums)
         norm, before, length = jnp.sqrt(norm), jnp.sqrt(before), state.length
         overshot = ahead < -OVERSHOOT * abs(behind)
         allowed = jnp.where(overshot, OVERSHOOT, 2 + STIRRING * length)
@@ -155,19 +174,27 @@ class Auto(AbstractSolver):
         radius = jnp.maximum(state.radius, GROWTH * length)
         tau = jnp.where(norm < before, GROWTH * state.tau, state.tau)
         tau = jnp.where(length > 0, jnp.clip(tau, radius, 1 / eps), state.tau)
-        unstable = (length == 0) & (state.count >= 0) & overshot & (norm > eps**0.5)
-        beta = jnp.where(unstable, state.relaxation / 2, state.relaxation)
+        # Along the way the map's slope is below −1. Noise looks so too, but does not grow large.
+        unstable = state.relaxation * (behind - ahead) > 2 * OVERSHOOT * distance
+        unstable &= (norm > OVERSHOOT * before) & (norm > eps**0.25 * r.size**0.5)
+        damps = unstable & (length == 0) & (state.count >= 0) & (state.relaxation > 2**-6)
+        beta = jnp.where(damps, state.relaxation / 2, state.relaxation)
         radius, tau = select(rejected, _shrunk(length), (radius, tau))
-        known = jnp.where(state.count >= 0, 1, 0).astype(r.dtype)
-        state = state.with_secant(known * (r - state.residual), known * (image - state.image))
+        state = state.with_secant(r - state.residual, image - state.image)
         r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
-        plain, signs = image - (1 - beta) * r, state.signs | _signs(image)
+        # Half steps end a cycle of two, which an even spacing would never see.
+        halves = point.stagnated & (self.maps_per_step(r, context) % 2 == 0)
+        plain = image - (1 - jnp.where(halves, beta / 2, beta)) * r
+        signs = state.signs | _signs(image)
 
         # Fit: δ = −ΔXγ solves r − ΔRγ = δ/τ as nearly as it can. Early secants mislead a nonlinear
         # map, so it uses few at first.
-        damping = 1 / jnp.maximum(tau, radius)
+        rounding = eps * r.size**0.5  # of a secant, which must still show beside ΔX/τ
+        damping = jnp.fmax(
+            1 / jnp.maximum(tau, radius), jnp.fmin(2 * rounding / jnp.sqrt(distance), 1)
+        )
         columns = ((1 + damping) * state.changes - damping * state.moves) * weights
-        ridge = (RIDGE * norm) ** 2 + eps**2 * r.size
+        ridge = (RIDGE * norm) ** 2 + rounding**2
 
         def gram_row(k: Array) -> Array:
             own = jnp.arange(len(columns), dtype=k.dtype) == k
@@ -188,20 +215,29 @@ class Auto(AbstractSolver):
         slowest = solve(step)[0] + beta * step
         weights /= norm
         a, b, c = step * weights, slowest * weights, move * weights
-        along, size, wanted = in_one_pass(sums=[a * b, b * b, c * c])
+        sums = [a * b, b * b, c * c, a * r * weights, a * a]
+        along, size, wanted, forward, whole = in_one_pass(sums=sums)
         move -= 2 * jnp.minimum(along / size, 0) * slowest
+        # A step that only fast modes turn against the map's own direction is not to be trusted.
+        backward = (along >= 0) & (2 * forward < -jnp.sqrt(whole))
         move *= jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
 
         # Keep the bounds and the signs, without leaving the span of the map's moves.
+        keep = jnp.clip(1 + radius * r * jnp.where(plain == 0, 0, 1 / plain), KEEP, 1 - KEEP)
         far = jnp.finfo(r.dtype).max
-        low = context.limit(plain, jnp.where(signs < 2, KEEP * plain, -far)) - plain
-        high = context.limit(plain, jnp.where(signs & 1 == 0, KEEP * plain, far)) - plain
+        low = context.limit(plain, jnp.where(signs < 2, keep * plain, -far)) - plain
+        high = context.limit(plain, jnp.where(signs & 1 == 0, keep * plain, far)) - plain
         move = jnp.clip(confine(move, low, high, span, weights * norm)[0], low, high)
         length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0])
 
         explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
         ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.count >= LONGEST_WAIT)
-        going = ready & ~unstable & jnp.logical_not(point.stagnated) & (length < jnp.inf)
+        going = (
+            ready
+            & ~(rejected | unstable | backward)
+            & jnp.logical_not(point.stagnated)
+            & (length < jnp.inf)
+        )
         refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
         x, value = jnp.where(going & ~refused, plain + move, plain), state.value
         if value is not None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import for_solvers, linear
+from helpers import linear
 from scipy.stats import poisson
 
 import jaxfp
@@ -20,16 +20,16 @@ def diagonal(x, rates, constant):
     return rates * x + constant
 
 
-def sequence(solver, rates, constants, warm):
+def sequence(rates, constants, warm):
     """The answers and the counts, each solve starting from the last answer."""
 
     def step(sol, args):
-        sol = fixed_point(diagonal, sol.x, args, solver=solver, tol=1e-10, warm_start=sol)
+        sol = fixed_point(diagonal, sol.x, args, tol=1e-10, warm_start=sol)
         return sol, (sol.x, sol.n_maps)
 
     def solve(x, k, start):
         args = rates[k], constants[k]
-        return fixed_point(diagonal, x, args, solver=solver, tol=1e-10, warm_start=start)
+        return fixed_point(diagonal, x, args, tol=1e-10, warm_start=start)
 
     sol = solve(jnp.zeros(N), 0, warm)
     if warm:
@@ -38,13 +38,12 @@ def sequence(solver, rates, constants, warm):
     return np.array([s.x for s in sols]), np.array([s.n_maps for s in sols])
 
 
-@for_solvers([jaxfp.Auto(), jaxfp.Anderson(memory=N)])
-def test_close_problems_cost_far_less_and_others_little_more(solver):
+def test_close_problems_cost_far_less_and_others_little_more():
     rng = np.random.default_rng(0)
     constants = 1 + 0.1 * rng.normal(size=(20, N))
     close, unrelated = np.tile(RATES, (20, 1)), rng.uniform(-0.9, 0.99, (20, N))
     for rates, most in (close, 0.5), (unrelated, 1.15):
-        (_, cold), (x, warm) = (sequence(solver, rates, constants, w) for w in (False, True))
+        (_, cold), (x, warm) = (sequence(rates, constants, w) for w in (False, True))
         np.testing.assert_allclose(x, (constants / (1 - rates))[1:], atol=1e-7)
         assert warm.mean() <= most * cold.mean()
 
@@ -128,13 +127,13 @@ def test_a_past_that_does_not_fit_is_refused():
         return jax.eval_shape(lambda: fixed_point(linear, x0, tol=1e-8, **options))
 
     assert solve(solver=jaxfp.Plain()).state is None
-    past = fixed_point(linear, np.zeros(3), solver=jaxfp.Anderson(2), tol=1e-8, warm_start=True)
+    past = fixed_point(linear, np.zeros(3), solver=jaxfp.Auto(2), tol=1e-8, warm_start=True)
     with pytest.raises(ValueError, match="another shape"):
-        solve(solver=jaxfp.Anderson(2), warm_start=past)
-    with pytest.raises(ValueError, match="by Anderson, but this solve uses ACX"):
+        solve(solver=jaxfp.Auto(2), warm_start=past)
+    with pytest.raises(ValueError, match="by Auto, but this solve uses ACX"):
         solve(past.x, solver=jaxfp.ACX(), warm_start=past)
     with pytest.raises(ValueError, match="other settings"):
-        solve(past.x, solver=jaxfp.Anderson(3), warm_start=past)
+        solve(past.x, solver=jaxfp.Auto(3), warm_start=past)
     with pytest.raises(TypeError, match="True, False or a Solution"):
         solve(warm_start=past.x)
 

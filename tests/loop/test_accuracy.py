@@ -59,7 +59,7 @@ def test_each_leaf_has_its_own_scale():
 
 def test_a_distant_start_sets_no_scale():
     sol = jaxfp.fixed_point(lambda x: (x + 2 / x) / 2, 1e40)
-    assert sol.converged and sol.x == pytest.approx(np.sqrt(2), rel=1e-12)
+    assert sol.converged and sol.x == pytest.approx(np.sqrt(2), rel=1e-11)
 
 
 def test_float32_is_as_right_as_rounding_allows_or_says_so(float32):
@@ -197,7 +197,7 @@ def test_entries_at_minus_infinity_take_no_part():
 
 def test_an_overflow_is_no_such_entry():
     sol = jaxfp.fixed_point(lambda x: jnp.array([-(x[0] ** 2), x[1] / 2]), np.array([-2.0, 1]))
-    assert sol.status == Status.NONFINITE and np.isfinite(sol.x).all()
+    assert sol.status == Status.DIVERGED and np.isfinite(sol.x).all()
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])

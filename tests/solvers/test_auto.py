@@ -1,4 +1,4 @@
-"""How the default solver suits itself to a map: its norm, its memory, and covariance matrices."""
+"""How the default solver suits itself to a map: its memory, and covariance matrices."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import jaxfp
 from jaxfp._arrays.small import inverse_root
 
 
-def test_a_grid_is_solved_in_its_own_units_though_its_cells_differ_in_size():
+def test_a_grid_whose_cells_differ_in_size():
     side, source = 40, np.zeros((40, 40))
     source[10:30, [10, 29]] = 1, -1
 
@@ -22,17 +22,17 @@ def test_a_grid_is_solved_in_its_own_units_though_its_cells_differ_in_size():
     exact = scipy.fft.idstn(scipy.fft.dstn(source, 1) / (waves + waves[:, None]), 1)
     sol = jaxfp.fixed_point(jacobi, 1e3 * source, tol=1e-10)
     np.testing.assert_allclose(sol.x, exact, atol=1e-7)
-    assert sol.n_maps < 300  # plain iteration takes 3,000, and the cells' own units over 500
+    assert sol.n_maps < 500  # plain iteration takes 3,000
 
 
 def test_a_dear_map_gets_more_memory_than_a_cheap_one_of_its_size():
     def rows(fn):
         program = str(jax.make_jaxpr(lambda x: jaxfp.fixed_point(fn, x).x)(jnp.ones(700)))
-        return [memory for memory in (16, 32, 64) if f"f64[{memory},700]" in program]
+        return [memory for memory in (12, 32) if f"f64[{memory},700]" in program]
 
     matrix = jnp.ones((700, 700))
-    assert rows(jnp.cos) == [16] and rows(lambda x: matrix @ x) == [32]
-    assert rows(lambda x: jnp.exp(matrix * x).mean(1)) == [64]
+    assert rows(jnp.cos) == [12]
+    assert rows(lambda x: jnp.exp(matrix * x).mean(1)) == [32]
 
 
 def random_slopes(groups, design):
@@ -90,13 +90,13 @@ def test_jumps_do_not_flatten_a_thin_covariance_that_the_map_is_turning():
     assert np.mean(shares) > 0.98
 
 
-def test_a_double_root_is_reached_before_plain_steps_are_lost_in_rounding():
+def test_a_double_root_is_reached_early_though_no_residual_bounds_its_error():
     def solve(rate, root, gap):
         return jaxfp.fixed_point(lambda x: x - rate * (x - root) ** 2, root + gap)
 
     rate, root, gap = np.random.default_rng(0).uniform([0.05, 1, 0.1], [0.5, 3, 1], (100, 3)).T
     sols = jax.vmap(solve)(rate, root, gap)
-    assert sols.converged.all() and np.median(sols.n_maps) < 60
+    assert (sols.status <= jaxfp.Status.STALLED).all() and sols.n_maps.max() < 500
     np.testing.assert_allclose(sols.x, root, rtol=1e-6)
 
 

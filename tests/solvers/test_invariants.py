@@ -43,3 +43,36 @@ def test_the_default_is_not_halted_by_entries_that_vanish(bounds):
 @for_solvers([jaxfp.Anderson(), jaxfp.DAAREM(), jaxfp.QuasiNewton()])
 def test_the_multisecant_solvers_within_bounds(solver):
     assert np.median(check(solver, (0, None), tol=1e-11)) < 400
+
+
+def test_em_for_mixing_weights_tries_only_probabilities():
+    rng = np.random.default_rng(0)
+    density = np.exp(
+        -((rng.choice([-2, 1.0], (80, 1)) + rng.normal(size=(80, 1)) - np.arange(-4, 4)) ** 2) / 2
+    )
+
+    def solve(w):
+        def em(w):
+            return w * (density / (density @ w)[:, None]).mean(0)
+
+        return jaxfp.fixed_point(em, w, history=100, keep_iterates=True)
+
+    sols = jax.device_get(jax.vmap(solve)(rng.dirichlet(np.ones(8), 50)))
+    assert sols.converged.all() and np.nanmin(sols.history.x) >= 0
+    assert np.nanmax(abs(sols.history.x.sum(2) - 1)) < 1e-8
+    # The conditions of Karush, Kuhn and Tucker.
+    assert (density / (sols.x @ density.T)[..., None]).mean(1).max() < 1 + 1e-6
+
+
+def test_a_warm_start_keeps_the_new_maps_invariants():
+    rng = np.random.default_rng(0)
+    chain, x0, _ = draw(rng)
+
+    def solve(chain, past):
+        return jaxfp.fixed_point(lambda x, chain: x @ chain, x0, (chain,), warm_start=past)
+
+    sol = solve(chain, True)
+    for _ in range(3):
+        chain[:-2, -1] *= 1.02
+        sol = solve(chain, sol)
+        np.testing.assert_allclose(sol.x, x0 @ np.linalg.matrix_power(chain, 2**20), atol=1e-7)

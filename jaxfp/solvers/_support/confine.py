@@ -103,7 +103,7 @@ def within_bounds(
 def spoils_a_covariance(matrices: list[Array], moves: list[Array]) -> Array:
     """Whether a move flattens any of these matrices that is symmetric and positive definite.
 
-    A singular covariance matrix is a fixed point of EM, and one that is nearly so stays so for ever.
+    A singular covariance matrix is a fixed point of EM, and one that is nearly so stays so.
     """
 
     def flattens(a: Array, move: Array) -> Array:

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._arrays.small import combination, inner_products, line, matmul, solve_gram
-from ..._arrays.vector import dot, max_abs, reciprocal
+from ..._arrays.small import combination, inner_products, line, solve_gram
+from ..._arrays.vector import max_abs
 from ..._checks import whole_number
 from .confine import Span, tolerated_roundoff
 
-# Secants from another problem are used if they predict one of this problem to within this share.
-MISFIT = 0.2
 # A fit holds the square of this many numbers.
 MOST_SECANTS = 10_000
 
@@ -38,16 +36,6 @@ def ridge(doubt: Array, size: Array) -> Array:
         jnp.eye(len(doubt), dtype=doubt.dtype)
         * (doubt * (size / tolerated_roundoff(doubt.dtype))) ** 2
     )
-
-
-def foretells(changes: Array, moves: Array, change: Array, move: Array, image: Array) -> Array:
-    """Whether the secants of an earlier map, by rows, predict this map's Δr from its Δx."""
-    weights = reciprocal(abs(image) + abs(move))
-    steps, step = (moves - changes) * weights, (move - change) * weights
-    threshold = jnp.finfo(step.dtype).eps ** 0.5
-    gamma = solve_gram(matmul(steps, steps.T), inner_products(steps, step), threshold)[0]
-    error, change = (combination(gamma, changes) - change) * weights, change * weights
-    return dot(error, error) < MISFIT**2 * dot(change, change)
 
 
 class Secants(NamedTuple):
