@@ -93,7 +93,7 @@ FAMILIES = {
 def score(family, dtype, seed, count):
     """How many draws are falsely converged, repelled, lost, and understated a hundredfold.
 
-    A draw is lost if it is not converged, though plain iteration comes within a tenth of the promise.
+    A draw is lost if it is not converged, yet plain iteration comes within a tenth of the promise.
     """
     rng = np.random.default_rng(seed)
     p, centre = family.draw(rng, count, SLOWEST[dtype]), rng.uniform(1, 2, (count, N))

@@ -24,7 +24,7 @@ ROUNDOFF = 16
 # Relative error means nothing at zero. An entry on its way there counts as this share of its
 # typical size, and a whole leaf as this share of its past, or of 1 after a distant start.
 VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
-# The anchor moves once the residual has changed by this factor, and the estimate may be as far off.
+# The anchor moves once the residual has changed by this factor.
 MARGIN = 4
 # What lasts for fewer steps than this may be noise, or the wake of an extrapolation.
 FEW = 5
@@ -108,7 +108,8 @@ class Estimator(NamedTuple):
     ) -> tuple[Reading, "Estimator"]:
         """Take in a point. `eps` is each entry's rounding unit, and `least` its least size.
 
-        `stirs` tells whose image has changed since the last point, which in a cycle it may not have.
+        `stirs` is false for an entry that plain steps have not taken the way of its residual, as in
+        a cycle that is seen only at every kth map.
         """
         half = (
             (eps > 1e-6) * 2 * ROUNDOFF * eps
@@ -120,8 +121,8 @@ class Estimator(NamedTuple):
         typical_x = jnp.maximum(self.typical_x, own)
         sizes = Sizes.of(own, typical_x, self.is_roundoff, least, space)
 
-        # Which entries are on their way. One that has moved at one speed all along has shown nothing
-        # of where it will stop, and one that grows from next to zero is being repelled.
+        # Which entries are on their way. One that has moved at one speed all along has shown
+        # nothing of where it will stop, and one that grows from next to zero is being repelled.
         sign = jnp.sign(residual).astype(jnp.int8) * stirs
         streak = jnp.where(sign * self.streak > 0, jnp.clip(self.streak + sign, -100, 100), sign)
         roundoff = jnp.minimum(sizes.leaf, sizes.entry * (1 / VANISHING_ENTRY)) * (ROUNDOFF * eps)
@@ -129,27 +130,39 @@ class Estimator(NamedTuple):
         rough, steady = far & (step > roundoff), abs(streak) >= FEW + x.size.bit_length()
         way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
         unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
-        repelled = (streak * jnp.sign(x) >= FEW) & (step > promise * own) & ~self.is_roundoff
+        repelled = steady & (residual * jnp.sign(x) > promise * own) & ~self.is_roundoff
+        # One that creeps a long way shows a slow mode, however small it is beside the others. If it
+        # nears zero it may also be freezing them, as a variance does under EM.
+        moved = x - self.anchor
+        creeping = steady & (abs(moved) > VANISHING_ENTRY * own)
+        creeping &= (SLOW * step < own) & (step > ROUNDOFF**2 * eps * own)
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
-        floored, moved = jnp.maximum(step, eps / 2 * own), x - self.anchor
+        floored = jnp.maximum(step, eps / 2 * own)
         by_leaf, by_entry = reciprocal(sizes.leaf), reciprocal(sizes.entry)
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
         norms += [moved * by_leaf, moved, floored * by_leaf / promise]
-        flags = [far, rough, (rough & steady) | repelled, unslowed | repelled]
+        flags = [far, rough, (rough & steady) | repelled, unslowed | repelled, creeping]
         now, level, fine, fine_level, distance, span, bound, *flags = in_one_pass(norms + flags)
-        any_far, any_rough, moving, underway = flags
+        any_far, any_rough, moving, underway, any_creeping = flags
 
-        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere, and
-        # after a large one what was seen before no longer holds.
-        risen = (self.risen + 1) * (now > MARGIN * level)
+        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere,
+        # and after a large one what was seen before no longer holds. But a small residual leaves
+        # the anchor where it is if x has outgrown it, for x may by now be hiding a drift.
+        risen, outgrown = (self.risen + 1) * (now > MARGIN * level), 2 * span > sizes.top
         afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY))
-        anchors = first | (risen > FEW) | (MARGIN * now < level)
+        anchors = afresh | ((risen > FEW) & ~outgrown) | (MARGIN * now < level)
         # Two residuals differ by at most their sum, so these are never too high.
-        norm = jnp.where(afresh, 1, jnp.fmax(self.inverse_jacobian_norm, distance / (level + now)))
-        factor = jnp.where(afresh, 1, jnp.fmax(self.error_factor, span / sizes.top / (level + now)))
-        growth = jnp.where(anchors, self.growth * now / level, self.growth)
-        growth = jnp.fmin(growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
+        seen = jnp.fmax(distance / (level + now), SLOW * any_creeping)
+        norm = jnp.where(afresh, 1, jnp.fmax(self.inverse_jacobian_norm, seen))
+        # The reported error should be typical rather than safe, so it forgets distant places.
+        factor = jnp.where(anchors, self.error_factor / (1 + MARGIN * distance), self.error_factor)
+        factor = jnp.where(
+            afresh, 1, jnp.fmax(jnp.maximum(factor, 1), span / sizes.top / (level + now))
+        )
+        growth = jnp.minimum(self.growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
+        growth = jnp.where(anchors, jnp.fmin(growth * now / level, 1), growth)
+        growth = jnp.where(any_creeping, 1, growth)
         # A residual that has hardly changed can still be extrapolated.
         slope = jnp.where(
             first | (abs(level - now) < MARGIN * finest), jnp.inf, span / abs(level - now)
@@ -169,10 +182,8 @@ class Estimator(NamedTuple):
 
         # The run ends at its aim, or where rounding or noise stops it.
         ends = ~any_far & ((norm * now <= AIM_ERROR) | (now <= 2 * coarsest))
-        ends |= (~any_rough & (idle >= FEW)) | settled
-        accurate = (MARGIN * norm * bound <= 1) & (
-            (norm < SLOW) | ((growth < MARGIN**-3) & (MARGIN**3 * norm * bound <= 1))
-        )
+        ends |= (~any_rough & (idle >= jnp.where(any_far, PATIENCE, FEW))) | settled
+        accurate = (2 * norm * bound <= 1) & ((norm < SLOW) | (growth < MARGIN**-3))
         # Rounding hides a limit that is too many plain steps away.
         hidden = (norm > 0.5 / (ROUNDOFF * space.eps)) | (
             due & (norm > PROMISE[finest > 1e-10] / finest)
@@ -183,7 +194,7 @@ class Estimator(NamedTuple):
             stagnated=stagnated,
             converged=ends & accurate & ~underway,
             stalled=hidden | (settled & (now <= ROUNDOFF * coarsest)) | (hopeless & (bound <= 1)),
-            outrun=hidden & (2 * span > sizes.top),
+            outrun=hidden & outgrown,
             cycling=hopeless,
             drifting=moving & (idle > 10 * HOPELESS),
         )

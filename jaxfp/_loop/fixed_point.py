@@ -28,7 +28,7 @@ DIVERGED = 1e20
 # A run that fails after extrapolating begins again: first with extrapolations half as long, and
 # then with none, so that a map which plain iteration solves is not lost. If it diverged, plain
 # iteration gets only a while to do better.
-FIRST, HALVED, PLAIN, PLAIN_AFTER_DIVERGING = range(4)
+NOT_EXTRAPOLATED, FIRST, HALVED, PLAIN, PLAIN_AFTER_DIVERGING = range(5)
 
 
 class Monitor(NamedTuple):
@@ -37,7 +37,11 @@ class Monitor(NamedTuple):
     relaxation: Array  # of the plain steps in the next pass
     ceiling: Array | None  # the objective after the first map
     attempt: Array
-    strayed: Array  # whether it has left the path of plain iteration
+
+    @property
+    def strayed(self) -> Array:
+        """Whether the run may have left the path of plain iteration."""
+        return (self.attempt == FIRST) | (self.attempt == HALVED)
 
 
 class FixedPoint(Loop):
@@ -68,9 +72,7 @@ class FixedPoint(Loop):
         one = jnp.ones((), x.dtype)
         checks = self.task.has_objective and self.solver._relaxation is None
         ceiling = jnp.inf * one if checks else None
-        return Monitor(
-            Estimator.at(x), identified, one, ceiling, jnp.int32(FIRST), jnp.bool_(False)
-        )
+        return Monitor(Estimator.at(x), identified, one, ceiling, jnp.int32(NOT_EXTRAPOLATED))
 
     @default_promotion()
     def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
@@ -170,11 +172,11 @@ class FixedPoint(Loop):
             self.solver.restart(state, jnp.where(restart, monitor.estimator.start, x), task), state
         )
         # An estimator that has seen a failed point goes on as if it had not, or begins again.
-        estimators = select(ok, monitor[:2], carry.monitor[:2])
-        estimators = [e and e._replace(age=e.age * ~restart) for e in estimators]
+        estimators: Any = select(ok, monitor[:2], carry.monitor[:2])
+        own, identified = (e and e._replace(age=e.age * ~restart) for e in estimators)
         relaxation = jnp.where(attempt < PLAIN, proposal.relaxation, 1).astype(top.dtype)
-        strayed = (monitor.strayed | extrapolated) & ~restart
-        monitor = Monitor(*estimators, relaxation, monitor.ceiling, attempt, strayed)
+        attempt = jnp.maximum(attempt, extrapolated * FIRST)
+        monitor = Monitor(own, identified, relaxation, monitor.ceiling, attempt)
         x = jnp.where(
             restart,
             self.x0,
@@ -186,7 +188,7 @@ class FixedPoint(Loop):
         """The solver's state with an earlier solve's, once two maps can show whether that fits."""
         if self.past is None:
             return state
-        due = (monitor.estimator.age == 2) & (monitor.attempt == FIRST) & self.past["isolated"]
+        due = (monitor.estimator.age == 2) & (monitor.attempt <= FIRST) & self.past["isolated"]
         kept = self.past["solver"][self.solver._name]
         return update_if(due, lambda own: self.solver.with_warm_state(own, kept), state)
 
@@ -211,7 +213,10 @@ class FixedPoint(Loop):
         self, monitor: Monitor, point: Evaluation, output: Output, recovery: Recovery
     ) -> tuple[Monitor, Reading]:
         """The estimators after this point, and what they make of it."""
-        extrapolated, stirs = recovery.extrapolated, point.image != recovery.fallback
+        extrapolated = recovery.extrapolated
+        stirs = extrapolated | (
+            jnp.sign(point.image - recovery.fallback) == jnp.sign(point.residual)
+        )
         space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
         eps = space.spread([max(float(jnp.finfo(dtype).eps), returned) for dtype in space.dtypes])

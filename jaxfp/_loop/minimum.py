@@ -57,7 +57,7 @@ class Minimum(Loop):
         return isinstance(self.solver, Descent) and self.task.has_objective
 
     def _monitor(self, output: Output) -> Watch:
-        nearness = self.rule and Nearness.start(self.x0, checked=self._is_default)
+        nearness = None if self.rule is None else Nearness.start(self.x0, self._is_default)
         known = output.value is not None or self._is_unguarded
         return Watch(
             nearness, jnp.int32(0), jnp.full((), jnp.inf, self.x0.dtype) if known else None
@@ -99,7 +99,7 @@ class Minimum(Loop):
         # Go on from a sound point, or back from a failed one.
         def proceed(stay: Proposal) -> Proposal:
             new = self.solver.step(stay.state, point._replace(x=stay.x), self.task)
-            return cast_like(new._replace(step_length=None, relaxation=None), stay)
+            return cast_like(new._replace(step_length=None), stay)
 
         def retreat(stay: Proposal) -> Proposal:
             x = jnp.where(recovery.extrapolated, recovery.fallback, record.best.x)
@@ -107,7 +107,7 @@ class Minimum(Loop):
             return stay._replace(x=x, state=cast_like(state, stay.state))
 
         running, no = (record.status == RUNNING) & (status == RUNNING), jnp.bool_(False)
-        proposal = Proposal(x, carry.state, no, jnp.int32(0), no, None, no, None)  # type: ignore[arg-type]
+        proposal = Proposal(x, carry.state, no, jnp.int32(0), no, None, no, jnp.ones_like(size))
         proposal = update_if(running & ~ok, retreat, update_if(running & ok, proceed, proposal))
         damping = jnp.where(ok, jnp.where(improved, 1, recovery.damping), recovery.damping / 2)
         onward = Recovery(x, jnp.asarray(proposal.extrapolated), damping)

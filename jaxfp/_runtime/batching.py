@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from . import kernel
 from .closure import Closure, default_promotion
 from .control import vary, varying_axes, while_loop
-from .effects import has_checks
+from .effects import has_checks, has_refs
 from .pieces import in_pieces
 from .platforms import deferred
 from .schedules import Batch
@@ -48,9 +48,9 @@ def iterate(iteration: Iteration) -> PyTree:
         return Iteration(*treedef.unflatten([consts[slot] for slot in slots]))
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
-    if not has_checks(step.jaxpr):
+    if not has_checks(step.jaxpr) and not has_refs(step.jaxpr):
         return _run(Batch(bind, start.result, (), ((),) * len(consts)), consts)
-    # `checkify` cannot see into a `custom_vmap`, and needs one condition for a whole batch.
+    # Checks and `Ref`s cannot be inside a `custom_vmap`, and need one condition for a whole batch.
     loop = bind(consts)
     end = while_loop(lambda c: batch_max(loop.running(c)), lambda c: loop.step(c), loop.start())
     return loop.result(end)

@@ -25,7 +25,7 @@ LEAST = 24
 def in_pieces(limit: int, fn: Callable[[list[Any]], PyTree], arrays: list[Any]) -> PyTree:
     """`fn(arrays)`, with no array beyond `limit` entries inside a kernel. For CPU only."""
     jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(arrays)
-    return jax.tree.structure(shapes).unflatten(_run(limit, jaxpr, arrays))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _run(limit, jaxpr, arrays))
 
 
 def compactly(fn: Callable[..., PyTree], like: PyTree, *operands: PyTree) -> PyTree:

@@ -187,8 +187,9 @@ class _Same:
         return isinstance(other, _Same) and self.value is other.value
 
 
-def _callback(value: Any, depth: int = 6) -> Hashable:
+def _callback(value: Any, depth: int = 6) -> Any:
     """A callback's identity. Each trace makes its wrappers anew, so they go by what they wrap."""
+    own: Any
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         own, parts = (value.__code__, id(value.__globals__)), [*cells, value.__defaults__]

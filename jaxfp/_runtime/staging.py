@@ -138,7 +138,7 @@ class _Call:
         if self._is_builtin:
             types = map(_type_of, (*self.arrays, *jax.tree.leaves(self.inputs)))
             fixed = tuple((type(leaf), leaf) for leaf in self.fixed)  # since 1 == 1.0
-            key: Hashable = (self.fn, self._tag, fixed, *types)
+            key: Any = (self.fn, self._tag, fixed, *types)
             staged = kept = _CACHE.get(key) or self.trace(whole=True)
         else:
             staged = self.trace(whole=True)
@@ -157,7 +157,7 @@ class _Call:
         return all(map(_is_builtin_leaf, self.fixed)) and _has_builtin_nodes(self.treedef)
 
     @property
-    def _tag(self) -> Hashable:
+    def _tag(self) -> Any:
         """The settings, on which jaxfp's own derivative and batching rules depend."""
         return _context(), self.treedef, jax.tree.structure(self.inputs)
 

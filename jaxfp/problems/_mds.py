@@ -102,7 +102,8 @@ class MDS(Problem):
     def update(self, x: Array) -> Array:
         distances = _distances(x)
         # Coincident points exert no pull on each other.
-        ratios = self._weighted(self.dissimilarities) / jnp.where(distances > 0, distances, jnp.inf)
+        targets = _kept_symmetric(self._weighted(self.dissimilarities))
+        ratios = targets / jnp.where(distances > 0, distances, jnp.inf)
         pull = jnp.stack(
             [jnp.sum(ratios * (column[:, None] - column), axis=1) for column in x.T], axis=1
         )
@@ -125,6 +126,17 @@ class MDS(Problem):
 
     def _weighted(self, matrix: Array) -> Array:
         return matrix if self.weights is None else self.weights * matrix
+
+
+@jax.custom_jvp
+def _kept_symmetric(matrix: Array) -> Array:
+    """A matrix whose tangent is symmetric too. Another would turn the points for ever."""
+    return matrix
+
+
+@_kept_symmetric.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0], (tangents[0] + tangents[0].T) / 2
 
 
 def _distances(x: Array) -> Array:

@@ -37,7 +37,7 @@ RIDGE = 1e-5
 # of itself, and loses no more than this unless its own steps would within the radius.
 KEEP = 0.1
 # Secants from another problem are used if they predict one of this problem to within this share.
-MISFIT = 0.2
+MISFIT = 0.1
 # With few unknowns more secants cost little, and with many they cost too much memory.
 SMALL, LARGE = 2**7, 2**14
 
@@ -45,7 +45,7 @@ SMALL, LARGE = 2**7, 2**14
 class AutoState(NamedTuple):
     changes: Array  # the secants' Δr, by rows, in a ring
     moves: Array  # and their ΔF
-    count: Array  # of the secants so far; −1 before the first point
+    n_secants: Array  # so far; −1 before the first point
     residual: Array  # at the last point that was accepted
     image: Array
     signs: Array  # 1 if an entry has been positive, plus 2 if it has been negative
@@ -59,10 +59,10 @@ class AutoState(NamedTuple):
     def newest(self) -> Array:
         """The row of the newest secant. Older ones follow it."""
         memory = jnp.int32(len(self.changes))
-        return memory - 1 - jax.lax.rem(self.count + memory, memory)
+        return memory - 1 - jax.lax.rem(self.n_secants + memory, memory)
 
     def with_secant(self, change: Array, move: Array) -> "AutoState":
-        state = self._replace(count=self.count + 1)
+        state = self._replace(n_secants=self.n_secants + 1)
         row = state.newest
         return state._replace(
             changes=write(self.changes, change, row), moves=write(self.moves, move, row)
@@ -123,11 +123,19 @@ class Auto(AbstractSolver):
         rows, zero = jnp.zeros((self._plan(x.size, context)[0], x.size), x.dtype), x.dtype.type(0)
         value = zero + jnp.inf if self.use_objective and context.has_objective else None
         scalars: Any = zero, zero + GROWTH, zero, zero + 1, value
-        return AutoState(rows, rows, jnp.int32(-1), jnp.zeros_like(x), x, _signs(x), *scalars)
+        return AutoState(
+            rows,
+            rows,
+            jnp.int32(-1),
+            jnp.zeros_like(x),
+            x,
+            _signs(x),
+            *scalars,
+        )
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         return state._replace(
-            count=jnp.int32(-1),
+            n_secants=jnp.int32(-1),
             radius=jnp.maximum(state.length / GROWTH, 1),
             tau=state.length / GROWTH,
             length=jnp.zeros_like(state.length),
@@ -135,7 +143,9 @@ class Auto(AbstractSolver):
         )
 
     def warm_state(self, state: AutoState) -> dict[str, Any]:
-        return {key: getattr(state, key) for key in ("changes", "moves", "count", "tau", "radius")}
+        return {
+            key: getattr(state, key) for key in ("changes", "moves", "n_secants", "tau", "radius")
+        }
 
     def with_warm_state(self, state: AutoState, kept: dict[str, Any]) -> AutoState:
         """Take up the earlier secants if they predict this map's first ΔF from its Δx."""
@@ -143,7 +153,7 @@ class Auto(AbstractSolver):
         past, weights = state._replace(**kept), reciprocal(abs(state.image) + abs(move))
         # Each is brought to the size of the new one, unless it is unused or mostly rounding.
         sizes, memory = abs(past.changes * weights).max(1, initial=0), len(past.changes)
-        used = (jnp.arange(memory) - past.newest) % memory < past.count
+        used = (jnp.arange(memory) - past.newest) % memory < past.n_secants
         used &= sizes > jnp.finfo(sizes.dtype).eps ** (2 / 3)
         factors = jnp.where(used, max_abs(change * weights) / sizes, 0)[:, None]
         past = past._replace(changes=factors * past.changes, moves=factors * past.moves)
@@ -154,9 +164,11 @@ class Auto(AbstractSolver):
         )
         gamma = solve_gram(gram, inner_products(steps, step))[0]
         misfit = max_abs((combination(gamma, past.moves) - move) * weights)
-        # A count with the same place in the ring, at which the fit uses every row.
-        past = past._replace(count=past.count % memory + 4 * memory).with_secant(change, move)
-        return select(misfit < MISFIT * max_abs(change * weights), past, state)
+        # A number of secants with the same place in the ring, at which the fit uses every row.
+        past = past._replace(n_secants=past.n_secants % memory + 4 * memory).with_secant(
+            change, move
+        )
+        return select(misfit < MISFIT * max_abs(step), past, state)
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         r, image, eps = point.residual, point.image, float(jnp.finfo(point.x.dtype).eps)
@@ -177,13 +189,15 @@ class Auto(AbstractSolver):
         # Along the way the map's slope is below −1. Noise looks so too, but does not grow large.
         unstable = state.relaxation * (behind - ahead) > 2 * OVERSHOOT * distance
         unstable &= (norm > OVERSHOOT * before) & (norm > eps**0.25 * r.size**0.5)
-        damps = unstable & (length == 0) & (state.count >= 0) & (state.relaxation > 2**-6)
-        beta = jnp.where(damps, state.relaxation / 2, state.relaxation)
+        damps = unstable & (length == 0) & (state.n_secants >= 0) & (state.relaxation > 2**-6)
+        beta = jnp.where(
+            damps, jnp.maximum(distance / (behind - ahead), state.relaxation / 4), state.relaxation
+        )
         radius, tau = select(rejected, _shrunk(length), (radius, tau))
         state = state.with_secant(r - state.residual, image - state.image)
         r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
         # Half steps end a cycle of two, which an even spacing would never see.
-        halves = point.stagnated & (self.maps_per_step(r, context) % 2 == 0)
+        halves = jnp.asarray(point.stagnated) & (self.maps_per_step(r, context) % 2 == 0)
         plain = image - (1 - jnp.where(halves, beta / 2, beta)) * r
         signs = state.signs | _signs(image)
 
@@ -200,7 +214,7 @@ class Auto(AbstractSolver):
             own = jnp.arange(len(columns), dtype=k.dtype) == k
             return inner_products(columns, line(columns, k)) + jnp.where(own, ridge, 0)
 
-        count = jnp.minimum(state.count, 4 + (state.count >> 2))
+        count = jnp.minimum(state.n_secants, 4 + (state.n_secants >> 2))
         directions = (1 - beta) * state.changes - state.moves
         span = Span.of(directions, gram_row, eps, state.newest, count)
 
@@ -218,29 +232,30 @@ class Auto(AbstractSolver):
         sums = [a * b, b * b, c * c, a * r * weights, a * a]
         along, size, wanted, forward, whole = in_one_pass(sums=sums)
         move -= 2 * jnp.minimum(along / size, 0) * slowest
-        # A step that only fast modes turn against the map's own direction is not to be trusted.
-        backward = (along >= 0) & (2 * forward < -jnp.sqrt(whole))
-        move *= jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
+        # Wait, unless the last move too showed growth; or if the step goes against the map's way.
+        backward = jnp.where(
+            along < 0, ~((ahead > behind) & (behind > 0)), 2 * forward < -jnp.sqrt(whole)
+        )
+        share = jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
 
         # Keep the bounds and the signs, without leaving the span of the map's moves.
-        keep = jnp.clip(1 + radius * r * jnp.where(plain == 0, 0, 1 / plain), KEEP, 1 - KEEP)
+        keep = jnp.clip(1 + r / damping * jnp.where(plain == 0, 0, 1 / plain), KEEP, 1 - KEEP)
         far = jnp.finfo(r.dtype).max
         low = context.limit(plain, jnp.where(signs < 2, keep * plain, -far)) - plain
         high = context.limit(plain, jnp.where(signs & 1 == 0, keep * plain, far)) - plain
-        move = jnp.clip(confine(move, low, high, span, weights * norm)[0], low, high)
+        # What is clipped would look like a slow mode, unless it is far less than the residual.
+        negligible = jnp.minimum(eps**0.75, RIDGE * norm)
+        move = confine(share * move, low, high, span, weights * norm, negligible)[0]
+        move = jnp.clip(move, low, high)
         length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0])
 
         explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
-        ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.count >= LONGEST_WAIT)
-        going = (
-            ready
-            & ~(rejected | unstable | backward)
-            & jnp.logical_not(point.stagnated)
-            & (length < jnp.inf)
-        )
+        ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.n_secants >= LONGEST_WAIT)
+        ready &= (state.length > 0) | (norm > UNEXPLAINED * before)  # a fast map needs no help
+        going = ready & ~(rejected | unstable | backward | point.stagnated) & (length < jnp.inf)
         refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
         x, value = jnp.where(going & ~refused, plain + move, plain), state.value
-        if value is not None:
+        if state.value is not None:
             value = context.objective(x)
             worse = going & ~refused & ~no_worse(value, state.value)
             x, value = select(worse, (plain, state.value), (x, value))

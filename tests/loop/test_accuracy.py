@@ -155,7 +155,7 @@ def rounded_layer(x, weights, bias):
 
 @pytest.mark.parametrize(("tol", "most"), [(None, 300), (1e-7, 1000)])
 def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
-    """Rounding decides which draws take over 300 maps: one in 50, or in 7 under a numeric `tol`."""
+    """Patience is counted in the solver's steps, each of which is several maps here."""
     rng, counts = np.random.default_rng(1), []
     for _ in range(15):
         weights, bias = random_layer(rng)
@@ -166,8 +166,8 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
         sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias), tol=tol)
         assert sol.status in (Status.CONVERGED, Status.STALLED)
         np.testing.assert_allclose(sol.x, exact, atol=2e-3)
-        counts.append(sol.n_maps)
-    assert np.quantile(counts, 0.8) < 300 and max(counts) < most
+        counts.append(sol.n_steps)
+    assert max(counts) < most
 
 
 def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):

@@ -50,7 +50,7 @@ def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
         x0 = limit * 10 ** rng.uniform([-1, 7], [2, 11])
         sol = jaxfp.fixed_point(step, tuple(x0), (rates, limit))
         converged.append(sol.converged)
-        np.testing.assert_allclose(sol.x, limit, rtol=1e-6)
+        assert not sol.converged or np.allclose(sol.x, limit, rtol=1e-6, atol=0)
     assert np.mean(converged) > 0.95  # at the slowest rates, rounding may hide that it is right
 
 

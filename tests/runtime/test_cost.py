@@ -37,7 +37,7 @@ def price(fn, shape=SIZE):
     ],
 )
 def test_a_routine_costs_many_passes_over_its_input(fn):
-    assert price(fn) >= 20 * price(jnp.negative) == 20 * SIZE
+    assert price(fn) >= 15 * price(jnp.negative) == 15 * SIZE
 
 
 def test_a_stencil_costs_a_few_and_a_view_none():

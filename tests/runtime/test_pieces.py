@@ -15,7 +15,7 @@ from jaxfp._runtime import kernel
 pytestmark = pytest.mark.skipif(not kernel.can_fuse(), reason="there are no kernels here")
 
 SIZE = 200
-FIRST_VALUE = r" copy\(%(constant|copy|wrapped_broadcast|x)"
+FIRST_VALUE = r" copy\(%(constant|copy|wrapped_broadcast|broadcast|x)"
 RATES = np.linspace(0.5, 0.99, SIZE)
 
 

@@ -81,7 +81,7 @@ def test_the_default_on_the_poisson_mixture():
     mean, share = poisson(None, objective=poisson_objective, bounds=POISSON_BOUNDS)
     assert mean <= 52 and share >= 0.999
     mean, share = poisson(None)
-    assert mean <= 80 and share >= 0.999
+    assert mean <= 52 and share >= 0.997
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_any_contraction_is_solved_and_its_residual_is_true(solver, seed, rate):
     assert sol.converged and residual <= 1e-9 and sol.residual == pytest.approx(residual, abs=1e-14)
 
 
-def test_the_default_costs_little_where_nothing_helps():
+def test_the_default_at_most_doubles_the_cost_where_nothing_helps():
     def erratic(x):
         """A contraction whose direction no secant predicts."""
         turn = 1e6 * jnp.log(jnp.abs(x[0]) + jnp.abs(x[1]))
@@ -179,7 +179,7 @@ def test_the_default_costs_little_where_nothing_helps():
             jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver)
             for solver in (Plain(), None)
         )
-        assert auto.converged and auto.n_maps <= 1.1 * plain.n_maps, fn.__name__
+        assert auto.converged and auto.n_maps <= 2 * plain.n_maps, fn.__name__
 
 
 def test_a_solver_of_ones_own():

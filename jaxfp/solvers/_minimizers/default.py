@@ -100,7 +100,7 @@ class DefaultMinimizer(AbstractMinimizer):
     def step(self, state: Any, point: Evaluation, context: Any) -> Proposal:
         return self._chosen(state).step(state, point, context)
 
-    def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | None:
+    def _finding(self, state: Any, point: Evaluation, context: Any) -> Any:
         return self._chosen(state)._finding(state, point, context)
 
     def _chosen(self, state: PyTree) -> AbstractMinimizer:

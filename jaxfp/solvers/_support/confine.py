@@ -56,13 +56,13 @@ class Span(NamedTuple):
 
 
 def confine(
-    move: Array, low: Array, high: Array, span: Span, weights: Array
+    move: Array, low: Array, high: Array, span: Span, weights: Array, negligible: Any
 ) -> tuple[Array, Array]:
-    """A move near this one that lies between `low` and `high`, but for a negligible excess.
+    """A move near this one that lies between `low` and `high`, but for a `negligible` excess.
 
     Also returns how far the corrections may have taken it off the invariants.
     """
-    zero, negligible = jnp.zeros((), move.dtype), float(jnp.finfo(move.dtype).eps) ** 0.75
+    zero = jnp.zeros((), move.dtype)
 
     def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         trial, roundoff, root, best = carry
@@ -96,7 +96,14 @@ def within_bounds(
         far = jnp.full_like(move, jnp.finfo(move.dtype).max)
         low, high = (context.limit(origin, side) - origin for side in (-far, far))
         weights = jnp.full_like(move, reciprocal(max_abs(origin) + point.size))
-        move, roundoff = confine(jnp.nan_to_num(move, posinf=0, neginf=0), low, high, span, weights)
+        move, roundoff = confine(
+            jnp.nan_to_num(move, posinf=0, neginf=0),
+            low,
+            high,
+            span,
+            weights,
+            jnp.finfo(move.dtype).eps ** 0.75,
+        )
     return context.limit(origin, origin + move), roundoff
 
 
