@@ -125,17 +125,17 @@ class Estimator(NamedTuple):
         # nothing of where it will stop, and one that grows from next to zero is being repelled.
         sign = jnp.sign(residual).astype(jnp.int8) * stirs
         streak = jnp.where(sign * self.streak > 0, jnp.clip(self.streak + sign, -100, 100), sign)
-        roundoff = jnp.minimum(sizes.leaf, sizes.entry * (1 / VANISHING_ENTRY)) * (ROUNDOFF * eps)
+        roundoff = ROUNDOFF * eps * jnp.minimum(sizes.leaf, sizes.entry * (1 / VANISHING_ENTRY))
         far = step > (AIM_RESIDUAL + 2 * eps) * sizes.entry
         rough, steady = far & (step > roundoff), abs(streak) >= FEW + x.size.bit_length()
         way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
         unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
         repelled = steady & (residual * jnp.sign(x) > promise * own) & ~self.is_roundoff
-        # One that creeps a long way shows a slow mode, however small it is beside the others. If it
-        # nears zero it may also be freezing them, as a variance does under EM.
+        # One that is being taken to zero while its own steps hardly move it converges sublinearly,
+        # and may be freezing others, as a variance does under EM.
         moved = x - self.anchor
-        creeping = steady & (abs(moved) > VANISHING_ENTRY * own)
-        creeping &= (SLOW * step < own) & (step > ROUNDOFF**2 * eps * own)
+        creeping = (own < VANISHING_ENTRY * jnp.minimum(typical_x, sizes.leaf)) & (eps < 1e-10)
+        creeping &= (abs(moved) > VANISHING_ENTRY * own) & (SLOW * step < own)
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, eps / 2 * own)
@@ -182,7 +182,7 @@ class Estimator(NamedTuple):
 
         # The run ends at its aim, or where rounding or noise stops it.
         ends = ~any_far & ((norm * now <= AIM_ERROR) | (now <= 2 * coarsest))
-        ends |= (~any_rough & (idle >= jnp.where(any_far, PATIENCE, FEW))) | settled
+        ends |= (~any_rough & (idle >= FEW)) | settled
         accurate = (2 * norm * bound <= 1) & ((norm < SLOW) | (growth < MARGIN**-3))
         # Rounding hides a limit that is too many plain steps away.
         hidden = (norm > 0.5 / (ROUNDOFF * space.eps)) | (

@@ -220,14 +220,16 @@ class FixedPoint(Loop):
         space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
         eps = space.spread([max(float(jnp.finfo(dtype).eps), returned) for dtype in space.dtypes])
-        reading, own = monitor.estimator.follow(
-            point.x, point.residual, space, eps, least, extrapolated, stirs
-        )
-        if monitor.identified is None:
+        own, other = monitor[:2]
+        if other is None:
+            reading, own = own.follow(
+                point.x, point.residual, space, eps, least, extrapolated, stirs
+            )
             return monitor._replace(estimator=own), reading
+        reading, own = own.follow(point.x, point.residual, space, eps, 0.0, extrapolated, stirs)
         x, image = self._identified(point.x), self._identified(point.image)
-        verdict, other = monitor.identified.follow(
-            x, image - x, Space.of(x), space.eps, 0.0, extrapolated, stirs.any()
+        verdict, other = other.follow(
+            x, image - x, Space.of(x), space.eps, least, extrapolated, stirs.any()
         )
         verdict = verdict._replace(error=reading.error, scale=reading.scale)
         return monitor._replace(estimator=own, identified=other), verdict

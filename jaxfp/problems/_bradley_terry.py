@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import whole_number
+from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._runtime.control import while_loop
 from .._solution import Solution
@@ -96,6 +97,11 @@ class BradleyTerry(Problem):
         # The maximum is unique, and the logarithms would cost several maps.
         return Auto(use_objective=False)
 
+    @property
+    def tol(self) -> Rule:
+        """Only ratios of strengths matter, so a weak team needs as many digits as a strong one."""
+        return Accurate(scale=1.0, identified=_logarithms)
+
     @compiled
     def report(self, sol: Solution) -> Report:
         x = self._pinned(sol.x)
@@ -162,3 +168,7 @@ class BradleyTerry(Problem):
             f"No estimate exists: the group of {listed(members)} {verb} the rest of the league. "
             "Drop it, or add a small prior count to wins off the diagonal."
         )
+
+
+def _logarithms(strengths: Array) -> Array:
+    return jnp.log(jnp.maximum(strengths, jnp.finfo(strengths.dtype).tiny))

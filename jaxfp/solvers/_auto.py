@@ -243,16 +243,21 @@ class Auto(AbstractSolver):
         far = jnp.finfo(r.dtype).max
         low = context.limit(plain, jnp.where(signs < 2, keep * plain, -far)) - plain
         high = context.limit(plain, jnp.where(signs & 1 == 0, keep * plain, far)) - plain
-        # What is clipped would look like a slow mode, unless it is far less than the residual.
-        negligible = jnp.minimum(eps**0.75, RIDGE * norm)
-        move = confine(share * move, low, high, span, weights * norm, negligible)[0]
+        move = confine(share * move, low, high, span, weights * norm)[0]
         move = jnp.clip(move, low, high)
         length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0])
 
+        # What is left of a step that was all but blocked is mostly magnified rounding.
+        blocked = GROWTH * length < share * jnp.sqrt(wanted)
+        tau = jnp.where(blocked & (tau > 0), GROWTH * tau, tau)
         explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
         ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.n_secants >= LONGEST_WAIT)
         ready &= (state.length > 0) | (norm > UNEXPLAINED * before)  # a fast map needs no help
-        going = ready & ~(rejected | unstable | backward | point.stagnated) & (length < jnp.inf)
+        going = (
+            ready
+            & ~(rejected | unstable | backward | blocked | point.stagnated)
+            & (length < jnp.inf)
+        )
         refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
         x, value = jnp.where(going & ~refused, plain + move, plain), state.value
         if state.value is not None:

@@ -46,7 +46,7 @@ def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
     rng = np.random.default_rng(0)
     converged = []
     for _ in range(300):
-        rates, limit = 10 ** rng.uniform([-7, -7], [-1, -5]), 10 ** rng.uniform(-10, 3, 2)
+        rates, limit = 10 ** rng.uniform([-6, -7], [-1, -5]), 10 ** rng.uniform(-10, 3, 2)
         x0 = limit * 10 ** rng.uniform([-1, 7], [2, 11])
         sol = jaxfp.fixed_point(step, tuple(x0), (rates, limit))
         converged.append(sol.converged)

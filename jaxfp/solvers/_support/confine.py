@@ -56,13 +56,13 @@ class Span(NamedTuple):
 
 
 def confine(
-    move: Array, low: Array, high: Array, span: Span, weights: Array, negligible: Any
+    move: Array, low: Array, high: Array, span: Span, weights: Array
 ) -> tuple[Array, Array]:
-    """A move near this one that lies between `low` and `high`, but for a `negligible` excess.
+    """A move near this one that lies between `low` and `high`, but for a negligible excess.
 
     Also returns how far the corrections may have taken it off the invariants.
     """
-    zero = jnp.zeros((), move.dtype)
+    zero, negligible = jnp.zeros((), move.dtype), float(jnp.finfo(move.dtype).eps) ** 0.75
 
     def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         trial, roundoff, root, best = carry
@@ -96,14 +96,7 @@ def within_bounds(
         far = jnp.full_like(move, jnp.finfo(move.dtype).max)
         low, high = (context.limit(origin, side) - origin for side in (-far, far))
         weights = jnp.full_like(move, reciprocal(max_abs(origin) + point.size))
-        move, roundoff = confine(
-            jnp.nan_to_num(move, posinf=0, neginf=0),
-            low,
-            high,
-            span,
-            weights,
-            jnp.finfo(move.dtype).eps ** 0.75,
-        )
+        move, roundoff = confine(jnp.nan_to_num(move, posinf=0, neginf=0), low, high, span, weights)
     return context.limit(origin, origin + move), roundoff
 
 
