@@ -15,8 +15,9 @@ from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, fori_loop, select, update_if
+from .._runtime.staging import is_builtin
 from .._solution import Status
-from ..solvers._base import Evaluation
+from ..solvers._base import Evaluation, Proposal
 from .accuracy import Estimator, Reading
 from .loop import Carry, Loop, Recovery, cast_like, first_status
 from .record import RUNNING, Sample
@@ -90,7 +91,7 @@ class FixedPoint(Loop):
             if record is not None:
                 point, _ = self._point(x, output, record)
                 sample = Sample(x, self._verdict(point, task).residual, point.size, None, None)
-                record = select(index < count - 1, record.counted(sample, task), record)
+                record = record.counted(sample, task, index < count - 1)
             return x, output, record
 
         blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(vector=carry.x)
@@ -118,24 +119,21 @@ class FixedPoint(Loop):
         met = (reading.converged if is_default else verdict.met) & ok & ~reshaped & ~reading.outrun
         monitor, worse, checks = self._check_objective(monitor, point, task, met)
         converged = met & ~worse
-        diverged = (top > DIVERGED * jnp.maximum(origin, 1)) & (
-            point.size > DIVERGED * record.best.residual
-        )
+        diverged = top > DIVERGED * jnp.maximum(origin, 1)
+        diverged &= point.size > DIVERGED * record.best.residual
         diverged |= reading.outrun
         diverged |= reading.drifting & (monitor.attempt == PLAIN_AFTER_DIVERGING)
         failed = ~converged & (~ok | diverged | (reading.cycling & ~reading.stalled))
 
         # Ask the solver for the next.
         point = point._replace(scale=reading.scale, stagnated=reading.stagnated)
-        proposal = self.solver.step(carry.state, point, task)
+        proposal = self._propose(carry.state, point, task, ok)
         state = self._recalled(cast_like(proposal.state, carry.state), monitor)
 
         # A failed extrapolation gives way to its plain step. For any other failure an earlier
         # extrapolation may be to blame.
-        undo, abandoned = (
-            ~ok & recovery.extrapolated,
-            worse | (ok & ~met & (reading.drifting | proposal.stalled)),
-        )
+        undo = ~ok & recovery.extrapolated
+        abandoned = worse | (ok & ~met & (reading.drifting | proposal.stalled))
         restart = (failed | abandoned) & monitor.strayed & ~undo
         failure = first_status(
             (~ok, Status.NONFINITE), (diverged, Status.DIVERGED), (True, Status.CYCLING)
@@ -155,6 +153,7 @@ class FixedPoint(Loop):
         calls = verdict.n_objectives + checks + proposal.n_objectives
         after = record.judged(sample, ok & ~worse, status, calls, proposal.ends_step, self.task)
 
+        # Go on, go back, or begin again.
         again = jnp.where(diverged & ok, PLAIN_AFTER_DIVERGING, PLAIN)
         again = jnp.where((monitor.attempt == FIRST) & ~abandoned, HALVED, again)
         attempt = jnp.where(restart, again, monitor.attempt).astype(jnp.int32)
@@ -177,12 +176,21 @@ class FixedPoint(Loop):
         relaxation = jnp.where(attempt < PLAIN, proposal.relaxation, 1).astype(top.dtype)
         attempt = jnp.maximum(attempt, extrapolated * FIRST)
         monitor = Monitor(own, identified, relaxation, monitor.ceiling, attempt)
-        x = jnp.where(
-            restart,
-            self.x0,
-            jnp.where(jnp.where(undo, carry.x == -jnp.inf, neginf_mask), -jnp.inf, x),
-        )
+        neginf_mask = jnp.where(undo, carry.x == -jnp.inf, neginf_mask)
+        x = jnp.where(restart, self.x0, jnp.where(neginf_mask, -jnp.inf, x))
         return Carry(x, select(undo | restart, fresh, state), onward, after, monitor)
+
+    def _propose(self, state: PyTree, point: Evaluation, task: Task, ok: Array) -> Proposal:
+        """The solver's step. A user's solver may count on finite points, and jaxfp's need not."""
+        if is_builtin(self.solver):
+            return self.solver.step(state, point, task)
+        no = jnp.bool_(False)
+        stay = Proposal(point.x, state, no, jnp.int32(0), no, None, no, jnp.ones_like(point.size))
+
+        def step() -> Proposal:
+            return cast_like(self.solver.step(state, point, task)._replace(step_length=None), stay)
+
+        return cond(ok, step, lambda: stay)
 
     def _recalled(self, state: PyTree, monitor: Monitor) -> PyTree:
         """The solver's state with an earlier solve's, once two maps can show whether that fits."""

@@ -44,9 +44,9 @@ class Record(NamedTuple):
     last: Sample | None  # kept if there is an objective, by which it may be the better one
     history: History | None
 
-    def counted(self, sample: Sample, task: Task) -> "Record":
-        """The record with one more map, and its row in the history."""
-        running = self.status == RUNNING
+    def counted(self, sample: Sample, task: Task, due: Any = True) -> "Record":
+        """The record with one more map, and its row in the history, if that is `due`."""
+        running = (self.status == RUNNING) & due
         history = self.history and _with_row(self.history, sample, running, task)
         return self._replace(n_maps=self.n_maps + running, history=history)
 

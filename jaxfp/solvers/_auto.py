@@ -36,7 +36,8 @@ RIDGE = 1e-5
 # Zero traps a multiplicative map. So an entry that has never changed sign keeps at least this share
 # of itself, and loses no more than this unless its own steps would within the radius.
 KEEP = 0.1
-# Secants from another problem are used if they predict one of this problem to within this share.
+# Secants from another problem are used if they predict one of this problem to within this share
+# of its Δx.
 MISFIT = 0.1
 # With few unknowns more secants cost little, and with many they cost too much memory.
 SMALL, LARGE = 2**7, 2**14
@@ -159,16 +160,12 @@ class Auto(AbstractSolver):
         past = past._replace(changes=factors * past.changes, moves=factors * past.moves)
 
         steps, step = (past.moves - past.changes) * weights, (move - change) * weights
-        gram = matmul(steps, steps.T) + RIDGE * jnp.sum(step * step) * jnp.eye(
-            memory, dtype=step.dtype
-        )
-        gamma = solve_gram(gram, inner_products(steps, step))[0]
+        ridge = RIDGE * jnp.sum(step * step) * jnp.eye(memory, dtype=step.dtype)
+        gamma = solve_gram(matmul(steps, steps.T) + ridge, inner_products(steps, step))[0]
         misfit = max_abs((combination(gamma, past.moves) - move) * weights)
         # A number of secants with the same place in the ring, at which the fit uses every row.
-        past = past._replace(n_secants=past.n_secants % memory + 4 * memory).with_secant(
-            change, move
-        )
-        return select(misfit < MISFIT * max_abs(step), past, state)
+        past = past._replace(n_secants=past.n_secants % memory + 4 * memory)
+        return select(misfit < MISFIT * max_abs(step), past.with_secant(change, move), state)
 
     def step(self, state: AutoState, point: Evaluation, context: Context) -> Proposal:
         r, image, eps = point.residual, point.image, float(jnp.finfo(point.x.dtype).eps)
@@ -232,7 +229,8 @@ class Auto(AbstractSolver):
         sums = [a * b, b * b, c * c, a * r * weights, a * a]
         along, size, wanted, forward, whole = in_one_pass(sums=sums)
         move -= 2 * jnp.minimum(along / size, 0) * slowest
-        # Wait, unless the last move too showed growth; or if the step goes against the map's way.
+        # Noise can fake that, so the last move must have shown growth too. And a step that is not
+        # reflected must not go against the map's own direction.
         backward = jnp.where(
             along < 0, ~((ahead > behind) & (behind > 0)), 2 * forward < -jnp.sqrt(whole)
         )
@@ -253,11 +251,8 @@ class Auto(AbstractSolver):
         explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
         ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.n_secants >= LONGEST_WAIT)
         ready &= (state.length > 0) | (norm > UNEXPLAINED * before)  # a fast map needs no help
-        going = (
-            ready
-            & ~(rejected | unstable | backward | blocked | point.stagnated)
-            & (length < jnp.inf)
-        )
+        doubtful = rejected | unstable | backward | blocked | point.stagnated
+        going = ready & ~doubtful & (length < jnp.inf)
         refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
         x, value = jnp.where(going & ~refused, plain + move, plain), state.value
         if state.value is not None:

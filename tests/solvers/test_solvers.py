@@ -193,6 +193,22 @@ def test_a_solver_of_ones_own():
     assert jaxfp.fixed_point(lambda x: 4 - x, 0.0, solver=Averaging()).x == 2
 
 
+def test_a_solver_of_ones_own_is_shown_only_finite_points():
+    seen = []
+
+    class Bold(jaxfp.AbstractSolver):
+        def init(self, x, context):
+            return ()
+
+        def step(self, state, point, context):
+            jax.debug.callback(seen.append, point.image)
+            return jaxfp.Proposal(point.x + 1.9 * point.residual, state)
+
+    sol = jaxfp.fixed_point(jnp.sqrt, 100.0, solver=Bold())
+    jax.effects_barrier()
+    assert sol.x == pytest.approx(1) and len(seen) < sol.n_maps and np.isfinite(seen).all()
+
+
 @pytest.mark.parametrize(
     "make",
     [
