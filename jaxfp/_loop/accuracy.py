@@ -30,7 +30,7 @@ MARGIN = 4
 FEW = 5
 # A run stagnates if so many steps, a power of 2, bring no residual below this share of the lowest.
 PATIENCE, PROGRESS = 16, 0.99
-# After so many, and half of the run, nothing more is to be expected.
+# After so many, and a quarter of the run, nothing more is to be expected.
 HOPELESS = 200
 # Under sublinear convergence the norm of (I − J)⁻¹ has no bound. So one above this is believed only
 # once it has stopped growing.
@@ -84,7 +84,7 @@ class Estimator(NamedTuple):
     growth: Array  # 1 while that grows, and then falling with the residual
     error_factor: Array  # from a residual in those units to an error in the user's
     risen: Array  # steps for which the residual has been well above the anchor's
-    lowest: Array  # the lowest residual, as a share of the anchor's
+    lowest: Array  # the lowest residual by leaves and by entries, as shares of the anchor's
     idle: Array  # steps since then
     age: Array  # in steps; 0 makes the next point a new start
 
@@ -93,7 +93,19 @@ class Estimator(NamedTuple):
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)
         no, streak = jnp.zeros_like(x, bool), jnp.zeros_like(x, jnp.int8)
         return cls(
-            x, abs(x), no, streak, x, jnp.zeros_like(x), one, one, one, zero, one, zero, zero
+            x,
+            abs(x),
+            no,
+            streak,
+            x,
+            jnp.zeros_like(x),
+            one,
+            one,
+            one,
+            zero,
+            jnp.stack([one, one]),
+            zero,
+            zero,
         )
 
     def follow(
@@ -170,14 +182,14 @@ class Estimator(NamedTuple):
         error = now * jnp.fmax(factor * sizes.top, jnp.where(any_rough, slope, 0))
 
         # After a stretch of plain steps, an entry that does not move steadily has only noise left.
-        share = fine / fine_level
-        progress = first | (share < PROGRESS * self.lowest)
-        lowest = jnp.where(progress | afresh, share, self.lowest)
+        share = jnp.stack([now / level, fine / fine_level])
+        progress = first | (share < PROGRESS * self.lowest).any()
+        lowest = jnp.where(afresh | (share < PROGRESS * self.lowest), share, self.lowest)
         idle = (self.idle + 1) * ~progress
         stagnated = (idle & PATIENCE > 0) & ((bound <= 1) | (idle >= 2 * PATIENCE))
         due = stagnated & (idle & (PATIENCE - 1) == PATIENCE - 1)
         settled = due & (8 * idle > self.age) & ~moving
-        hopeless = settled & (idle > HOPELESS) & (2 * idle > self.age)
+        hopeless = settled & (idle > HOPELESS) & (MARGIN * idle > self.age)
         is_roundoff = due & rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)
 
         # The run ends at its aim, or where rounding or noise stops it.

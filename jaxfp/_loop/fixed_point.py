@@ -27,9 +27,8 @@ from .task import Output, Task
 # A run diverges once x is this many times its start, or 1, and its residual as many times its best.
 DIVERGED = 1e20
 # A run that fails after extrapolating begins again: first with extrapolations half as long, and
-# then with none, so that a map which plain iteration solves is not lost. If it diverged, plain
-# iteration gets only a while to do better.
-NOT_EXTRAPOLATED, FIRST, HALVED, PLAIN, PLAIN_AFTER_DIVERGING = range(5)
+# then with none, so that a map which plain iteration solves is not lost.
+NOT_EXTRAPOLATED, FIRST, HALVED, PLAIN = range(4)
 
 
 class Monitor(NamedTuple):
@@ -122,7 +121,7 @@ class FixedPoint(Loop):
         diverged = top > DIVERGED * jnp.maximum(origin, 1)
         diverged &= point.size > DIVERGED * record.best.residual
         diverged |= reading.outrun
-        diverged |= reading.drifting & (monitor.attempt == PLAIN_AFTER_DIVERGING)
+        diverged |= reading.drifting & (monitor.attempt == PLAIN)
         failed = ~converged & (~ok | diverged | (reading.cycling & ~reading.stalled))
 
         # Ask the solver for the next.
@@ -139,14 +138,11 @@ class FixedPoint(Loop):
             (~ok, Status.NONFINITE), (diverged, Status.DIVERGED), (True, Status.CYCLING)
         )
         budget = self.max_maps - (self.past or {}).get("spent", 0)
-        spent = jnp.where(
-            monitor.attempt == PLAIN_AFTER_DIVERGING, Status.DIVERGED, Status.MAX_MAPS
-        )
         status = first_status(
             (converged, Status.CONVERGED),
             (failed & ~undo & ~restart, failure),
             ((reading.stalled | ((point.size == 0) & ~reshaped)) & ok & ~restart, Status.STALLED),
-            (record.n_maps >= budget - self._maps_per_step, spent),
+            (record.n_maps >= budget - self._maps_per_step, Status.MAX_MAPS),
         )
         residual = jnp.where(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)
@@ -154,8 +150,7 @@ class FixedPoint(Loop):
         after = record.judged(sample, ok & ~worse, status, calls, proposal.ends_step, self.task)
 
         # Go on, go back, or begin again.
-        again = jnp.where(diverged & ok, PLAIN_AFTER_DIVERGING, PLAIN)
-        again = jnp.where((monitor.attempt == FIRST) & ~abandoned, HALVED, again)
+        again = jnp.where((monitor.attempt == FIRST) & ~abandoned, HALVED, PLAIN)
         attempt = jnp.where(restart, again, monitor.attempt).astype(jnp.int32)
         damping = jnp.where(sample.residual < record.best.residual, 1, recovery.damping)
         damping = jnp.minimum(

@@ -121,3 +121,12 @@ def test_many_leaves_each_have_their_own_scale_in_a_program_of_one_size():
 def test_a_count_too_large_to_allocate_is_refused_with_its_limit(call):
     with pytest.raises(ValueError, match=r"must be at most [\d,]+"):
         call()
+
+
+def test_a_pulse_that_fades_as_it_goes_round_is_no_cycle():
+    pulse = np.eye(400)[0]
+    sol = jaxfp.fixed_point(
+        lambda x: 0.995 * jnp.roll(x, 1) + pulse, 0 * pulse, solver=jaxfp.Plain()
+    )
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, 0.995 ** np.arange(400) / (1 - 0.995**400), rtol=1e-6)
