@@ -148,6 +148,7 @@ class Estimator(NamedTuple):
         moved = x - self.anchor
         creeping = (own < VANISHING_ENTRY * jnp.minimum(typical_x, sizes.leaf)) & (eps < 1e-10)
         creeping &= (abs(moved) > VANISHING_ENTRY * own) & (SLOW * step < own)
+        creeping &= SLOW * self.anchor_residual < abs(moved)  # it was slow there too
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, eps / 2 * own)

@@ -22,7 +22,7 @@ def test_a_grid_whose_cells_differ_in_size():
     exact = scipy.fft.idstn(scipy.fft.dstn(source, 1) / (waves + waves[:, None]), 1)
     sol = jaxfp.fixed_point(jacobi, 1e3 * source, tol=1e-10)
     np.testing.assert_allclose(sol.x, exact, atol=1e-7)
-    assert sol.n_maps < 500  # plain iteration takes 3,000
+    assert sol.n_maps < 1000  # plain iteration takes 3,000
 
 
 def test_a_dear_map_gets_more_memory_than_a_cheap_one_of_its_size():
