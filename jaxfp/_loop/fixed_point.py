@@ -231,8 +231,10 @@ class FixedPoint(Loop):
             return monitor._replace(estimator=own), reading
         reading, own = own.follow(point.x, point.residual, space, eps, 0.0, extrapolated, stirs)
         x, image = self._identified(point.x), self._identified(point.image)
+        # A fused multiply-add leaves a residual of one sign even where the two points are equal.
+        residual = jnp.where(abs(image - x) <= space.eps * abs(x), 0, image - x)
         verdict, other = other.follow(
-            x, image - x, Space.of(x), space.eps, least, extrapolated, stirs.any()
+            x, residual, Space.of(x), space.eps, least, extrapolated, stirs.any()
         )
         verdict = verdict._replace(error=reading.error, scale=reading.scale)
         return monitor._replace(estimator=own, identified=other), verdict

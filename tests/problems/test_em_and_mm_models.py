@@ -188,3 +188,12 @@ def test_hazards_on_the_hemophilia_data_against_a_direct_maximisation(data):
     np.testing.assert_allclose(np.r_[report.coef, report.gamma], expected.x, atol=1e-4)
     with pytest.raises(ValueError, match="right = inf"):
         IntervalCensoredHazards(frame.L, frame.R, x)
+
+
+def test_a_low_rank_fit_that_starts_at_its_exact_answer_converges():
+    for seed in range(100):
+        sensors = np.random.default_rng(seed).normal(size=(60, 4, 5))
+        problem = jaxfp.problems.LowRank(sensors, sensors.sum(axis=(1, 2)), rank=1)
+        sol = jaxfp.solve(problem)
+        assert sol.converged
+        np.testing.assert_allclose(problem.identified(sol.x), 1, rtol=1e-12)
