@@ -142,6 +142,8 @@ class Estimator(NamedTuple):
         rough, steady = far & (step > roundoff), abs(streak) >= FEW + x.size.bit_length()
         way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
         unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
+        # Rounding does not keep one sign, so a few units of it that do are motion too.
+        unslowed |= steady & far & (step > MARGIN * eps * sizes.leaf) & ~rough
         repelled = steady & (residual * jnp.sign(x) > promise * own) & ~self.is_roundoff
         # One that is being taken to zero while its own steps hardly move it converges sublinearly,
         # and may be freezing others, as a variance does under EM.
