@@ -37,8 +37,8 @@ def _run(request: Request) -> Solution:
         with contextlib.suppress(BoundRule):
             staged = stage(user, request.x0)
             # Only a function inside a solver or a rule still needs args.
-            args = user.args if any(map(callable, jax.tree.leaves(request.options))) else ()
-            args = args if is_builtin(request.options) else user.args
+            has_hook = any(map(callable, jax.tree.leaves(request.options)))
+            args = user.args if has_hook or not is_builtin(request.options) else ()
             # The staged functions go in as data, since the numbers that they hold may be Python's.
             request = request._replace(user=cast(Any, None))
             return run_compiled(_solve_staged, (args, staged), request)

@@ -202,8 +202,6 @@ class Space:
 
     def leaf_maxima(self, vector: Array) -> Array:
         """For each entry of a nonnegative vector, the largest of its leaf."""
-        if len(self.sizes) == 1:
-            return max_abs(vector)
         if len(self.sizes) <= FEW_LEAVES:
             return self.join([jnp.full_like(part, max_abs(part)) for part in self.split(vector)])
         leaf = self.fill(list(range(len(self.sizes)))).astype(jnp.int32)

@@ -114,8 +114,8 @@ class FixedPoint(Loop):
         # Judge the point.
         monitor, reading = self._follow(monitor, point, output, recovery)
         verdict = self._verdict(point, task)
-        is_default = self.rule is not None and isinstance(self.rule._core, Accurate)
-        met = (reading.converged if is_default else verdict.met) & ok & ~reshaped & ~reading.outrun
+        met = reading.converged if self._is_default else verdict.met
+        met = met & ok & ~reshaped & ~reading.outrun
         monitor, worse, checks = self._check_objective(monitor, point, task, met)
         converged = met & ~worse
         diverged = top > DIVERGED * jnp.maximum(origin, 1)

@@ -22,7 +22,7 @@ from .._runtime.control import cond, select
 from .._solution import History, Solution, Status
 from ..solvers._base import AbstractSolver
 from .record import RUNNING, Record, Sample, blank_history
-from .stopping import Rule
+from .stopping import Accurate, Rule
 from .task import Output, Task
 
 
@@ -161,6 +161,10 @@ class Loop(eqx.Module):
             error=sample.error,
             state=state,
         )
+
+    @property
+    def _is_default(self) -> bool:
+        return self.rule is not None and isinstance(self.rule._core, Accurate)
 
     def _visible(self, x: Array) -> Array:
         """`x` as the solver sees it."""

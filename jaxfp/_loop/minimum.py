@@ -17,7 +17,7 @@ from ..solvers._minimizers.descent import Descent
 from .loop import Carry, Loop, Recovery, cast_like, first_status
 from .nearness import GIVEN_UP, Nearness, Progress
 from .record import RUNNING, Sample
-from .stopping import Accurate, Verdict
+from .stopping import Verdict
 from .task import Output
 
 # Below this damping the solve gives up.
@@ -46,10 +46,6 @@ class Minimum(Loop):
     def step_length(curvature: Callable[[], Array]) -> Array:
         largest = curvature()
         return jnp.where(largest > 0, 1 / largest, 1)
-
-    @property
-    def _is_default(self) -> bool:
-        return self.rule is not None and isinstance(self.rule._core, Accurate)
 
     @property
     def _is_unguarded(self) -> bool:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._checks import MOST_ENTRIES, whole_number
+from .._checks import whole_number
 from .._runtime.progress import Meter
 from . import hosts
 from .checkpoint import Batch, Checkpoint
@@ -65,11 +65,7 @@ def monte_carlo(
         >>> int(jaxfp.monte_carlo(replicate, jax.random.key(0), 100).sum())
         100
     """
-    n, key = whole_number(n, "n", 1, MOST_ENTRIES), _typed_key(key)
-    if n > 2**32:
-        raise ValueError(
-            f"n must be at most 2**32, the number of keys that fold_in gives, not {n}."
-        )
+    n, key = whole_number(n, "n", 1, 2**32), _typed_key(key)  # as many keys as fold_in gives
     if batch_size is not None:
         batch_size = whole_number(batch_size, "batch_size", 1, math.inf)
     if mesh is not None and not isinstance(mesh, Mesh):
