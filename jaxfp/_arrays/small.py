@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._runtime.control import fori_loop
+from .._runtime.control import fori_loop, select
 from .._runtime.kernel import MAX_ENTRIES
 from .vector import UNROLLED
 
@@ -88,21 +89,23 @@ def inverse_root(
     threshold: ArrayLike,
     first: Any,
     count: Any,
+    ridge: ArrayLike = 0.0,
 ) -> Array:
-    """Z such that Z′Z inverts a Gram matrix's block of `count` columns, in turn round from `first`.
+    """Z such that Z′Z inverts a ridged Gram matrix's `count` columns, in turn round from `first`.
 
     Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
     """
-    turns = jax.lax.rem(jnp.arange(n, dtype=jnp.int32) + (n - first), jnp.int32(n))
+    turns = jax.lax.rem(np.arange(n, 2 * n, dtype=np.int32) - first, np.int32(n))
+    used = turns < count
 
     # Cholesky's method. The factor fills the columns still to come, and its inverse those done.
     def extend(done: Array, packed: Array) -> Array:
-        k = jax.lax.rem(first + jnp.int32(done), jnp.int32(n))
-        given = jnp.where((turns >= done) & (turns < count), gram_row(k), 0)
+        k = jax.lax.rem(first + done.astype(np.int32), np.int32(n))
+        given = select(used & (turns >= done), gram_row(k), 0)
         row = given - combination(line(packed, k, 1), packed)
-        pivot = line(row, k)
-        kept = pivot > threshold * line(given, k)
-        row = jnp.where(kept, jnp.where(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
+        pivot = line(row, k) + ridge
+        kept = (done < count) & (pivot > threshold * line(given, k))
+        row = select(kept, select(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
         # The zeros come from `row`, so that XLA sees that it may write them in place.
         return write(write(packed, 0 * row, k, axis=1), row, k)
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from .._runtime.control import select
 from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
 
 # Up to this length a reduction is written out, so that it fuses with its neighbours.
@@ -18,7 +20,7 @@ UNROLLED = 3
 def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
     """For vectors of one length: the largest modulus in each of `peaks`, then each of the sums.
 
-    A peak is 0 for no entries and infinite if any is NaN. That of a mask is whether any is set.
+    A peak is 0 for no entries and NaN if any is. That of a mask is whether any is set.
     """
     return _one_pass(list(peaks), list(sums))
 
@@ -37,9 +39,8 @@ def _one_pass(peaks: list[Array], sums: list[Array]) -> list[Array]:
     if size > MAX_VECTOR and sums:  # a running sum would lose too many digits
         return [*(in_one_pass(peaks) if peaks else ()), *map(jnp.sum, sums)]
     totals = _reduce([*terms, *sums], len(peaks))
-    infinite = np.array(np.inf, dtype).view(bits)
     found = [
-        total > 0 if v.dtype == bool else lax.bitcast_convert_type(lax.min(total, infinite), dtype)
+        total > 0 if v.dtype == bool else lax.bitcast_convert_type(total, dtype)
         for v, total in zip(peaks, totals, strict=False)
     ]
     return [*found, *totals[len(peaks) :]]
@@ -77,8 +78,9 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def max_abs(v: Array) -> Array:
-    """The maximum norm, as `in_one_pass` has it."""
-    return in_one_pass([v.ravel()])[0]
+    """The maximum norm; infinite if any entry is NaN."""
+    (peak,) = in_one_pass([v.ravel()])
+    return select(peak == peak, peak, jnp.inf)
 
 
 def largest(v: Array) -> Array:
@@ -93,6 +95,6 @@ def two_norm(v: Array) -> Array:
     return size * jnp.sqrt(dot(unit, unit))
 
 
-def reciprocal(scale: Array) -> Array:
+def reciprocal(scale: Array, numerator: ArrayLike = 1) -> Array:
     """Weights for these scales; an entry with no size has no weight."""
-    return jnp.where(scale >= 16 * jnp.finfo(scale.dtype).tiny, 1 / scale, 0)
+    return select(scale >= 16 * jnp.finfo(scale.dtype).tiny, numerator / scale, 0)

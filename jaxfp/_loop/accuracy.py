@@ -8,11 +8,12 @@ than their residuals. One of the two is an anchor, which moves up as the residua
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._arrays.tree import Space
-from .._arrays.vector import in_one_pass, max_abs, reciprocal
+from .._arrays.vector import in_one_pass, reciprocal
+from .._runtime.control import select
+from ..solvers._base import Evaluation
 
 # The most that a converged leaf may be off, for its size: in float64, and in coarser types.
 PROMISE = 1e-6, 1e-2
@@ -37,6 +38,32 @@ HOPELESS = 200
 SLOW = 1e5
 
 
+class Precision(NamedTuple):
+    """What the floating types of the leaves allow."""
+
+    eps: Any  # each entry's rounding unit
+    coarsest: float
+    promise: float  # for the finest leaf
+    weight: Any  # that promise, as a share of each entry's
+
+    @classmethod
+    def of(cls, space: Space, least_eps: float) -> "Precision":
+        units = [max(float(jnp.finfo(dtype).eps), least_eps) for dtype in space.dtypes]
+        # The half types cannot keep even float32's promise.
+        promises = [max(PROMISE[eps > 1e-10], 2 * ROUNDOFF * eps) for eps in units]
+        weight = space.spread([min(promises) / promise for promise in promises])
+        return cls(space.spread(units), max(units), min(promises), weight)
+
+
+class Path(NamedTuple):
+    """How the run came to a point."""
+
+    extrapolated: Array
+    # False for an entry that plain steps did not take the way of its residual, as in a cycle that
+    # is seen only at every kth map.
+    followed: Array
+
+
 class Reading(NamedTuple):
     """What the estimator makes of one point."""
 
@@ -56,19 +83,20 @@ class Sizes(NamedTuple):
     top: Array  # the largest entry
     leaf: Array  # the size of its leaf, for which accuracy is promised
     scale: Array  # its typical size, which the solver is told
-    entry: Array  # its own size, unless it is vanishing
+    small: Array  # below this it is vanishing
+    least: Array  # what it counts as then
 
     @classmethod
     def of(
         cls, own: Array, typical_x: Array, is_roundoff: Array, least: Any, space: Space
     ) -> "Sizes":
-        top = max_abs(own)
-        least = jnp.where(is_roundoff, top, least)
+        (top,) = in_one_pass([own])
+        least = select(is_roundoff, top, least)
         leaf = jnp.maximum(top if len(space.sizes) == 1 else space.leaf_maxima(own), least)
         leaf = jnp.maximum(leaf, VANISHING_LEAF * jnp.minimum(typical_x, 1))
-        entry = jnp.maximum(own, VANISHING_ENTRY * jnp.minimum(typical_x, leaf))
         scale = jnp.minimum(typical_x, ROUNDOFF * leaf)  # a distant start sets no scale
-        return cls(top, leaf, jnp.maximum(scale, least), jnp.maximum(entry, least))
+        small = VANISHING_ENTRY * jnp.minimum(typical_x, leaf)
+        return cls(top, leaf, jnp.maximum(scale, least), small, jnp.maximum(small, least))
 
 
 class Estimator(NamedTuple):
@@ -82,148 +110,110 @@ class Estimator(NamedTuple):
     anchor_residual: Array  # its modulus, and at least what rounding hides
     inverse_jacobian_norm: Array  # in units of each leaf's size
     growth: Array  # 1 while that grows, and then falling with the residual
-    error_factor: Array  # from a residual in those units to an error in the user's
     risen: Array  # steps for which the residual has been well above the anchor's
-    lowest: Array  # the lowest residual by leaves and by entries, as shares of the anchor's
+    lowest: Array  # the lowest residual, as a share of the anchor's
     idle: Array  # steps since then
     age: Array  # in steps; 0 makes the next point a new start
 
     @classmethod
     def at(cls, x: Array) -> "Estimator":
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)
-        no, streak = jnp.zeros_like(x, bool), jnp.zeros_like(x, jnp.int8)
-        return cls(
-            x,
-            abs(x),
-            no,
-            streak,
-            x,
-            jnp.zeros_like(x),
-            one,
-            one,
-            one,
-            zero,
-            jnp.stack([one, one]),
-            zero,
-            zero,
-        )
+        no, streak = jnp.zeros_like(x, bool), jnp.zeros_like(x, jnp.int32)
+        return cls(x, abs(x), no, streak, x, jnp.zeros_like(x), one, one, zero, one, zero, zero)
 
     def follow(
-        self,
-        x: Array,
-        residual: Array,
-        space: Space,
-        eps: Any,
-        least: Any,
-        extrapolated: Array,
-        stirs: Any,
+        self, point: Evaluation, path: Path, least: Any, space: Space, precision: Precision
     ) -> tuple[Reading, "Estimator"]:
-        """Take in a point. `eps` is each entry's rounding unit, and `least` its least size.
-
-        `stirs` is false for an entry that plain steps have not taken the way of its residual, as in
-        a cycle that is seen only at every kth map.
-        """
-        half = (
-            (eps > 1e-6) * 2 * ROUNDOFF * eps
-        )  # the half types cannot keep even float32's promise
-        promise = (eps < 1e-10) * PROMISE[0] + (eps >= 1e-10) * PROMISE[1] + half
-        coarsest = eps.max() if np.ndim(eps) else eps
-        finest, first = float(jnp.finfo(x.dtype).eps), self.age == 0
-        step, own = abs(residual), jnp.maximum(abs(x), abs(x + residual))
+        """Take in a point. An entry counts as having a size of at least `least`."""
+        x, eps, first = point.x, precision.eps, self.age == 0
+        step, size, moved = abs(point.residual), abs(x), x - self.anchor
+        own = jnp.maximum(size, abs(point.image))
         typical_x = jnp.maximum(self.typical_x, own)
         sizes = Sizes.of(own, typical_x, self.is_roundoff, least, space)
 
-        # Which entries are on their way. One that has moved at one speed all along has shown
-        # nothing of where it will stop, and one that grows from next to zero is being repelled.
-        sign = jnp.sign(residual).astype(jnp.int8) * stirs
-        streak = jnp.where(sign * self.streak > 0, jnp.clip(self.streak + sign, -100, 100), sign)
-        roundoff = ROUNDOFF * eps * jnp.minimum(sizes.leaf, sizes.entry * (1 / VANISHING_ENTRY))
-        far = step > (AIM_RESIDUAL + 2 * eps) * sizes.entry
-        rough, steady = far & (step > roundoff), abs(streak) >= FEW + x.size.bit_length()
-        way = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm) * step
-        unslowed = (abs(streak) > jnp.minimum(self.age, 99)) & (abs(x - self.start) <= way)
-        # Rounding does not keep one sign, so a few units of it that do are motion too.
-        unslowed |= steady & far & (step > MARGIN * eps * sizes.leaf) & ~rough
-        repelled = steady & (residual * jnp.sign(x) > promise * own) & ~self.is_roundoff
-        # One that is being taken to zero while its own steps hardly move it converges sublinearly,
+        # Rounding and noise keep no sign for long. So an entry is moving if its residual does, and
+        # is more than a few rounding units.
+        sign = select(path.followed | first, jnp.sign(point.residual).astype(jnp.int32), 0)
+        streak = select(sign * self.streak > 0, self.streak + sign, sign)
+        run, entry = abs(streak), jnp.maximum(own, sizes.least)
+        noise = MARGIN * eps * jnp.minimum(sizes.leaf, entry / VANISHING_ENTRY)
+        steady, far = run >= FEW + x.size.bit_length(), step > (AIM_RESIDUAL + 2 * eps) * entry
+        moving, rough = steady & (step > noise), far & (step > ROUNDOFF / MARGIN * noise)
+        # However small its steps are, it has shown nothing of where it will stop if it has kept one
+        # speed all along, or is being repelled from next to zero.
+        reach = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm)
+        underway = (run > self.age) & (abs(x - self.start) <= reach * step)
+        underway |= steady & (size < (1 - precision.promise) * own) & ~self.is_roundoff
+        # If it is being taken to zero while its own steps hardly move it, it converges sublinearly,
         # and may be freezing others, as a variance does under EM.
-        moved = x - self.anchor
-        creeping = (own < VANISHING_ENTRY * jnp.minimum(typical_x, sizes.leaf)) & (eps < 1e-10)
-        creeping &= (abs(moved) > VANISHING_ENTRY * own) & (SLOW * step < own)
-        creeping &= SLOW * self.anchor_residual < abs(moved)  # it was slow there too
+        sublinear = (own < sizes.small) & (SLOW * step < own)
+        sublinear &= abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, eps / 2 * own)
-        by_leaf, by_entry = reciprocal(sizes.leaf), reciprocal(sizes.entry)
+        by_leaf = reciprocal(sizes.leaf, precision.weight)
+        by_entry = reciprocal(jnp.maximum(abs(self.anchor), sizes.least))
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
-        norms += [moved * by_leaf, moved, floored * by_leaf / promise]
-        flags = [far, rough, (rough & steady) | repelled, unslowed | repelled, creeping]
-        now, level, fine, fine_level, distance, span, bound, *flags = in_one_pass(norms + flags)
-        any_far, any_rough, moving, underway, any_creeping = flags
+        norms += [moved * by_leaf, moved]
+        flags = [far, rough, moving | underway, underway, sublinear]
+        now, level, fine, fine_level, distance, span, *flags = in_one_pass(norms + flags)
+        any_far, any_rough, moving, underway, sublinear = flags
+        sublinear &= precision.coarsest < 1e-10
 
-        # An extrapolation may raise the residual for a few steps. A longer rise leads elsewhere,
-        # and after a large one what was seen before no longer holds. But a small residual leaves
-        # the anchor where it is if x has outgrown it, for x may by now be hiding a drift.
-        risen, outgrown = (self.risen + 1) * (now > MARGIN * level), 2 * span > sizes.top
-        afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY))
-        anchors = afresh | ((risen > FEW) & ~outgrown) | (MARGIN * now < level)
-        # Two residuals differ by at most their sum, so these are never too high.
-        seen = jnp.fmax(distance / (level + now), SLOW * any_creeping)
-        norm = jnp.where(afresh, 1, jnp.fmax(self.inverse_jacobian_norm, seen))
-        # The reported error should be typical rather than safe, so it forgets distant places.
-        factor = jnp.where(anchors, self.error_factor / (1 + MARGIN * distance), self.error_factor)
-        factor = jnp.where(
-            afresh, 1, jnp.fmax(jnp.maximum(factor, 1), span / sizes.top / (level + now))
-        )
-        growth = jnp.minimum(self.growth * (norm / self.inverse_jacobian_norm) ** 3, 1)
-        growth = jnp.where(anchors, jnp.fmin(growth * now / level, 1), growth)
-        growth = jnp.where(any_creeping, 1, growth)
+        # An extrapolation may raise the residual for a few steps. A long, large rise leads
+        # elsewhere, and what was seen before no longer holds. But a slow run that has outgrown its
+        # anchor keeps it, for x may by now be large enough to hide a drift.
+        risen, before = select(now > MARGIN * level, self.risen + 1, 0), self.inverse_jacobian_norm
+        outgrown, slow = 2 * span > sizes.top, before > space.eps**-0.5 / MARGIN
+        afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY) & ~(slow & outgrown))
+        anchors = afresh | (MARGIN * now < level)
+        # Two residuals differ by at most their sum, so this is never too high.
+        seen = select(sublinear, SLOW, distance / (level + now))
+        norm = select(afresh, 1, select(seen > before, seen, before))
+        growth = self.growth * (norm / before) ** 3 * select(anchors, now / level, 1)
+        growth = select(~sublinear & (growth < 1), growth, 1)
         # A residual that has hardly changed can still be extrapolated.
-        slope = jnp.where(
-            first | (abs(level - now) < MARGIN * finest), jnp.inf, span / abs(level - now)
-        )
-        error = now * jnp.fmax(factor * sizes.top, jnp.where(any_rough, slope, 0))
+        change, bound = abs(level - now), norm * now
+        slope = select(~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps)), span / change, jnp.inf)
+        error = jnp.maximum(bound * sizes.top, select(any_rough, slope * now, 0))
 
-        # After a stretch of plain steps, an entry that does not move steadily has only noise left.
-        share = jnp.stack([now / level, fine / fine_level])
-        progress = first | (share < PROGRESS * self.lowest).any()
-        lowest = jnp.where(afresh | (share < PROGRESS * self.lowest), share, self.lowest)
-        idle = (self.idle + 1) * ~progress
-        stagnated = (idle & PATIENCE > 0) & ((bound <= 1) | (idle >= 2 * PATIENCE))
+        # After a stretch of plain steps, an entry that is not moving has only noise left.
+        share = (now / level) * (fine / fine_level)
+        progress = first | (share < PROGRESS * self.lowest)
+        lowest = select(afresh | progress, share, self.lowest)
+        idle, small = select(progress, 0, self.idle + 1), now <= precision.promise
+        stagnated = (idle & PATIENCE > 0) & (small | (idle >= 2 * PATIENCE))
         due = stagnated & (idle & (PATIENCE - 1) == PATIENCE - 1)
         settled = due & (8 * idle > self.age) & ~moving
         hopeless = settled & (idle > HOPELESS) & (MARGIN * idle > self.age)
         is_roundoff = due & rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)
 
         # The run ends at its aim, or where rounding or noise stops it.
-        ends = ~any_far & ((norm * now <= AIM_ERROR) | (now <= 2 * coarsest))
-        ends |= (~any_rough & (idle >= FEW)) | settled
-        accurate = (2 * norm * bound <= 1) & ((norm < SLOW) | (growth < MARGIN**-3))
+        ends = ~(any_far | underway) & ((bound <= AIM_ERROR) | (now <= 2 * precision.coarsest))
+        ends |= (~(any_rough | moving) & (idle >= FEW)) | settled
+        accurate = (bound <= precision.promise / 2) & ((norm < SLOW) | (growth < MARGIN**-3))
         # Rounding hides a limit that is too many plain steps away.
-        hidden = (norm > 0.5 / (ROUNDOFF * space.eps)) | (
-            due & (norm > PROMISE[finest > 1e-10] / finest)
-        )
+        hidden = norm > select(due, precision.promise, 0.5 / ROUNDOFF) / space.eps
         reading = Reading(
             error=error,
             scale=sizes.scale,
             stagnated=stagnated,
-            converged=ends & accurate & ~underway,
-            stalled=hidden | (settled & (now <= ROUNDOFF * coarsest)) | (hopeless & (bound <= 1)),
+            converged=ends & accurate,
+            stalled=hidden | (settled & (now <= ROUNDOFF * precision.coarsest)) | (hopeless & small),
             outrun=hidden & outgrown,
             cycling=hopeless,
             drifting=moving & (idle > 10 * HOPELESS),
         )
         return reading, self._replace(
-            typical_x=jnp.where(extrapolated & ~progress, self.typical_x, typical_x),
+            typical_x=select(path.extrapolated & ~progress, self.typical_x, typical_x),
             is_roundoff=self.is_roundoff | is_roundoff,
             streak=streak,
-            anchor=jnp.where(anchors, x, self.anchor),
-            anchor_residual=jnp.where(anchors, floored, self.anchor_residual),
+            anchor=select(anchors, x, self.anchor),
+            anchor_residual=select(anchors, floored, self.anchor_residual),
             inverse_jacobian_norm=norm,
             growth=growth,
-            error_factor=factor,
-            risen=risen * ~anchors,
-            lowest=jnp.where(anchors, jnp.fmin(lowest / share, 1), lowest),
+            risen=select(anchors, 0, risen),
+            lowest=select(anchors, select(lowest < share, lowest / share, 1), lowest),
             idle=idle,
             age=self.age + 1,
         )

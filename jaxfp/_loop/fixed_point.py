@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
@@ -14,21 +15,20 @@ from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.closure import Closure, default_promotion
-from .._runtime.control import cond, fori_loop, select, update_if
+from .._runtime.control import cond, fori_loop, once, select, update_if
 from .._runtime.staging import is_builtin
 from .._solution import Status
 from ..solvers._base import Evaluation, Proposal
-from .accuracy import Estimator, Reading
+from .accuracy import Estimator, Path, Precision, Reading
 from .loop import Carry, Loop, Recovery, cast_like, first_status
 from .record import RUNNING, Sample
 from .stopping import Accurate, Rule, Verdict
 from .task import Output, Task
 
-# A run diverges once x is this many times its start, or 1, and its residual as many times its best.
+# A run diverges once its residual is this many times its best, and 1.
 DIVERGED = 1e20
-# A run that fails after extrapolating begins again: first with extrapolations half as long, and
-# then with none, so that a map which plain iteration solves is not lost.
-NOT_EXTRAPOLATED, FIRST, HALVED, PLAIN = range(4)
+# In place of a status: the extrapolations have done no good.
+IN_VAIN = RUNNING - 1
 
 
 class Monitor(NamedTuple):
@@ -36,12 +36,10 @@ class Monitor(NamedTuple):
     identified: Estimator | None  # the same for what the rule takes to be identified
     relaxation: Array  # of the plain steps in the next pass
     ceiling: Array | None  # the objective after the first map
-    attempt: Array
-
-    @property
-    def strayed(self) -> Array:
-        """Whether the run may have left the path of plain iteration."""
-        return (self.attempt == FIRST) | (self.attempt == HALVED)
+    # A run that fails after extrapolating begins again: first with extrapolations half as long, and
+    # then with none, so that a map which plain iteration solves is not lost.
+    trust: Array  # 1, ½ or 0
+    strayed: Array  # whether this attempt has extrapolated
 
 
 class FixedPoint(Loop):
@@ -62,7 +60,7 @@ class FixedPoint(Loop):
         return min(self.solver.maps_per_step(self.x0, self.task), self.max_maps)
 
     def _visible(self, x: Array) -> Array:
-        return jnp.where(jnp.isneginf(x), 0, x)
+        return select(x == -jnp.inf, 0, x)
 
     def _monitor(self, output: Output) -> Monitor:
         x, rule = self._visible(self.x0), self.rule and self.rule._core
@@ -72,7 +70,7 @@ class FixedPoint(Loop):
         one = jnp.ones((), x.dtype)
         checks = self.task.has_objective and self.solver._relaxation is None
         ceiling = jnp.inf * one if checks else None
-        return Monitor(Estimator.at(x), identified, one, ceiling, jnp.int32(NOT_EXTRAPOLATED))
+        return Monitor(Estimator.at(x), identified, one, ceiling, one, jnp.bool_(False))
 
     @default_promotion()
     def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
@@ -85,7 +83,7 @@ class FixedPoint(Loop):
             x, output, record = last
             image = task.clip(output.vector)
             damped = task.space.snap(image + (1 - beta) * (x - image))
-            x = jnp.where((beta == 1) | jnp.isinf(image), image, damped)
+            x = select(jnp.isfinite(damped), damped, image)
             output = evaluate(x)
             if record is not None:
                 point, _ = self._point(x, output, record)
@@ -97,8 +95,8 @@ class FixedPoint(Loop):
         record = carry.record if self.history else None
         x, output, record = fori_loop(count, onward, (carry.x, blank, record))
         if record is None:
-            running = carry.record.status == RUNNING
-            record = carry.record._replace(n_maps=carry.record.n_maps + running * (count - 1))
+            passed = select(carry.record.status == RUNNING, np.int32(count - 1), 0)
+            record = carry.record._replace(n_maps=carry.record.n_maps + passed)
         return carry._replace(x=x, record=record), output
 
     @default_promotion()
@@ -106,74 +104,62 @@ class FixedPoint(Loop):
         record, recovery, monitor = carry.record, carry.recovery, carry.monitor
         point, neginf_mask = self._point(carry.x, output, record)
         task = dataclasses.replace(self.task, neginf_mask=neginf_mask)
-        top, origin, reshaped, alive = in_one_pass(
-            [point.x, monitor.estimator.start, neginf_mask != (carry.x == -jnp.inf), ~neginf_mask]
-        )
-        ok = jnp.isfinite(point.size) & (alive | (point.x.size == 0))
+        reshaped, alive = in_one_pass([neginf_mask != (carry.x == -jnp.inf), ~neginf_mask])
+        ok = jnp.isfinite(point.size) & (alive if point.x.size else True)
 
-        # Judge the point.
+        # Judge the point, and ask the solver for the next.
         monitor, reading = self._follow(monitor, point, output, recovery)
         verdict = self._verdict(point, task)
-        met = reading.converged if self._is_default else verdict.met
-        met = met & ok & ~reshaped & ~reading.outrun
+        met = (reading.converged if self._is_default else verdict.met) & ok & ~reshaped
         monitor, worse, checks = self._check_objective(monitor, point, task, met)
-        converged = met & ~worse
-        diverged = top > DIVERGED * jnp.maximum(origin, 1)
-        diverged &= point.size > DIVERGED * record.best.residual
-        diverged |= reading.outrun
-        diverged |= reading.drifting & (monitor.attempt == PLAIN)
-        failed = ~converged & (~ok | diverged | (reading.cycling & ~reading.stalled))
-
-        # Ask the solver for the next.
         point = point._replace(scale=reading.scale, stagnated=reading.stagnated)
         proposal = self._propose(carry.state, point, task, ok)
         state = self._recalled(cast_like(proposal.state, carry.state), monitor)
+        exploded = point.size > DIVERGED * jnp.maximum(record.best.residual, 1)
+        in_vain = worse | (monitor.strayed & (reading.drifting | proposal.stalled))
+        status = first_status(
+            (~ok, Status.NONFINITE),
+            (reading.outrun, Status.DIVERGED),
+            (met & ~worse, Status.CONVERGED),
+            (in_vain, IN_VAIN),
+            (exploded | (reading.drifting & (monitor.trust == 0)), Status.DIVERGED),
+            (reading.stalled | ((point.size == 0) & ~reshaped), Status.STALLED),
+            (reading.cycling, Status.CYCLING),
+        )
 
         # A failed extrapolation gives way to its plain step. For any other failure an earlier
         # extrapolation may be to blame.
-        undo = ~ok & recovery.extrapolated
-        abandoned = worse | (ok & ~met & (reading.drifting | proposal.stalled))
-        restart = (failed | abandoned) & monitor.strayed & ~undo
-        failure = first_status(
-            (~ok, Status.NONFINITE), (diverged, Status.DIVERGED), (True, Status.CYCLING)
-        )
-        budget = self.max_maps - (self.past or {}).get("spent", 0)
-        status = first_status(
-            (converged, Status.CONVERGED),
-            (failed & ~undo & ~restart, failure),
-            ((reading.stalled | ((point.size == 0) & ~reshaped)) & ok & ~restart, Status.STALLED),
-            (record.n_maps >= budget - self._maps_per_step, Status.MAX_MAPS),
-        )
-        residual = jnp.where(reshaped, jnp.inf, verdict.residual)
+        status = once(status)
+        undo, in_vain = ~ok & recovery.extrapolated, status == IN_VAIN
+        failed = (status != RUNNING) & (status != Status.CONVERGED) & (status != Status.STALLED)
+        restart = failed & monitor.strayed & ~undo
+        budget = self.max_maps - (self.past or {}).get("spent", 0) - self._maps_per_step
+        spent = first_status((record.n_maps >= budget, Status.MAX_MAPS))
+        status = select(undo | restart | (status == RUNNING), spent, status)
+        residual = select(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)
         calls = verdict.n_objectives + checks + proposal.n_objectives
         after = record.judged(sample, ok & ~worse, status, calls, proposal.ends_step, self.task)
 
         # Go on, go back, or begin again.
-        again = jnp.where((monitor.attempt == FIRST) & ~abandoned, HALVED, PLAIN)
-        attempt = jnp.where(restart, again, monitor.attempt).astype(jnp.int32)
-        damping = jnp.where(sample.residual < record.best.residual, 1, recovery.damping)
-        damping = jnp.minimum(
-            jnp.where(undo, recovery.damping / 2, damping), 1 - (attempt > FIRST) / 2
-        )
-        extrapolated = ok & ~restart & proposal.extrapolated & (attempt < PLAIN)
-        onward = Recovery(point.image, extrapolated, damping.astype(top.dtype))
+        trust = select(restart, select(in_vain, 0, monitor.trust - 0.5), monitor.trust)
+        damping = select(residual < record.best.residual, 1, recovery.damping)
+        damping = jnp.minimum(select(undo, recovery.damping / 2, damping), trust)
+        extrapolated = ok & ~restart & proposal.extrapolated & (trust > 0)
+        onward = Recovery(point.image, extrapolated, damping)
         x = jnp.asarray(proposal.x, point.x.dtype)
-        plain = jnp.where(proposal.extrapolated, point.image, task.clip(x))
-        x = jnp.where(extrapolated, task.limit(point.image, onward.damp(x)), plain)
-        x = jnp.where(undo, recovery.fallback, x)
-        fresh = cast_like(
-            self.solver.restart(state, jnp.where(restart, monitor.estimator.start, x), task), state
-        )
+        x = select(proposal.extrapolated, task.limit(point.image, onward.damp(x)), task.clip(x))
+        x = select(undo, recovery.fallback, x)
+        resumed = self.solver.restart(state, select(restart, monitor.estimator.start, x), task)
         # An estimator that has seen a failed point goes on as if it had not, or begins again.
-        estimators: Any = select(ok, monitor[:2], carry.monitor[:2])
-        own, identified = (e and e._replace(age=e.age * ~restart) for e in estimators)
-        relaxation = jnp.where(attempt < PLAIN, proposal.relaxation, 1).astype(top.dtype)
-        attempt = jnp.maximum(attempt, extrapolated * FIRST)
-        monitor = Monitor(own, identified, relaxation, monitor.ceiling, attempt)
-        neginf_mask = jnp.where(undo, carry.x == -jnp.inf, neginf_mask)
-        x = jnp.where(restart, self.x0, jnp.where(neginf_mask, -jnp.inf, x))
-        return Carry(x, select(undo | restart, fresh, state), onward, after, monitor)
+        estimators = select(ok, monitor[:2], carry.monitor[:2])
+        own, identified = (e and e._replace(age=select(restart, 0, e.age)) for e in estimators)
+        relaxation = select(trust > 0, jnp.asarray(proposal.relaxation, trust.dtype), 1)
+        strayed = extrapolated | (monitor.strayed & ~restart)
+        monitor = Monitor(own, identified, relaxation, monitor.ceiling, trust, strayed)
+        x = select(select(undo, carry.x == -jnp.inf, neginf_mask), -jnp.inf, x)
+        state = select(undo | restart, cast_like(resumed, state), state)
+        return Carry(select(restart, self.x0, x), state, onward, after, monitor)
 
     def _propose(self, state: PyTree, point: Evaluation, task: Task, ok: Array) -> Proposal:
         """The solver's step. A user's solver may count on finite points, and jaxfp's need not."""
@@ -191,7 +177,7 @@ class FixedPoint(Loop):
         """The solver's state with an earlier solve's, once two maps can show whether that fits."""
         if self.past is None:
             return state
-        due = (monitor.estimator.age == 2) & (monitor.attempt <= FIRST) & self.past["isolated"]
+        due = (monitor.estimator.age == 2) & (monitor.trust == 1) & self.past["isolated"]
         kept = self.past["solver"][self.solver._name]
         return update_if(due, lambda own: self.solver.with_warm_state(own, kept), state)
 
@@ -199,11 +185,12 @@ class FixedPoint(Loop):
         """The evaluation, and the entries at −∞, in whose place it has zeros."""
         image = self.task.clip(output.vector)
         # Entries may go there only at the outset, as the logarithm of a zero weight does.
-        outset = jnp.isinf(record.best.residual) | (record.n_maps < 2)
+        outset = (record.best.residual == jnp.inf) | (record.n_maps < 2)
         mask = (image == -jnp.inf) & (outset | (record.best.x == -jnp.inf))
-        image = jnp.where(mask, 0, image)
-        x = jnp.where(mask | (x == -jnp.inf), image, x)
-        return Evaluation(x, image, image - x, max_abs(self.task.space.modulus(image - x))), mask
+        image = select(mask, 0, image)
+        x = select(mask | (x == -jnp.inf), image, x)
+        residual = image - x
+        return Evaluation(x, image, residual, max_abs(self.task.space.modulus(residual))), mask
 
     def _verdict(self, point: Evaluation, task: Task) -> Verdict:
         return (self.rule or Rule())._core._judge(point, task)
@@ -216,25 +203,25 @@ class FixedPoint(Loop):
         self, monitor: Monitor, point: Evaluation, output: Output, recovery: Recovery
     ) -> tuple[Monitor, Reading]:
         """The estimators after this point, and what they make of it."""
-        extrapolated = recovery.extrapolated
-        stirs = extrapolated | (
-            jnp.sign(point.image - recovery.fallback) == jnp.sign(point.residual)
-        )
         space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
-        eps = space.spread([max(float(jnp.finfo(dtype).eps), returned) for dtype in space.dtypes])
+        followed = (point.image > recovery.fallback) == (point.image > point.x)
+        followed &= point.image != recovery.fallback
+        path = Path(recovery.extrapolated, recovery.extrapolated | followed)
         own, other = monitor[:2]
+        precision = Precision.of(space, returned)
+        reading, own = own.follow(point, path, least if other is None else 0.0, space, precision)
         if other is None:
-            reading, own = own.follow(
-                point.x, point.residual, space, eps, least, extrapolated, stirs
-            )
             return monitor._replace(estimator=own), reading
-        reading, own = own.follow(point.x, point.residual, space, eps, 0.0, extrapolated, stirs)
         x, image = self._identified(point.x), self._identified(point.image)
         # A fused multiply-add leaves a residual of one sign even where the two points are equal.
-        residual = jnp.where(abs(image - x) <= space.eps * abs(x), 0, image - x)
+        residual = select(abs(image - x) <= space.eps * abs(x), 0, image - x)
         verdict, other = other.follow(
-            x, residual, Space.of(x), space.eps, least, extrapolated, stirs.any()
+            point._replace(x=x, image=image, residual=residual),
+            path._replace(followed=path.followed.any()),
+            least,
+            Space.of(x),
+            Precision.of(Space.of(x), space.eps),
         )
         verdict = verdict._replace(error=reading.error, scale=reading.scale)
         return monitor._replace(estimator=own, identified=other), verdict

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
@@ -39,7 +40,7 @@ class Recovery(NamedTuple):
 
     def damp(self, x: Array) -> Array:
         """An extrapolation from `fallback`, shortened for the failures."""
-        return jnp.where(self.damping == 1, x, self.fallback + self.damping * (x - self.fallback))
+        return self.damping * x + (1 - self.damping) * self.fallback
 
 
 class Carry(NamedTuple):
@@ -186,11 +187,11 @@ def _check_past(past: dict[str, Any], name: str, kept: dict[str, Any]) -> None:
         )
 
 
-def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
+def first_status(*cases: tuple[ArrayLike, int]) -> Array:
     """The status of the first case whose condition holds, or else `RUNNING`."""
     status = jnp.int32(RUNNING)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+        status = select(condition, np.int32(code), status)
     return status
 
 

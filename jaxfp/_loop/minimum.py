@@ -66,8 +66,8 @@ class Minimum(Loop):
         gradient = jnp.zeros_like(x) if by_values else output.vector
         residual = self.residual(x, gradient, self.task.box)
         size, magnitude = in_one_pass([self.task.space.modulus(residual), x])
-        if output.value is not None:
-            size = jnp.where(jnp.isfinite(output.value), size, jnp.inf)
+        finite = jnp.isfinite(size) & (output.value is None or jnp.isfinite(output.value))
+        size = select(finite, size, jnp.inf)
         point = Evaluation(x, x, residual, size, gradient, output.value)
 
         # Judge the point.

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -59,7 +61,7 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
 def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
     axes = _axes_of((jnp.int32(0), carry), step)
     return jax.lax.fori_loop(
-        0, count, lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll
+        np.int32(0), np.int32(count), lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll
     )
 
 
@@ -70,6 +72,17 @@ def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def select(condition: ArrayLike, yes: T, no: T) -> T:
+def select(condition: ArrayLike, yes: Any, no: Any) -> Any:
     """`jnp.where` over two PyTrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+    def where(a: Any, b: Any) -> Any:
+        # A Python number would be converted again in every pass of a loop.
+        typed = (np.asarray(v, jnp.result_type(a, b)) if type(v) in (int, float) else v for v in (a, b))
+        return a if a is b else jnp.where(condition, *typed)
+
+    return jax.tree.map(where, yes, no)
+
+
+def once(code: Array) -> Array:
+    """A small integer, computed once. XLA copies cheap work into each reader, but not a root."""
+    return jnp.sqrt(((code + 3) * (code + 4)).astype("float32")).astype(code.dtype) - 3

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arrays.small import combination, inner_products, line, matmul, solve_gram, write
-from .._arrays.vector import in_one_pass, max_abs, reciprocal
+from .._arrays.vector import dot, in_one_pass, max_abs, reciprocal
 from .._runtime.control import select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.confine import Span, confine, spoils_a_covariance
+from ._support.confine import Span, confine, room_in_box, spoils_a_covariance
 from ._support.safeguards import no_worse
 from ._support.secants import check_memory
 
@@ -49,7 +50,8 @@ class AutoState(NamedTuple):
     n_secants: Array  # so far; −1 before the first point
     residual: Array  # at the last point that was accepted
     image: Array
-    signs: Array  # 1 if an entry has been positive, plus 2 if it has been negative
+    was_positive: Array  # whether each entry has ever been
+    was_negative: Array
     tau: Array  # 0 before the first extrapolation
     radius: Array  # the longest extrapolation allowed, in plain steps
     length: Array  # of the one to the current point; 0 if there was none
@@ -59,8 +61,8 @@ class AutoState(NamedTuple):
     @property
     def newest(self) -> Array:
         """The row of the newest secant. Older ones follow it."""
-        memory = jnp.int32(len(self.changes))
-        return memory - 1 - jax.lax.rem(self.n_secants + memory, memory)
+        memory = np.int32(len(self.changes))
+        return memory - 1 - jax.lax.rem(self.n_secants, memory)
 
     def with_secant(self, change: Array, move: Array) -> "AutoState":
         state = self._replace(n_secants=self.n_secants + 1)
@@ -124,21 +126,13 @@ class Auto(AbstractSolver):
         rows, zero = jnp.zeros((self._plan(x.size, context)[0], x.size), x.dtype), x.dtype.type(0)
         value = zero + jnp.inf if self.use_objective and context.has_objective else None
         scalars: Any = zero, zero + GROWTH, zero, zero + 1, value
-        return AutoState(
-            rows,
-            rows,
-            jnp.int32(-1),
-            jnp.zeros_like(x),
-            x,
-            _signs(x),
-            *scalars,
-        )
+        return AutoState(rows, rows, jnp.int32(-1), jnp.zeros_like(x), x, x > 0, x < 0, *scalars)
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
         return state._replace(
             n_secants=jnp.int32(-1),
-            radius=jnp.maximum(state.length / GROWTH, 1),
-            tau=state.length / GROWTH,
+            radius=jnp.maximum(shorter := state.length / GROWTH, 1),
+            tau=shorter,
             length=jnp.zeros_like(state.length),
             value=None if state.value is None else state.value + jnp.inf,
         )
@@ -178,98 +172,96 @@ class Auto(AbstractSolver):
         norm, before, ahead, behind, distance = in_one_pass(sums=sums)
         norm, before, length = jnp.sqrt(norm), jnp.sqrt(before), state.length
         overshot = ahead < -OVERSHOOT * abs(behind)
-        allowed = jnp.where(overshot, OVERSHOOT, 2 + STIRRING * length)
-        rejected = (length > 0) & ~(norm <= allowed * before)
+        allowed = select(overshot, OVERSHOOT, 2 + STIRRING * length)
+        extrapolated = length > 0
+        rejected = extrapolated & ~(norm <= allowed * before)
         radius = jnp.maximum(state.radius, GROWTH * length)
-        tau = jnp.where(norm < before, GROWTH * state.tau, state.tau)
-        tau = jnp.where(length > 0, jnp.clip(tau, radius, 1 / eps), state.tau)
-        # Along the way the map's slope is below −1. Noise looks so too, but does not grow large.
-        unstable = state.relaxation * (behind - ahead) > 2 * OVERSHOOT * distance
-        unstable &= (norm > OVERSHOOT * before) & (norm > eps**0.25 * r.size**0.5)
-        damps = unstable & (length == 0) & (state.n_secants >= 0) & (state.relaxation > 2**-6)
-        beta = jnp.where(
-            damps, jnp.maximum(distance / (behind - ahead), state.relaxation / 4), state.relaxation
-        )
+        tau = select(norm < before, GROWTH * state.tau, state.tau)
+        tau = select(extrapolated, jnp.minimum(jnp.maximum(tau, radius), 1 / eps), state.tau)
         radius, tau = select(rejected, _shrunk(length), (radius, tau))
+        # Along the way the map's slope is below −1. Noise looks so too, but does not grow large.
+        beta, fall = state.relaxation, behind - ahead
+        unstable = beta * fall > 2 * OVERSHOOT * distance
+        unstable &= norm > jnp.maximum(OVERSHOOT * before, eps**0.25 * r.size**0.5)
+        damps = unstable & ~extrapolated & (state.n_secants >= 0) & (beta > 2**-6)
+        beta = select(damps, jnp.maximum(distance / fall, beta / 4), beta)
         state = state.with_secant(r - state.residual, image - state.image)
         r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
         # Half steps end a cycle of two, which an even spacing would never see.
-        halves = jnp.asarray(point.stagnated) & (self.maps_per_step(r, context) % 2 == 0)
-        plain = image - (1 - jnp.where(halves, beta / 2, beta)) * r
-        signs = state.signs | _signs(image)
+        is_even = self.maps_per_step(r, context) % 2 == 0
+        plain = image - (1 - (select(point.stagnated, beta / 2, beta) if is_even else beta)) * r
+        signs = state.was_positive | (image > 0), state.was_negative | (image < 0)
 
         # Fit: δ = −ΔXγ solves r − ΔRγ = δ/τ as nearly as it can. Early secants mislead a nonlinear
         # map, so it uses few at first.
         rounding = eps * r.size**0.5  # of a secant, which must still show beside ΔX/τ
-        damping = jnp.fmax(
-            1 / jnp.maximum(tau, radius), jnp.fmin(2 * rounding / jnp.sqrt(distance), 1)
-        )
-        columns = ((1 + damping) * state.changes - damping * state.moves) * weights
+        longest = jnp.minimum(jnp.maximum(tau, radius), jnp.sqrt(distance) / (2 * rounding))
+        damping = select(longest > 1, 1 / longest, 1)
+        columns = (state.changes + damping * (state.changes - state.moves)) * weights
         ridge = (RIDGE * norm) ** 2 + rounding**2
-
-        def gram_row(k: Array) -> Array:
-            own = jnp.arange(len(columns), dtype=k.dtype) == k
-            return inner_products(columns, line(columns, k)) + jnp.where(own, ridge, 0)
-
         count = jnp.minimum(state.n_secants, 4 + (state.n_secants >> 2))
         directions = (1 - beta) * state.changes - state.moves
-        span = Span.of(directions, gram_row, eps, state.newest, count)
+
+        def gram_row(k: Array) -> Array:
+            return inner_products(columns, line(columns, k))
+
+        span = Span.of(directions, gram_row, None, state.newest, count, ridge)
 
         def solve(b: Array) -> tuple[Array, Array]:
-            projection = inner_products(span.root, inner_products(columns, b * weights))
+            projection = inner_products(span.root, inner_products(columns, b))
             return combination(combination(projection, span.root), directions), projection
 
         # A second solve is inverse iteration, and finds the slowest mode. If that grows, the fixed
         # point repels, and the step is reflected along it.
-        move, projection = solve(r)
+        move, projection = solve(new := r * weights)
         step = move + beta * r
-        slowest = solve(step)[0] + beta * step
-        weights /= norm
-        a, b, c = step * weights, slowest * weights, move * weights
-        sums = [a * b, b * b, c * c, a * r * weights, a * a]
-        along, size, wanted, forward, whole = in_one_pass(sums=sums)
+        slowest = solve(a := step * weights)[0] + beta * step
+        b, c = slowest * weights, move * weights
+        along, size, wanted, forward, whole = in_one_pass(sums=[a * b, b * b, c * c, a * new, a * a])
         move -= 2 * jnp.minimum(along / size, 0) * slowest
         # Noise can fake that, so the last move must have shown growth too. And a step that is not
         # reflected must not go against the map's own direction.
-        backward = jnp.where(
-            along < 0, ~((ahead > behind) & (behind > 0)), 2 * forward < -jnp.sqrt(whole)
+        backward = select(
+            along < 0, (fall >= 0) | (behind <= 0), -2 * forward > norm * jnp.sqrt(whole)
         )
-        share = jnp.minimum(radius * jax.lax.rsqrt(wanted), 1)
+        wanted = jnp.sqrt(wanted) / norm
+        allowed = jnp.minimum(wanted, radius)
 
         # Keep the bounds and the signs, without leaving the span of the map's moves.
-        keep = jnp.clip(1 + r / damping * jnp.where(plain == 0, 0, 1 / plain), KEEP, 1 - KEEP)
-        far = jnp.finfo(r.dtype).max
-        low = context.limit(plain, jnp.where(signs < 2, keep * plain, -far)) - plain
-        high = context.limit(plain, jnp.where(signs & 1 == 0, keep * plain, far)) - plain
-        move = confine(share * move, low, high, span, weights * norm)[0]
-        move = jnp.clip(move, low, high)
-        length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0])
+        size = abs(plain)
+        loss = jnp.maximum(r * jnp.sign(plain) / -damping, KEEP * size)
+        loss = jnp.minimum(loss, (1 - KEEP) * size)
+        low, high = select(signs[1], -jnp.inf, -loss), select(signs[0], jnp.inf, loss)
+        if (room := room_in_box(plain, context)) is not None:
+            low, high = jnp.maximum(low, room[0]), jnp.minimum(high, room[1])
+        move = confine(allowed / wanted * move, low, high, span, weights)[0]
+        move = jax.lax.clamp(low, move, high)
+        length = jnp.sqrt(in_one_pass(sums=[(move * weights) ** 2])[0]) / norm
 
-        # What is left of a step that was all but blocked is mostly magnified rounding.
-        blocked = GROWTH * length < share * jnp.sqrt(wanted)
-        tau = jnp.where(blocked & (tau > 0), GROWTH * tau, tau)
-        explained = in_one_pass(sums=[(projection / norm) ** 2])[0]
-        ready = (tau > 0) | (explained > 1 - UNEXPLAINED**2) | (state.n_secants >= LONGEST_WAIT)
-        ready &= (state.length > 0) | (norm > UNEXPLAINED * before)  # a fast map needs no help
+        # What is left of a step that was all but blocked is mostly magnified rounding. A shorter
+        # one may get through.
+        blocked = GROWTH * length < allowed
+        radius = select(blocked, _shrunk(allowed)[0], radius)
+        explained = dot(projection, projection) > (1 - UNEXPLAINED**2) * norm**2
+        ready = (tau > 0) | explained | (state.n_secants >= LONGEST_WAIT)
+        ready &= extrapolated | (norm > UNEXPLAINED * before)  # a fast map needs no help
         doubtful = rejected | unstable | backward | blocked | point.stagnated
-        going = ready & ~doubtful & (length < jnp.inf)
-        refused = going & spoils_a_covariance(context.matrices(plain), context.matrices(move))
-        x, value = jnp.where(going & ~refused, plain + move, plain), state.value
+        going, refused, value = ready & ~doubtful & (length > 0) & (length < jnp.inf), [], state.value
+        if matrices := context.matrices(plain):
+            refused.append(going & spoils_a_covariance(matrices, context.matrices(move)))
+            going &= ~refused[-1]
         if state.value is not None:
-            value = context.objective(x)
-            worse = going & ~refused & ~no_worse(value, state.value)
-            x, value = select(worse, (plain, state.value), (x, value))
-            refused |= worse
-        radius, tau = select(refused, _shrunk(length), (radius, tau))
-        length = jnp.where(going & ~refused, length, 0)
-        state = AutoState(*state[:3], r, image, signs, tau, radius, length, beta, value)
-        return Proposal(x, state, length > 0, int(value is not None), relaxation=beta)
+            value = context.objective(select(going, plain + move, plain))
+            refused.append(going & ~no_worse(value, state.value))
+            going, value = going & ~refused[-1], select(refused[-1], state.value, value)
+        for refusal in refused:
+            radius, tau = select(refusal, _shrunk(length), (radius, tau))
+        length = select(going, length, 0)
+        state = AutoState(*state[:3], r, image, *signs, tau, radius, length, beta, value)
+        x = select(going, plain + move, plain)
+        return Proposal(x, state, going, int(value is not None), relaxation=beta)
 
 
 def _shrunk(length: Array) -> tuple[Array, Array]:
     """The radius and τ after an extrapolation of this length has failed."""
     return (jnp.maximum(length / GROWTH, 1),) * 2
-
-
-def _signs(x: Array) -> Array:
-    return (x > 0).astype(jnp.int8) + 2 * (x < 0).astype(jnp.int8)

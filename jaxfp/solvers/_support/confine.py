@@ -36,21 +36,22 @@ class Span(NamedTuple):
     root: Array  # Z; the correction Σ (Z′c)ᵢ movesᵢ costs the fit c′c
     # Rounding takes each move a little off the map's invariants. An extrapolation multiplies that
     # error and hands it to the next move, so that unchecked it would grow exponentially.
-    roundoff: Any
+    roundoff: Array | None
 
     @classmethod
     def of(
         cls,
         moves: Array,
         gram_row: Callable[[Array], Array],
-        roundoff: Any = 0,
+        roundoff: Array | None = None,
         first: ArrayLike = 0,
         count: ArrayLike | None = None,
+        ridge: ArrayLike = 0.0,
     ) -> "Span":
         """For a ring of `count` rows, newest first from `first`, with the fit's Gram matrix."""
         n, threshold = len(moves), max(1e-12, 64 * float(jnp.finfo(moves.dtype).eps))
         root = inverse_root(
-            gram_row, n, moves.dtype, threshold, first, n if count is None else count
+            gram_row, n, moves.dtype, threshold, first, n if count is None else count, ridge
         )
         return cls(moves, root, roundoff)
 
@@ -66,24 +67,34 @@ def confine(
 
     def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         trial, roundoff, root, best = carry
-        excess = trial - jnp.clip(trial, low, high)
-        excess = jnp.where(abs(excess) * weights > negligible, excess, 0)
-        beyond, worst = in_one_pass([jnp.where(excess == 0, 0, excess / trial), excess * weights])
+        excess = trial - jax.lax.clamp(low, trial, high)
+        share, excess = excess / trial, excess * weights
+        counts = abs(excess) > negligible
+        beyond, worst = in_one_pass([select(counts, share, 0), excess])
         shortened = (1 - beyond) * trial
         (loss,) = in_one_pass(sums=[((shortened - move) * weights) ** 2])
-        better = (loss < best[2]) & (roundoff <= tolerated_roundoff(move.dtype))
-        best = select(better, (shortened, roundoff, loss), best)
+        if span.roundoff is not None:
+            loss = select(roundoff <= tolerated_roundoff(move.dtype), loss, jnp.inf)
+        best = select(loss < best[2], (shortened, roundoff, loss), best)
 
-        chosen = jnp.where(abs(excess * weights) == worst, excess * weights * weights, 0)
-        way = inner_products(root, inner_products(span.moves, chosen))
+        chosen = select(counts & (abs(excess) == worst), excess, 0)
+        way = inner_products(root, inner_products(span.moves, chosen * weights))
         gain = combination(way, root) / dot(way, way)
-        correction = -gain * dot(chosen, excess)
-        trial += combination(correction, span.moves)
-        roundoff += max_abs(correction * span.roundoff)
-        return trial, roundoff, root - way[:, None] * gain, best
+        correction = gain * dot(chosen, chosen)
+        if span.roundoff is not None:
+            roundoff += max_abs(correction * span.roundoff)
+        return trial - combination(correction, span.moves), roundoff, root - way[:, None] * gain, best
 
     first = move, zero, span.root, (jnp.zeros_like(move), zero, zero + jnp.inf)
     return fori_loop(1 + min(PINS, move.size // 2), pin, first)[3][:2]
+
+
+def room_in_box(origin: Array, context: Context) -> tuple[Array, Array] | None:
+    """How far down and up an extrapolation from `origin` may go, if there are bounds."""
+    if context.clip(origin) is origin:
+        return None
+    far = jnp.full_like(origin, jnp.finfo(origin.dtype).max)
+    return context.limit(origin, -far) - origin, context.limit(origin, far) - origin
 
 
 def within_bounds(
@@ -91,12 +102,9 @@ def within_bounds(
 ) -> tuple[Array, Array]:
     """The image plus `move`, confined to the box, and the roundoff that this adds."""
     origin, roundoff = point.image, jnp.zeros_like(point.size)
-    # Without bounds `clip` hands back its argument, and there is nothing to compile.
-    if context.clip(origin) is not origin:
-        far = jnp.full_like(move, jnp.finfo(move.dtype).max)
-        low, high = (context.limit(origin, side) - origin for side in (-far, far))
+    if (room := room_in_box(origin, context)) is not None:
         weights = jnp.full_like(move, reciprocal(max_abs(origin) + point.size))
-        move, roundoff = confine(jnp.nan_to_num(move, posinf=0, neginf=0), low, high, span, weights)
+        move, roundoff = confine(jnp.nan_to_num(move, posinf=0, neginf=0), *room, span, weights)
     return context.limit(origin, origin + move), roundoff
 
 
