@@ -15,9 +15,10 @@ from jax.typing import ArrayLike
 
 from .._runtime.control import fori_loop, select
 from .._runtime.kernel import MAX_ENTRIES
-from .vector import UNROLLED
 
 LAPACK_FROM = 25
+# Up to this length a product is written out, so that it fuses with its neighbours.
+UNROLLED = 3
 
 
 def matmul(a: Array, b: Array) -> Array:

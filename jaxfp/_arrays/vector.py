@@ -1,6 +1,5 @@
 """Reductions of the flat vectors that solvers work with."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +11,6 @@ from jax.typing import ArrayLike
 
 from .._runtime.control import select
 from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
-
-# Up to this length a reduction is written out, so that it fuses with its neighbours.
-UNROLLED = 3
 
 
 def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
@@ -56,13 +52,9 @@ def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[list[Array],
 
 def _reduce(vectors: list[Array], n_maxima: int) -> list[Array]:
     """The maxima of the first vectors, and the sums of the rest."""
-    size = vectors[0].size
     rules = [lax.max if index < n_maxima else lax.add for index in range(len(vectors))]
     if jax.typeof(vectors[0]).sharding.mesh.auto_axes:  # only these reduce shard by shard
         return [*(v.max(initial=0) for v in vectors[:n_maxima]), *map(jnp.sum, vectors[n_maxima:])]
-    if 0 < size <= UNROLLED:
-        entries = (lax.split(v, (1,) * size) if size > 1 else [v] for v in vectors)
-        return [lax.reshape(v, ()) for v in map(functools.reduce, rules, entries)]
     if len(vectors) == 1:
         return [rules[0](*_reduce([*vectors, jnp.zeros_like(vectors[0])], 2 * n_maxima))]
 
