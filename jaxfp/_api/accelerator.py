@@ -73,7 +73,7 @@ class Accelerator(eqx.Module):
             raise ValueError(
                 f"solver must be a fixed-point solver that needs no objective, not {solver!r}."
             )
-        self._options = Options(FixedPoint, solver, tol, None, max_maps=max_maps)
+        self._options = Options.of(FixedPoint, solver, tol, None, max_maps=max_maps)
         self._bounds = bounds
 
     def init(self, x: PyTree) -> AcceleratorState:

@@ -90,7 +90,7 @@ def fixed_point(
         raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
     x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
-    options = Options(
+    options = Options.of(
         FixedPoint,
         solver,
         tol,
@@ -162,7 +162,7 @@ def minimize(
     user = UserFunctions(
         None, objective, gradient, as_args(args), bool(has_aux), space, solver.total, by_values
     )
-    options = Options(
+    options = Options.of(
         Minimum,
         solver,
         tol,

@@ -22,7 +22,7 @@ from .._loop.loop import Carry, Loop
 from .._loop.record import RUNNING
 from .._loop.task import Output, Task
 from .._runtime.progress import Meter
-from .._runtime.staging import Staged, stage_computation
+from .._runtime.staging import compiled_for
 from .._solution import Solution
 from .callbacks import RUNS, HostFunctions, Run
 from .options import Request
@@ -70,15 +70,15 @@ def solve_on_host(request: Request) -> Solution:
     with precision():
         functions = HostFunctions(jnp.int32(token), user.objective is not None, run.n_terms)
         loop = options.loop(Task(functions, box, space), x0)
-    stages: dict[Callable[..., Any], Staged] = {}
+    stages: dict[Callable[..., Any], Callable[..., PyTree]] = {}
     RUNS[token] = run
 
     def compiled(method: Callable[..., Any], *inputs: PyTree) -> PyTree:
         # The carry has NaN for what is not yet known, which is no fault of the user's.
         with precision(), jax.debug_nans(False):
             if method not in stages:
-                stages[method] = stage_computation(_apply, None, (method, loop), *inputs)
-            result = jax.block_until_ready(stages[method].run(*inputs))
+                stages[method] = compiled_for(_apply, (method, loop), *inputs)
+            result = jax.block_until_ready(stages[method](*inputs))
         if run.error is not None:
             raise run.error
         return result

@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from .._arrays.bounds import Bounds, Box
@@ -15,7 +16,6 @@ from .._loop.functions import UserFunctions
 from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
-from .._runtime.bundle import Bundle
 from .._solution import Solution
 from ..solvers._base import AbstractSolver
 
@@ -26,7 +26,9 @@ def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
     return module(*args, **kwargs)
 
 
-class Options(Bundle):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Options:
     kind: type[Loop] = eqx.field(static=True)
     solver: AbstractSolver
     rule: Rule
@@ -38,8 +40,9 @@ class Options(Bundle):
     warm: bool = eqx.field(static=True)
     past: dict[str, Any] | None
 
-    def __init__(
-        self,
+    @classmethod
+    def of(
+        cls,
         kind: type[Loop],
         solver: AbstractSolver,
         tol: Any,
@@ -50,22 +53,20 @@ class Options(Bundle):
         keep_iterates: bool = False,
         progress: bool = False,
         warm_start: bool | Solution = False,
-    ) -> None:
-        self.kind, self.solver, self.rule = kind, solver, as_rule(tol)
-        self.adjoint = shared(Implicit) if adjoint is None else instantiated(adjoint, "adjoint")
-        if not isinstance(self.adjoint, Adjoint):
+    ) -> "Options":
+        adjoint = shared(Implicit) if adjoint is None else instantiated(adjoint, "adjoint")
+        if not isinstance(adjoint, Adjoint):
             raise TypeError(
                 f"adjoint must be Implicit(), Unrolled() or OneStep(), not {adjoint!r}."
             )
-        self.max_maps = min(whole_number(max_maps, "max_maps", 1, math.inf), 2**30)
-        self.history = whole_number(history, "history", 0)
-        if keep_iterates and not self.history:
+        max_maps = min(whole_number(max_maps, "max_maps", 1, math.inf), 2**30)
+        history = whole_number(history, "history", 0)
+        if keep_iterates and not history:
             raise ValueError("keep_iterates=True needs history=n, the number of points to keep.")
-        self.keep_iterates, self.progress = bool(keep_iterates), bool(progress)
-        is_solution = isinstance(warm_start, Solution)
-        self.warm, self.past = is_solution or bool(warm_start), getattr(warm_start, "state", None)
-        if self.past is not None and "isolated" not in self.past:  # from an earlier release
-            self.past = None
+        flags = bool(keep_iterates), bool(progress), warm_start is not False
+        past = getattr(warm_start, "state", None) or {}
+        usable = past if "isolated" in past else None  # an earlier release's is of another form
+        return cls(kind, solver, as_rule(tol), adjoint, max_maps, history, *flags, usable)
 
     def loop(self, task: Task, x0: Array) -> Loop:
         if self.keep_iterates and self.history * x0.size > MOST_ENTRIES:

@@ -19,6 +19,8 @@ from .._runtime.kernel import MAX_ENTRIES
 LAPACK_FROM = 25
 # Up to this length a product is written out, so that it fuses with its neighbours.
 UNROLLED = 3
+# Up to this length a slice is chosen rather than addressed, which a batch can do side by side.
+TINY = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -145,6 +147,8 @@ def orthonormal(matrix: Array) -> Array:
 
 def line(array: Any, index: Array, axis: int = 0) -> Array:
     """The slice at an index that is known to be in range."""
+    if max(array.shape) <= TINY:
+        return jax.lax.select_n(index, *jnp.unstack(array, axis=axis))
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
@@ -152,6 +156,9 @@ def line(array: Any, index: Array, axis: int = 0) -> Array:
 
 def write(array: Array, new: Array, index: Array, axis: int = 0) -> Array:
     """`array` with a new slice at such an index."""
+    if max(array.shape) <= TINY:
+        here = jax.lax.broadcasted_iota(index.dtype, array.shape, axis) == index
+        return jnp.where(here, jnp.expand_dims(new, axis), array)
     return jax.lax.dynamic_update_index_in_dim(
         array, new, index, axis, allow_negative_indices=False
     )

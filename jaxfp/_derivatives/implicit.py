@@ -9,7 +9,6 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._runtime.modes import Modes, Operator, pullback
-from .._runtime.pieces import compactly
 from .dense import directly
 from .iterative import Iteratively
 from .linear import Accuracy, Equations, Method, normalized
@@ -89,13 +88,6 @@ class _Linearized(NamedTuple):
 
         A minimiser's units come from its curvatures, and a map's from the sizes of its terms.
         """
-        # It matters which leaves move, but not by how much.
-        marks = jax.tree.map(lambda _: True, self.moving.tangent)
-        still = self._replace(moving=self.moving._replace(tangent=marks))
-        like = self.x, self.x if self.modes.forward else None
-        return compactly(_Linearized._scales, like, still, steps)
-
-    def _scales(self, steps: int) -> tuple[Array, Array | None]:
         sizes = jnp.sqrt(self.lengths) if self.lengths.ndim else magnitudes(self.x)
         if not self.modes.forward:
             return as_units(sizes), None

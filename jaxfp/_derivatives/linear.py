@@ -9,10 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._runtime.batching import batch_max
-from .._runtime.closure import Closure
 from .._runtime.control import cond
 from .._runtime.modes import Operator
-from .._runtime.pieces import compactly
 from .units import in_units
 
 
@@ -63,12 +61,10 @@ class Equations(NamedTuple):
         return jax.lax.custom_linear_solve(matvec, b, self.forward, self.backward)
 
     def forward(self, matvec: Operator, b: Array) -> Array:
-        original = self._replace(typical=None)
-        return compactly(Equations._solved, b, original, Closure.of(matvec, b), b)
+        return self._replace(typical=None)._solved(matvec, b)
 
     def backward(self, vecmat: Operator, c: Array) -> Array:
-        transposed = self._replace(units=self.units.min() / self.units)
-        return compactly(Equations._solved, c, transposed, Closure.of(vecmat, c), c)
+        return self._replace(units=self.units.min() / self.units)._solved(vecmat, c)
 
     def _solved(self, matvec: Operator, b: Array) -> Array:
         method, units, typical, accuracy = self

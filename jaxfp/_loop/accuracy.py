@@ -174,7 +174,9 @@ class Estimator(NamedTuple):
         growth = select(~sublinear & (growth < 1), growth, 1)
         # A residual that has hardly changed can still be extrapolated.
         change, bound = abs(level - now), norm * now
-        slope = select(~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps)), span / change, jnp.inf)
+        slope = select(
+            ~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps)), span / change, jnp.inf
+        )
         error = jnp.maximum(bound * sizes.top, select(any_rough, slope * now, 0))
 
         # After a stretch of plain steps, an entry that is not moving has only noise left.
@@ -199,7 +201,9 @@ class Estimator(NamedTuple):
             scale=sizes.scale,
             stagnated=stagnated,
             converged=ends & accurate,
-            stalled=hidden | (settled & (now <= ROUNDOFF * precision.coarsest)) | (hopeless & small),
+            stalled=hidden
+            | (settled & (now <= ROUNDOFF * precision.coarsest))
+            | (hopeless & small),
             outrun=hidden & outgrown,
             cycling=hopeless,
             drifting=moving & (idle > 10 * HOPELESS),

@@ -1,5 +1,6 @@
 """The user's functions: checked, flattened and traced once."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -16,14 +17,15 @@ from jaxtyping import PyTree
 from .._arrays.small import matmul
 from .._arrays.tree import Space
 from .._runtime import modes
-from .._runtime.bundle import Bundle
 from .._runtime.closure import Closure, call_hook
 from .._runtime.cost import work
 from .._runtime.sharding import ravel
 from .task import Output
 
 
-class UserFunctions(Bundle):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class UserFunctions:
     """The functions as the user gave them. `fn` is `None` under `minimize`."""
 
     fn: Callable[..., Any] | None
@@ -110,6 +112,7 @@ def _as_vector(tree: PyTree, xp: Any) -> Array:
     return xp.concatenate([ravel(part) for part in _real_parts(tree, xp)])
 
 
+@jax.tree_util.register_dataclass
 class StagedFunctions(UserFunctions):
     """The functions already traced, on flat vectors. `args` is for hooks."""
 

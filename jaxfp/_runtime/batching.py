@@ -1,8 +1,8 @@
 """A while loop that `jax.vmap` turns into a scheduler.
 
-A vmapped `while_loop` steps every element until the slowest ends. On a CPU the elements queue
-instead: one at a time if the loop is one kernel or its arrays are large, and otherwise for a small
-pool. An accelerator starts at full width and narrows as they end.
+A vmapped `while_loop` steps every element until the slowest ends. Here the elements queue for a
+pool, which is narrow on a CPU and wide on an accelerator. Those that fill the vector instructions
+by themselves go one at a time.
 """
 
 import dataclasses
@@ -17,16 +17,20 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from . import kernel
-from .closure import Closure, default_promotion
-from .control import vary, varying_axes, while_loop
-from .effects import has_checks, has_refs
+from .closure import Closure, default_promotion, equations
+from .control import fori_loop, vary, varying_axes, while_loop
+from .cost import work
 from .pieces import in_pieces
-from .platforms import deferred
-from .schedules import Batch
+from .schedules import Batch, one_by_one, scatter
 from .schedules import Iteration as Iteration
 
 # The widths of a CPU's pool. Its own arrays should fit the cache, unless shared data are larger.
-MIN_WIDTH, MAX_WIDTH, POOL_ENTRIES = 4, 64, 2**17
+MIN_WIDTH, MAX_WIDTH, CPU_ENTRIES = 16, 64, 2**19
+# An accelerator is busy with this many entries. Below this much work it waits longer for the host's
+# word than a pass takes.
+ACCELERATOR_ENTRIES, ACCELERATOR_WORK = 2**24, 2**28
+# A pool is refilled, or the host is asked whether to go on, once in so many passes.
+PASSES = 4
 
 
 def iterate(iteration: Iteration) -> PyTree:
@@ -48,8 +52,9 @@ def iterate(iteration: Iteration) -> PyTree:
         return Iteration(*treedef.unflatten([consts[slot] for slot in slots]))
 
     consts = [jax.lax.stop_gradient(const) for const in unique.values()]
-    if not has_checks(step.jaxpr) and not has_refs(step.jaxpr):
-        return _run(Batch(bind, start.result, (), ((),) * len(consts)), consts)
+    has_checks = any(hasattr(effect, "error_type") for effect in step.jaxpr.effects)
+    if not has_checks and not _uses(step, "new_ref"):
+        return _run(Batch(bind, (), ((),) * len(consts)), consts)
     # Checks and `Ref`s cannot be inside a `custom_vmap`, and need one condition for a whole batch.
     loop = bind(consts)
     end = while_loop(lambda c: batch_max(loop.running(c)), lambda c: loop.step(c), loop.start())
@@ -84,52 +89,57 @@ def _run(batch: Batch, consts: list[Array]) -> PyTree:
 @default_promotion()
 def _schedule(batch: Batch, consts: list[Array]) -> PyTree:
     if batch.size == 0:
-        results = batch.blank_results(consts)
-    else:
-        cpu, default = (functools.partial(plan, batch) for plan in (_on_cpu, _on_accelerator))
-        results = jax.lax.platform_dependent(consts, cpu=cpu, default=default)
+        shapes = batch.bind(consts).result.result
+        return jax.tree.map(lambda s: jnp.zeros(batch.shape + s.shape, s.dtype), shapes)
+    cpu, default = (functools.partial(plan, batch) for plan in (_on_cpu, _on_accelerator))
+    results = jax.lax.platform_dependent(consts, cpu=cpu, default=default)
     lead = 1 if batch.shape else 0
     return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[lead:]), results)
 
 
 def _on_cpu(batch: Batch, consts: list[Array]) -> PyTree:
-    loop: Any = batch.bind(consts)
-    limit = kernel.limit_for(batch.carry)
-    if loop.watch is None and kernel.can_fuse(loop.start.jaxpr, loop.step.jaxpr, limit=limit):
-        return kernel.fuse(batch.in_turn, consts)
-    if _is_wide(batch, consts) and (width := _width(batch, consts)) >= MIN_WIDTH:
-        return batch.pooled(consts, min(width, batch.size))
-    if kernel.can_fuse() and not varying_axes(consts):
-        return batch.in_turn(consts, functools.partial(in_pieces, limit))
-    return batch.in_turn(consts)
+    loop, width = batch.bind(consts), min(_width(batch, consts, CPU_ENTRIES), MAX_WIDTH)
+    limit = kernel.limit_for(loop.start.result)
+    fuses = not loop.watch and kernel.can_fuse(loop.start.jaxpr, loop.step.jaxpr, limit=limit)
+    if fuses:  # then a pool gains only on tiny arrays, and loses if it must take every branch
+        largest = kernel.largest_intermediate(loop.step.jaxpr)
+        width = (
+            0 if _uses(loop.step, "cond", "while") else min(width, kernel.MAX_ENTRIES // largest)
+        )
+    if width >= MIN_WIDTH:
+        pool = Closure.of(lambda own: batch.pooled(own, width, PASSES, one_by_one), consts)
+        return (
+            kernel.fuse(pool, consts)
+            if kernel.can_fuse(pool.jaxpr, limit=math.inf)
+            else pool(consts)
+        )
+    if fuses:
+        return kernel.fuse(lambda own: batch.in_turn(own, Closure.__call__), consts)
+    in_parts = kernel.can_fuse() and not varying_axes(consts)
+    return batch.in_turn(
+        consts, functools.partial(in_pieces, limit) if in_parts else Closure.__call__
+    )
 
 
 def _on_accelerator(batch: Batch, consts: list[Array]) -> PyTree:
-    loop: Any = batch.bind(consts)
-    plan = batch.shrinking if _is_wide(batch, consts) else batch.in_turn
-    mesh = jax.sharding.get_abstract_mesh()
-    is_local = mesh.empty or (mesh.are_all_axes_manual and not varying_axes(consts))
-    if loop.watch or loop.start.jaxpr.effects or loop.step.jaxpr.effects or not is_local:
-        return plan(consts)
-    lead = (batch.size,) if batch.shape else ()
-    shapes = jax.tree.map(
-        lambda s: jax.ShapeDtypeStruct(lead + s.shape, s.dtype), loop.result.result
-    )
-    return deferred(plan, shapes, consts)
+    loop, width = batch.bind(consts), _width(batch, consts, ACCELERATOR_ENTRIES)
+    passes = PASSES if max(width, 1) * work(loop.step.jaxpr) < ACCELERATOR_WORK else 1
+    if width > 1:
+        return batch.pooled(consts, width, passes, scatter)
+    return batch.in_turn(consts, lambda step, c: fori_loop(passes, lambda _, c: step(c), c))
 
 
-def _is_wide(batch: Batch, consts: list[Array]) -> bool:
-    # JAX cannot batch a `cond` whose operands vary along different axes of a `shard_map`.
-    return bool(batch.shape) and not varying_axes(consts)
-
-
-def _width(batch: Batch, consts: list[Array]) -> int:
-    step: Any = batch.bind(consts).step
-    own = kernel.largest_intermediate(step.jaxpr) + sum(
-        s.size for s in jax.tree.leaves(batch.carry)
-    )
-    shared = 0
+def _width(batch: Batch, consts: list[Array], entries: int) -> int:
+    """How many elements a pool of this many entries holds."""
+    if varying_axes(consts):  # JAX cannot batch a `cond` whose operands vary along different axes
+        return 1
+    step, shared = batch.bind(consts).step, 0
+    own = kernel.largest_intermediate(step.jaxpr) + sum(shape.size for shape in step.shapes)
     for const, mapped in zip(consts, batch.mapped, strict=True):
         own += math.prod(const.shape[sum(mapped) :]) if any(mapped) else 0
         shared += 0 if any(mapped) else const.size
-    return min(MAX_WIDTH, max(POOL_ENTRIES, shared) // own)
+    return min(batch.size, max(entries, shared) // own)
+
+
+def _uses(fn: Closure, *primitives: str) -> bool:
+    return any(equation.primitive.name in primitives for equation in equations(fn.jaxpr))

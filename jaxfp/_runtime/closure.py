@@ -2,12 +2,12 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import DebugInfo, Jaxpr, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .control import vary
@@ -63,6 +63,19 @@ def pruned(jaxpr: Any, results: list[Any]) -> Any:
     return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug)
 
 
+def read(atoms: list[Any], values: dict[Any, Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def evaluated(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of one equation, by JAX's own rule."""
+    variables = [Var(atom.aval) for atom in equation.invars]
+    eqns, debug = [equation.replace(invars=variables)], DebugInfo("jaxfp", "jaxfp", None, None)
+    return jax.core.eval_jaxpr(
+        Jaxpr([], variables, equation.outvars, eqns, set(), debug), [], *inputs
+    )
+
+
 def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
     """Call a function given to a solver or a stopping rule, with `args` if it takes them."""
     try:
@@ -79,14 +92,20 @@ def default_promotion() -> Iterator[None]:
         yield
 
 
-def equations(jaxpr: Any, inside: Callable[[Any], Iterable[Any]] | None = None) -> Iterator[Any]:
-    """Those of `jaxpr`, and of every jaxpr `inside` an equation. One that recurs is read once."""
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of `jaxpr`, and of every jaxpr inside one. A jaxpr that recurs is read once."""
     pending, seen = [jaxpr], set[int]()
     while pending:
         for equation in pending.pop().eqns:
             yield equation
-            if equation.params:
-                found = inside(equation) if inside else jaxprs_in_params(equation.params)
-                new = {id(inner): inner for inner in found if id(inner) not in seen}
-                seen.update(new)
-                pending += new.values()
+            new = {id(j): j for j in _inside(equation) if id(j) not in seen}
+            seen.update(new)
+            pending += new.values()
+
+
+def _inside(equation: Any) -> list[Any]:
+    """An equation's jaxprs. Of a choice by platform, only the one that a CPU runs."""
+    if choices := equation.params.get("branches_platforms"):
+        pairs = zip(choices, equation.params["branches"], strict=True)
+        return [branch.jaxpr for names, branch in pairs if not names or "cpu" in names][:1]
+    return list(jaxprs_in_params(equation.params))

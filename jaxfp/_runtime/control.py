@@ -61,7 +61,11 @@ def while_loop(running: Callable[[T], Any], step: Callable[[T], T], carry: T) ->
 def fori_loop(count: int, step: Callable[[Any, T], T], carry: T, unroll: bool = False) -> T:
     axes = _axes_of((jnp.int32(0), carry), step)
     return jax.lax.fori_loop(
-        np.int32(0), np.int32(count), lambda i, carry: vary(step(i, carry), axes), vary(carry, axes), unroll=unroll
+        np.int32(0),
+        np.int32(count),
+        lambda i, carry: vary(step(i, carry), axes),
+        vary(carry, axes),
+        unroll=unroll,
     )
 
 
@@ -77,7 +81,9 @@ def select(condition: ArrayLike, yes: Any, no: Any) -> Any:
 
     def where(a: Any, b: Any) -> Any:
         # A Python number would be converted again in every pass of a loop.
-        typed = (np.asarray(v, jnp.result_type(a, b)) if type(v) in (int, float) else v for v in (a, b))
+        typed = (
+            np.asarray(v, jnp.result_type(a, b)) if type(v) in (int, float) else v for v in (a, b)
+        )
         return a if a is b else jnp.where(condition, *typed)
 
     return jax.tree.map(where, yes, no)

@@ -1,19 +1,8 @@
 """What a traced function does besides returning values."""
 
-from typing import Any
-
 import jax
 
-from .closure import Closure, equations
-
-
-def has_checks(jaxpr: Any) -> bool:
-    """Whether it calls `checkify.check`."""
-    return any(hasattr(effect, "error_type") for effect in jaxpr.effects)
-
-
-def has_refs(jaxpr: Any) -> bool:
-    return any(equation.primitive.name == "new_ref" for equation in equations(jaxpr))
+from .closure import Closure
 
 
 def refuse_collectives(*functions: Closure | None) -> None:

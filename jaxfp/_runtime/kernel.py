@@ -5,20 +5,18 @@ of a small map. It can compile a loop whole, several times faster to build and t
 itself it does so only below a size that most solves exceed. `fuse` asks for it by an attribute.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
-from .closure import Closure, equations
-from .control import update_if
+from .closure import equations
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
 MAX_ENTRIES = 1024
@@ -33,33 +31,34 @@ LIBRARY_MATMUL = 8
 UNTESTED_RELEASE = (0, 13)
 
 
-def _named(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # These only change how their reader finds its entries.
-VIEWS = _named(
-    """broadcast_in_dim convert_element_type copy iota reshape rev slice squeeze stop_gradient
-    transpose"""
+VIEWS = names("broadcast_in_dim copy iota reshape rev slice squeeze stop_gradient transpose")
+DEAR = names("atan2 cbrt cos erf erfc exp exp2 expm1 lgamma log log1p logistic pow sin tan tanh")
+ELEMENTWISE = DEAR | names(
+    """abs add add_any and bitcast_convert_type ceil clamp complex conj convert_element_type div eq
+    floor ge gt imag integer_pow is_finite le lt max min mul ne neg not or real rem round rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub xor"""
 )
-_SMALL_ONLY = _named(
+_SMALL_ONLY = names(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
 )
-CHEAP = _SMALL_ONLY | _named(
-    """abs add add_any and argmax argmin bitcast_convert_type ceil clamp complex concatenate conj
-    div dynamic_slice dynamic_update_slice eq floor gather ge gt imag integer_pow is_finite le lt
-    max min mul ne neg not or pad real reduce rem round rsqrt select_n shift_left
-    shift_right_arithmetic shift_right_logical sign split sqrt square stack sub xor"""
+CHEAP = (
+    (ELEMENTWISE - DEAR)
+    | _SMALL_ONLY
+    | names(
+        "argmax argmin concatenate dynamic_slice dynamic_update_slice gather pad reduce split stack"
+    )
 )
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_INLINE = (VIEWS | CHEAP) | _named(
-    """atan2 cbrt cos dot_general erf erfc exp exp2 expm1 lgamma log log1p logistic pow sin tan tanh
-    closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call device_put
-    jit optimization_barrier platform_index pvary remat2 scan while"""
+_INLINE = (VIEWS | CHEAP | DEAR) | names(
+    """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
+    device_put dot_general jit optimization_barrier platform_index pvary remat2 scan while"""
 )
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
-
-_hide = jax.lax.optimization_barrier
 
 
 def entries(variables: list[Any]) -> int:
@@ -80,7 +79,7 @@ def limit_for(carry: PyTree) -> int:
     return min(max(stored, MAX_DATA), MAX_STORED)
 
 
-def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
+def can_fuse(*jaxprs: Any, limit: float = MAX_ENTRIES) -> bool:
     """Whether a loop made of these can be one kernel, with no array beyond `limit` entries."""
     # With several devices the partitioner might put a collective inside the kernel.
     partitioned = (
@@ -88,28 +87,10 @@ def can_fuse(*jaxprs: Any, limit: int = MAX_ENTRIES) -> bool:
     )
     if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
         return False
-    return all(can_hold(equation, limit) for jaxpr in jaxprs for equation in jaxpr.eqns)
+    return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in equations(jaxpr))
 
 
-def can_hold(equation: Any, limit: int) -> bool:
-    """Whether a kernel can hold this equation, and all that is inside it."""
-    inside = (inner for jaxpr in _on_cpu(equation) for inner in equations(jaxpr, _on_cpu))
-    return _is_inline(equation, limit) and all(_is_inline(inner, limit) for inner in inside)
-
-
-def cpu_branch(equation: Any) -> Any:
-    """The jaxpr that a CPU runs, if this is a choice by platform; else `None`."""
-    choices = equation.params.get("branches_platforms") or ()
-    pairs = zip(choices, equation.params.get("branches", ()), strict=False)
-    return next((branch.jaxpr for names, branch in pairs if not names or "cpu" in names), None)
-
-
-def _on_cpu(equation: Any) -> Iterable[Any]:
-    branch = cpu_branch(equation)
-    return jaxprs_in_params(equation.params) if branch is None else [branch]
-
-
-def _is_inline(equation: Any, limit: int) -> bool:
+def _is_inline(equation: Any, limit: float) -> bool:
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
     if name in _SMALL_ONLY or (name == "reduce" and len(equation.outvars) == 1):
         limit = MAX_ENTRIES
@@ -130,29 +111,15 @@ def _is_inline(equation: Any, limit: int) -> bool:
     return max(rows, inner, columns) < LIBRARY_MATMUL or (copies == 1 and 1 in (rows, columns))
 
 
-def fuse(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
-    """`fn(operand)` as one kernel. For CPU only."""
-    # XLA aborts on a kernel with an unused argument. So each is hidden from constant folding on
-    # the way in, and returned on the way out.
-    return _as_kernel(lambda operand: (fn(operand), _hide(operand)), operand)
+def fuse(fn: Callable[..., PyTree], operand: PyTree, *used: PyTree) -> PyTree:
+    """`fn(operand, *used)` as one kernel, if `fn` is sure to use all of `used`. For CPU only."""
+    hide = jax.lax.optimization_barrier
 
+    # XLA aborts on a kernel with an unused argument. So each is hidden from constant folding on the
+    # way in, and the operand's first entries are read on the way out.
+    def kernel(operand: PyTree, *used: PyTree) -> PyTree:
+        firsts = [leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(operand) if leaf.size]
+        return fn(operand, *used), hide(functools.reduce(operator.xor, firsts, False))
 
-def fuse_step(step: Closure, carry: PyTree, given: PyTree) -> PyTree:
-    """`step(carry, given)` as one kernel that updates the carry in place. For CPU only.
-
-    A part of the carry that the step does not read may be given as shapes.
-    """
-    arrays, shapes = eqx.partition(carry, lambda leaf: not isinstance(leaf, jax.ShapeDtypeStruct))
-
-    # The carry cannot be returned as well, or it would be copied. A flag keeps it in use instead.
-    def run(operand: PyTree) -> PyTree:
-        flag, arrays, (step, given) = operand
-        carry = eqx.combine(arrays, _hide(jax.tree.map(jnp.zeros_like, shapes)))
-        return update_if(flag, lambda carry: step(carry, given), carry), _hide((step, given))
-
-    return _as_kernel(run, (True, arrays, (step, given)))
-
-
-def _as_kernel(fn: Callable[[PyTree], PyTree], operand: PyTree) -> PyTree:
-    result, _ = jax.jit(fn)(_hide(operand))
+    result, _ = jax.jit(kernel)(*jax.tree.map(hide, (operand, *used)))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

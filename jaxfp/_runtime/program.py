@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from .closure import opened
+from .closure import evaluated, opened
 
 # With more numbers than this, passing them in costs more than it is likely to save.
 MAX_LIFTED = 32
@@ -33,40 +33,28 @@ class BoundRule(Exception):
     """A custom derivative closes over a tracer, so it holds only inside the trace that made it."""
 
 
+@dataclasses.dataclass(eq=False)
 class Program:
-    """A jaxpr with no constants of its own, and its compiled code."""
+    """A jaxpr with no constants of its own."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-        self.parts: list[Program] = []  # those of the user's functions that it was made from
-        self.holds_objects = False  # whether it keeps a callback or a large array alive
-
-    @functools.cached_property
-    def compiled(self) -> Any:
-        jaxpr = self.jaxpr  # and not `self`: with no cycle, dropping a program frees its code
-
-        def jaxfp(*inputs: Any) -> list[Any]:
-            return jax.core.eval_jaxpr(jaxpr, [], *inputs)
-
-        return jax.jit(jaxfp)
+    jaxpr: Any
+    holds_objects: bool = False  # whether it keeps a callback or a large array alive
 
 
 _LIVING: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def as_program(closed: Any, shared: bool, tag: Hashable) -> tuple[Program, list[Any]]:
+def as_program(closed: Any, tag: Hashable) -> tuple[Program, list[Any]]:
     """The program of a traced function, and the values that go before the function's inputs.
 
-    If it is `shared`, an earlier one that computes the same and has the same `tag` stands for it.
+    An earlier one that computes the same and has the same `tag` stands for it.
     """
     whole, signer = opened(closed), _Signer()
-    if not shared:
-        return Program(whole), list(closed.consts)
     jaxpr, numbers = _lift_numbers(whole)
     try:
         program = _LIVING.setdefault((tag, signer.jaxpr(jaxpr)), Program(jaxpr))
     except BoundRule:
-        if not tag:
+        if tag is None:
             raise
         return Program(whole), list(closed.consts)
     program.holds_objects = signer.holds_objects
@@ -121,12 +109,11 @@ class _Signer:
         name, params = equation.primitive.name, equation.params
         if name in _RULED:
             return self._value(params[_RULED[name]]), self._rule(equation)
-        if name == "jaxfp_deferred":  # another platform's way to the result beside it
-            return ()
         self.holds_objects |= "callback" in params
         values = (
             (key, _callback(value) if key == "callback" else self._value(value))
             for key, value in sorted(params.items())
+            if key != "computation"  # a reduction's Python function, whose jaxpr is there too
         )
         return tuple(values), repr(equation.ctx)
 
@@ -212,16 +199,11 @@ def _callback(value: Any, depth: int = 6) -> Any:
 
 def _trace_rule(equation: Any, call: Any) -> Any:
     """The jaxpr of one equation's `vmap` or reverse derivative, whichever it has a rule for."""
-    variables = [Var(atom.aval) for atom in equation.invars]
-    debug = call.jaxpr.debug_info.with_unknown_names()
-    alone = Jaxpr(
-        [], variables, equation.outvars, [equation.replace(invars=variables)], set(), debug
-    )
     count = equation.params.get("num_consts", len(call.consts))
 
     def transformed(*inputs: Any) -> Any:
         def fn(*moving: Any) -> Any:
-            outputs = jax.core.eval_jaxpr(alone, [], *inputs[:count], *moving)
+            outputs = evaluated(equation, [*inputs[:count], *moving])
             return [out for out in outputs if jnp.issubdtype(out.dtype, jnp.inexact)]
 
         if equation.primitive.name == "custom_vmap_call":
@@ -229,4 +211,4 @@ def _trace_rule(equation: Any, call: Any) -> Any:
         outputs, pull = jax.vjp(fn, *inputs[count:])
         return [leaf for leaf in pull(outputs) if leaf.dtype != jax.dtypes.float0]
 
-    return jax.make_jaxpr(transformed)(*(variable.aval for variable in variables))
+    return jax.make_jaxpr(transformed)(*(atom.aval for atom in equation.invars))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.vector import in_one_pass
-from .._runtime.control import cond, select
+from .._runtime.control import select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
 
@@ -70,29 +70,18 @@ class ACX(AbstractSolver):
             cubic |= (state.tick == period - 1) & (order == 3)
         start, first = select(begins, (point.x, point.image), (state.start, state.first))
 
-        def step_length() -> Array:
-            d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
-            return secant_length(jnp.where(cubic, d2, d1), jnp.where(cubic, d3, d2), point.size)
-
+        # Δ, Δ² and, for order 3, Δ³ at the start.
+        a, b = first - start, select(cubic, point.x, point.image) - first
+        d1, d2, d3 = a, b - a, (point.image - point.x - b) - (b - a)
+        sigma = secant_length(*select(cubic, (d2, d3), (d1, d2)), point.size)
         # Footnote 2: a first gradient step that overshoots calls for order 2.
         early = state.fresh & (state.tick == 1 + self.stabilize) & (point.gradient is not None)
-        sigma = cond(due | early, step_length, lambda: jnp.ones_like(point.size))
+        sigma = select(due | early, sigma, 1)
         early &= ~due & (sigma < 1)
         due, wraps = due | early, early | (state.tick == period - 1)
 
-        def extrapolate(_: Array) -> Array:
-            s = jnp.maximum(usable(sigma), self.min_step)
-            d1, d2, d3 = _differences(start, first, point.x, point.image, cubic)
-            return start + s * jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
-
-        x = cond(due, extrapolate, lambda image: image, point.image)
+        s = jnp.maximum(usable(sigma), self.min_step)
+        move = s * select(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
+        x = select(due, start + move, point.image)
         state = ACXState(jnp.where(wraps, 0, state.tick + 1), start, first, state.fresh & ~due)
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
-
-
-def _differences(
-    start: Array, first: Array, x: Array, image: Array, cubic: Array
-) -> tuple[Array, Array, Array]:
-    """Δ, Δ² and, if `cubic`, Δ³ at `start`, given its image `first` and the last map, x ↦ image."""
-    a, b, c = first - start, jnp.where(cubic, x, image) - first, image - x
-    return a, b - a, (c - b) - (b - a)

@@ -217,7 +217,9 @@ class Auto(AbstractSolver):
         step = move + beta * r
         slowest = solve(a := step * weights)[0] + beta * step
         b, c = slowest * weights, move * weights
-        along, size, wanted, forward, whole = in_one_pass(sums=[a * b, b * b, c * c, a * new, a * a])
+        along, size, wanted, forward, whole = in_one_pass(
+            sums=[a * b, b * b, c * c, a * new, a * a]
+        )
         move -= 2 * jnp.minimum(along / size, 0) * slowest
         # Noise can fake that, so the last move must have shown growth too. And a step that is not
         # reflected must not go against the map's own direction.
@@ -246,7 +248,11 @@ class Auto(AbstractSolver):
         ready = (tau > 0) | explained | (state.n_secants >= LONGEST_WAIT)
         ready &= extrapolated | (norm > UNEXPLAINED * before)  # a fast map needs no help
         doubtful = rejected | unstable | backward | blocked | point.stagnated
-        going, refused, value = ready & ~doubtful & (length > 0) & (length < jnp.inf), [], state.value
+        going, refused, value = (
+            ready & ~doubtful & (length > 0) & (length < jnp.inf),
+            [],
+            state.value,
+        )
         if matrices := context.matrices(plain):
             refused.append(going & spoils_a_covariance(matrices, context.matrices(move)))
             going &= ~refused[-1]

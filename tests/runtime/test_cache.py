@@ -248,10 +248,11 @@ def test_many_lambdas_leave_nothing_behind(compilations):
 
 
 def fill_the_cache(sizes):
-    return [
-        weakref.ref(staging.stage_computation(lambda _, n: jnp.ones(n), None, n).program)
-        for n in sizes
-    ]
+    def keep(n):
+        staging.run_compiled(lambda _, n: jnp.ones(n), None, n)
+        return weakref.ref(next(reversed(staging._CACHE.values()))[0])
+
+    return list(map(keep, sizes))
 
 
 def test_the_cache_is_bounded(monkeypatch):

@@ -80,10 +80,15 @@ def confine(
         chosen = select(counts & (abs(excess) == worst), excess, 0)
         way = inner_products(root, inner_products(span.moves, chosen * weights))
         gain = combination(way, root) / dot(way, way)
-        correction = gain * dot(chosen, chosen)
+        correction = gain * in_one_pass(sums=[chosen * chosen])[0]
         if span.roundoff is not None:
             roundoff += max_abs(correction * span.roundoff)
-        return trial - combination(correction, span.moves), roundoff, root - way[:, None] * gain, best
+        return (
+            trial - combination(correction, span.moves),
+            roundoff,
+            root - way[:, None] * gain,
+            best,
+        )
 
     first = move, zero, span.root, (jnp.zeros_like(move), zero, zero + jnp.inf)
     return fori_loop(1 + min(PINS, move.size // 2), pin, first)[3][:2]

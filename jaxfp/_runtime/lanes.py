@@ -1,0 +1,96 @@
+"""A `vmap` that keeps the batch in the last axis.
+
+`jax.vmap` moves the batch to the front, so that the innermost loops of a small problem run over its
+two or three entries. Here they run over the batch, in vector instructions. An array belongs to the
+lanes if it has one axis more than its variable, and otherwise they all share it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from .closure import Closure, evaluated, read
+from .kernel import ELEMENTWISE, MAX_ENTRIES, names
+
+# These name the axes that they work on, so one more at the end changes nothing.
+_BY_AXIS = names("concatenate reduce reduce_max reduce_sum split squeeze stack unstack")
+_CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr"}
+
+
+def in_lanes(fn: Closure, width: int, *inputs: PyTree) -> PyTree:
+    """`fn` for every lane."""
+    return fn.output.unflatten(_run(fn.jaxpr, [*fn.consts, *jax.tree.leaves(inputs)], width))
+
+
+def _run(closed: Any, inputs: list[Any], width: int) -> list[Array]:
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    for equation in jaxpr.eqns:
+        results = _apply(equation, read(equation.invars, values), width)
+        values.update(zip(equation.outvars, results, strict=True))
+    return _widened(read(jaxpr.outvars, values), jaxpr.outvars, width)
+
+
+def _widened(values: list[Any], atoms: list[Any], width: int) -> list[Array]:
+    return [
+        lax.broadcast_in_dim(value, (*atom.aval.shape, width), range(np.ndim(value)))
+        for value, atom in zip(values, atoms, strict=True)
+    ]
+
+
+def _apply(equation: Any, inputs: list[Any], width: int) -> list[Any]:
+    name, params, atoms = equation.primitive.name, equation.params, equation.invars
+    axes = [
+        -1 if np.ndim(v) > atom.aval.ndim else None for v, atom in zip(inputs, atoms, strict=True)
+    ]
+    if not any(axes):
+        return evaluated(equation, inputs)
+    if name in _CALLS:
+        return _run(params[_CALLS[name]], inputs, width)
+    wide, shape = _widened(inputs, atoms, width), (*_shape_of(equation), width)
+    if name in ELEMENTWISE and any(array.shape == shape for array in wide):
+        return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in wide), **params)]
+    if name in _BY_AXIS:
+        count = len(equation.outvars) if name == "reduce" else len(wide)  # the rest start it
+        return jax.tree.leaves(equation.primitive.bind(*wide[:count], *inputs[count:], **params))
+    if name == "broadcast_in_dim":
+        places = (*params["broadcast_dimensions"], len(shape) - 1)
+        return [lax.broadcast_in_dim(wide[0], shape, places)]
+    if name == "reshape" and params["dimensions"] is None:
+        return [wide[0].reshape(shape)]
+    if name == "dot_general" and atoms[0].aval.size * atoms[1].aval.size <= MAX_ENTRIES:
+        left, right = (array.astype(equation.outvars[0].aval.dtype) for array in wide)
+        return [_product(left, right, *params["dimension_numbers"]).astype(left.dtype)]
+    if (
+        name == "scan"
+        and len(atoms) - params["num_consts"] == len(equation.outvars) == params["num_carry"]
+    ):
+        consts, body = inputs[: params["num_consts"]], params["jaxpr"]
+        return lax.fori_loop(
+            0,
+            params["length"],
+            lambda _, carry: _run(body, consts + carry, width),
+            wide[len(consts) :],
+        )
+    return jax.vmap(lambda own: evaluated(equation, own), (axes,), -1)(inputs)
+
+
+def _shape_of(equation: Any) -> tuple[int, ...]:
+    return equation.outvars[0].aval.shape if equation.outvars else ()
+
+
+def _product(left: Array, right: Array, inner: Any, batch: Any) -> Array:
+    """`dot_general` as a sum of products, since a matrix routine would not run along the lanes."""
+    leading = len(inner[0]) + len(batch[0])
+    left, right = (
+        jnp.moveaxis(array, (*own_inner, *own_batch), range(leading))
+        for array, own_inner, own_batch in zip((left, right), inner, batch, strict=True)
+    )
+    rows, columns = left.ndim - 1, right.ndim - 1 - leading
+    left = jnp.expand_dims(left, range(rows, rows + columns))
+    right = jnp.expand_dims(right, range(leading, rows))
+    return (left * right).sum(range(len(inner[0])))
