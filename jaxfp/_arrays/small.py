@@ -15,12 +15,11 @@ from jax.typing import ArrayLike
 
 from .._runtime.control import fori_loop, select
 from .._runtime.kernel import MAX_ENTRIES
+from .trips import TINY, at_most
 
 LAPACK_FROM = 25
 # Up to this length a product is written out, so that it fuses with its neighbours.
 UNROLLED = 3
-# Up to this length a slice is chosen rather than addressed, which a batch can do side by side.
-TINY = 6
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -99,20 +98,20 @@ def inverse_root(
     Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
     """
     turns = jax.lax.rem(np.arange(n, 2 * n, dtype=np.int32) - first, np.int32(n))
-    used = turns < count
+    used, last = turns < count, count - 1
 
     # Cholesky's method. The factor fills the columns still to come, and its inverse those done.
-    def extend(done: Array, packed: Array) -> Array:
+    def extend(done: Array, packed: Array) -> tuple[Array, Array]:
         k = jax.lax.rem(first + done.astype(np.int32), np.int32(n))
         given = select(used & (turns >= done), gram_row(k), 0)
         row = given - combination(line(packed, k, 1), packed)
         pivot = line(row, k) + ridge
-        kept = (done < count) & (pivot > threshold * line(given, k))
+        kept = (done <= last) & (pivot > threshold * line(given, k))
         row = select(kept, select(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
         # The zeros come from `row`, so that XLA sees that it may write them in place.
-        return write(write(packed, 0 * row, k, axis=1), row, k)
+        return done < last, write(write(packed, 0 * row, k, axis=1), row, k)
 
-    return fori_loop(n, extend, jnp.zeros((n, n), dtype))
+    return at_most(n, extend, jnp.zeros((n, n), dtype))
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

@@ -35,7 +35,9 @@ def in_pieces(limit: int, step: Closure, carry: PyTree) -> PyTree:
         done += len(stretch)
         wanted = {*_reads(jaxpr.eqns[done:]), *replaces}
         outputs = [v for equation in stretch for v in equation.outvars if v in wanted]
-        piece = jaxpr.replace(invars=[v for v in _reads(stretch) if v in values], outvars=outputs, eqns=stretch)
+        piece = jaxpr.replace(
+            invars=[v for v in _reads(stretch) if v in values], outvars=outputs, eqns=stretch
+        )
         if inline and len(stretch) >= LEAST:
             spent = [None if replaces.get(v) in wanted else replaces.get(v) for v in outputs]
             results = _in_place(piece, spent, values)
@@ -56,7 +58,9 @@ def _in_place(piece: Any, spent: list[Any], values: dict[Any, Any]) -> list[Any]
             return jax.core.eval_jaxpr(piece, [], *read(piece.invars, own))
 
         blanks = (jnp.zeros_like(v.aval) for v in piece.outvars)
-        return update_if(once, update, [b if o is None else o for o, b in zip(olds, blanks, strict=True)])
+        return update_if(
+            once, update, [b if o is None else o for o, b in zip(olds, blanks, strict=True)]
+        )
 
     return kernel.fuse(run, read(others, values), True, list(map(values.get, spent)))
 

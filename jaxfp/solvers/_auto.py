@@ -46,7 +46,7 @@ SMALL, LARGE = 2**7, 2**14
 
 class AutoState(NamedTuple):
     changes: Array  # the secants' Δr, by rows, in a ring
-    moves: Array  # and their ΔF
+    moves: Array  # and their ΔX + βΔr, which is ΔF unless plain steps are damped
     n_secants: Array  # so far; −1 before the first point
     residual: Array  # at the last point that was accepted
     image: Array
@@ -185,7 +185,11 @@ class Auto(AbstractSolver):
         unstable &= norm > jnp.maximum(OVERSHOOT * before, eps**0.25 * r.size**0.5)
         damps = unstable & ~extrapolated & (state.n_secants >= 0) & (beta > 2**-6)
         beta = select(damps, jnp.maximum(distance / fall, beta / 4), beta)
-        state = state.with_secant(r - state.residual, image - state.image)
+        change, state = (
+            r - state.residual,
+            state._replace(n_secants=select(damps, 0, state.n_secants)),
+        )
+        state = state.with_secant(change, image - state.image - (1 - beta) * change)
         r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
         # Half steps end a cycle of two, which an even spacing would never see.
         is_even = self.maps_per_step(r, context) % 2 == 0
@@ -197,19 +201,18 @@ class Auto(AbstractSolver):
         rounding = eps * r.size**0.5  # of a secant, which must still show beside ΔX/τ
         longest = jnp.minimum(jnp.maximum(tau, radius), jnp.sqrt(distance) / (2 * rounding))
         damping = select(longest > 1, 1 / longest, 1)
-        columns = (state.changes + damping * (state.changes - state.moves)) * weights
+        columns = (damping * state.moves - (1 + damping * beta) * state.changes) * weights
         ridge = (RIDGE * norm) ** 2 + rounding**2
         count = jnp.minimum(state.n_secants, 4 + (state.n_secants >> 2))
-        directions = (1 - beta) * state.changes - state.moves
 
         def gram_row(k: Array) -> Array:
             return inner_products(columns, line(columns, k))
 
-        span = Span.of(directions, gram_row, None, state.newest, count, ridge)
+        span = Span.of(state.moves, gram_row, None, state.newest, count, ridge)
 
         def solve(b: Array) -> tuple[Array, Array]:
             projection = inner_products(span.root, inner_products(columns, b))
-            return combination(combination(projection, span.root), directions), projection
+            return combination(combination(projection, span.root), state.moves), projection
 
         # A second solve is inverse iteration, and finds the slowest mode. If that grows, the fixed
         # point repels, and the step is reflected along it.

@@ -14,8 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._arrays.small import combination, inner_products, inverse_root, is_definite
+from ..._arrays.trips import at_most
 from ..._arrays.vector import dot, in_one_pass, max_abs, reciprocal
-from ..._runtime.control import fori_loop, select
+from ..._runtime.control import select
 from .._base import Context, Evaluation
 
 # With none, entries that tend to zero halt the others. More than this saves next to no maps.
@@ -65,7 +66,7 @@ def confine(
     """
     zero, negligible = jnp.zeros((), move.dtype), float(jnp.finfo(move.dtype).eps) ** 0.75
 
-    def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def pin(j: Array, carry: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
         trial, roundoff, root, best = carry
         excess = trial - jax.lax.clamp(low, trial, high)
         share, excess = excess / trial, excess * weights
@@ -83,15 +84,11 @@ def confine(
         correction = gain * in_one_pass(sums=[chosen * chosen])[0]
         if span.roundoff is not None:
             roundoff += max_abs(correction * span.roundoff)
-        return (
-            trial - combination(correction, span.moves),
-            roundoff,
-            root - way[:, None] * gain,
-            best,
-        )
+        trial -= combination(correction, span.moves)
+        return worst > negligible, (trial, roundoff, root - way[:, None] * gain, best)
 
     first = move, zero, span.root, (jnp.zeros_like(move), zero, zero + jnp.inf)
-    return fori_loop(1 + min(PINS, move.size // 2), pin, first)[3][:2]
+    return at_most(1 + min(PINS, move.size // 2), pin, first)[3][:2]
 
 
 def room_in_box(origin: Array, context: Context) -> tuple[Array, Array] | None:
