@@ -68,8 +68,8 @@ class FixedPoint(Loop):
         if isinstance(rule, Accurate) and rule.identified is not None:
             identified = Estimator.at(self._identified(x))
         one = jnp.ones((), x.dtype)
-        checks = self.task.has_objective and self.solver._relaxation is None
-        ceiling = jnp.inf * one if checks else None
+        strays = self.solver._relaxation is None and not self.solver._guards_its_path
+        ceiling = jnp.inf * one if strays and self.task.has_objective else None
         return Monitor(Estimator.at(x), identified, one, ceiling, one, jnp.bool_(False))
 
     @default_promotion()
@@ -205,8 +205,7 @@ class FixedPoint(Loop):
         """The estimators after this point, and what they make of it."""
         space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
-        followed = (point.image > recovery.fallback) == (point.image > point.x)
-        followed &= point.image != recovery.fallback
+        followed = jnp.sign(point.image - recovery.fallback) == jnp.sign(point.residual)
         path = Path(recovery.extrapolated, recovery.extrapolated | followed)
         own, other = monitor[:2]
         precision = Precision.of(space, returned)

@@ -104,7 +104,10 @@ class Minimum(Loop):
 
         running, no = (record.status == RUNNING) & (status == RUNNING), jnp.bool_(False)
         proposal = Proposal(x, carry.state, no, jnp.int32(0), no, None, no, jnp.ones_like(size))
-        proposal = update_if(running & ~ok, retreat, update_if(running & ok, proceed, proposal))
+        if getattr(self.solver, "_searches", True):
+            proposal = update_if(running & ~ok, retreat, update_if(running & ok, proceed, proposal))
+        else:
+            proposal = select(ok, proceed(proposal), retreat(proposal))
         damping = jnp.where(ok, jnp.where(improved, 1, recovery.damping), recovery.damping / 2)
         onward = Recovery(x, jnp.asarray(proposal.extrapolated), damping)
         x = jnp.where(proposal.extrapolated, onward.damp(proposal.x), proposal.x)
@@ -112,8 +115,7 @@ class Minimum(Loop):
 
         # End a run that has long stopped improving, and whose steps are down to rounding.
         idle = running & ok & ~improved & (watch.idle > 2 * patience) & ~hopeful
-        step = cond(idle, lambda: max_abs(x - point.x), lambda: size)
-        idle &= step <= NOISE * self.task.space.eps * magnitude
+        idle &= max_abs(x - point.x) <= NOISE * self.task.space.eps * magnitude
         status = jnp.where(idle, jnp.int32(Status.STALLED), status)
         calls = verdict.n_objectives + checks + proposal.n_objectives
         record = record.judged(sample, ok, status, calls, proposal.ends_step, self.task)

@@ -28,7 +28,7 @@ from .schedules import Iteration as Iteration
 MIN_WIDTH, MAX_WIDTH, CPU_ENTRIES = 16, 64, 2**19
 # An accelerator is busy with this many entries. Below this much work it waits longer for the host's
 # word than a pass takes.
-ACCELERATOR_ENTRIES, ACCELERATOR_WORK = 2**24, 2**28
+ACCELERATOR_ENTRIES, ACCELERATOR_WORK = 2**22, 2**28
 # A pool is refilled, or the host is asked whether to go on, once in so many passes.
 PASSES = 4
 
@@ -131,7 +131,8 @@ def _on_accelerator(batch: Batch, consts: list[Array]) -> PyTree:
 
 def _width(batch: Batch, consts: list[Array], entries: int) -> int:
     """How many elements a pool of this many entries holds."""
-    if varying_axes(consts):  # JAX cannot batch a `cond` whose operands vary along different axes
+    # JAX cannot batch a `cond` whose operands vary along different axes of a mesh.
+    if varying_axes(consts):
         return 1
     step, shared = batch.bind(consts).step, 0
     own = kernel.largest_intermediate(step.jaxpr) + sum(shape.size for shape in step.shapes)

@@ -56,7 +56,8 @@ CHEAP = (
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
 _INLINE = (VIEWS | CHEAP | DEAR) | names(
     """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
-    device_put dot_general jaxfp_goes_on jit optimization_barrier platform_index pvary remat2 scan while"""
+    device_put dot_general jaxfp_goes_on jit optimization_barrier platform_index pvary remat2
+    scan while"""
 )
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 

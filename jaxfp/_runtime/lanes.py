@@ -30,14 +30,17 @@ def _run(closed: Any, inputs: list[Any], width: int) -> list[Array]:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
     for equation in jaxpr.eqns:
-        results = _apply(equation, read(equation.invars, values), width)
+        with equation.ctx.manager:
+            results = _apply(equation, read(equation.invars, values), width)
         values.update(zip(equation.outvars, results, strict=True))
     return _widened(read(jaxpr.outvars, values), jaxpr.outvars, width)
 
 
 def _widened(values: list[Any], atoms: list[Any], width: int) -> list[Array]:
     return [
-        lax.broadcast_in_dim(value, (*atom.aval.shape, width), range(np.ndim(value)))
+        value
+        if np.ndim(value) > atom.aval.ndim
+        else lax.broadcast_in_dim(value, (*atom.aval.shape, width), range(np.ndim(value)))
         for value, atom in zip(values, atoms, strict=True)
     ]
 

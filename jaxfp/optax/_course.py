@@ -101,14 +101,19 @@ class Method(eqx.Module):
         course = course._replace(carry=carry)
         plain = jnp.where(pending, x + self._step(course, point, step), plain)
         move = Move(jnp.where(diverts, carry.x, plain), ~diverts, ~failed & ~(pending & diverts))
+        move, curvature = self._settled(move, course, point)
         course = Course(
             carry._replace(x=jnp.where(pending & ~diverts, x, carry.x)),
             jnp.where(ends | diverts, 0, course.phase + 1),
             ends & waits & ~diverts,
             select(failed, course.last, point),
-            jnp.maximum(FADING * course.curvature, point.curvature(course.last)),
+            curvature,
         )
         return move, self._adjust(course, diverts & ~failed)
+
+    def _settled(self, move: Move, course: Course, point: Point) -> tuple[Move, Array]:
+        """The move, with a derivative that can be used, and `Course.curvature` after it."""
+        return move, jnp.maximum(FADING * course.curvature, point.curvature(course.last))
 
     def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
         """The loop's next point after a map from `origin`, with a derivative that can be used."""
@@ -149,7 +154,7 @@ class InnerSteps(Method):
         """A jump that is fitted to rounding errors is harmless, but its derivative is unbounded."""
         step, magnitude = in_one_pass([image - origin, origin])
         is_noise = step < NOISE * self.space.eps * magnitude
-        return jnp.where(is_noise, lax.stop_gradient(x) + (image - lax.stop_gradient(image)), x)
+        return jnp.where(is_noise, _moving_as(image, x), x)
 
 
 class GradientSteps(Method):
@@ -174,7 +179,16 @@ class GradientSteps(Method):
         return course._replace(carry=course.carry._replace(state=state))
 
     def _step(self, course: Course, point: Point, step: Array) -> Array:
-        return -course.carry.state.alpha * point.gradient
+        return -lax.stop_gradient(course.carry.state.alpha) * point.gradient
+
+    def _settled(self, move: Move, course: Course, point: Point) -> tuple[Move, Array]:
+        """At a solution α is too long to be stable, so the derivative takes steps that are."""
+        known = lax.stop_gradient(course.curvature)
+        slope, magnitude = in_one_pass([point.gradient, point.x])
+        is_noise = slope < NOISE * self.space.eps * magnitude * known
+        stable = point.x - point.gradient / jnp.where(is_noise, known, 1)
+        settled = move._replace(x=_moving_as(stable, move.x)), known
+        return select(is_noise, settled, super()._settled(move, course, point))
 
     def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
         """After a projection, the gradient that would have led straight to the image."""
@@ -191,3 +205,8 @@ class GradientSteps(Method):
         floor = jnp.clip(0.5 / course.curvature, state.alpha, GROWTH * state.alpha)
         alpha = jnp.where(jumps & (course.curvature > 0), floor, state.alpha)
         return course._replace(carry=course.carry._replace(state=state._replace(alpha=alpha)))
+
+
+def _moving_as(guide: Array, x: Array) -> Array:
+    """`x`, with the derivative of `guide`."""
+    return lax.stop_gradient(x) + (guide - lax.stop_gradient(guide))

@@ -16,6 +16,7 @@ from .._report import Report
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
+from ..solvers._auto import Auto
 from ._base import Problem, by_precision, compiled, seeded
 from ._support.cautions import caution
 from ._support.contractions import Partial, residual_sum_of_squares
@@ -154,6 +155,11 @@ class Parafac(Problem):
         # Near an exact fit those three terms cancel, and only the entries themselves will do.
         cancels = quick < by_precision(quick, 1e-5, 1e-2) * (self.total + jnp.abs(products).sum())
         return cond(batch_max(cancels), by_entries, lambda: quick)
+
+    @property
+    def solver(self) -> Auto:
+        """The objective costs half a sweep, and saves none."""
+        return Auto(use_objective=False)
 
     @property
     def bounds(self) -> tuple[float, None] | None:

@@ -1,20 +1,25 @@
 """Alternating cyclic extrapolation: Lepage-Saucier (2021), Algorithm 1."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.vector import in_one_pass
-from .._runtime.control import select
+from .._runtime.control import cond, select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
+
+# With more unknowns, a branch costs less than the differences' time and memory.
+BRANCH_FROM = 2**20
 
 
 def secant_length(lower: Array, higher: Array, size: Array) -> Array:
     """|⟨Δᵖ, Δᵖ⁻¹⟩| / ‖Δᵖ‖²; infinite if Δᵖ vanishes. `size` keeps the products in range."""
-    lower, higher = lower * (1 / size), higher * (1 / size)
-    along, squared = in_one_pass(sums=[lower * higher, higher * higher])
+    scaled = higher * (1 / size)
+    along, squared = in_one_pass(sums=[lower * scaled, higher * scaled])
     return jnp.where(squared > 0, jnp.abs(along) / squared, jnp.inf)
 
 
@@ -68,20 +73,37 @@ class ACX(AbstractSolver):
             period += self.stabilize + order
             due |= state.tick == period - 1
             cubic |= (state.tick == period - 1) & (order == 3)
-        start, first = select(begins, (point.x, point.image), (state.start, state.first))
 
-        # Δ, Δ² and, for order 3, Δ³ at the start.
-        a, b = first - start, select(cubic, point.x, point.image) - first
-        d1, d2, d3 = a, b - a, (point.image - point.x - b) - (b - a)
-        sigma = secant_length(*select(cubic, (d2, d3), (d1, d2)), point.size)
+        def when(condition: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+            if point.x.size > BRANCH_FROM:
+                return cond(condition, compute, lambda: otherwise)
+            return select(condition, compute(), otherwise)
+
+        def step_length() -> Array:
+            d1, d2, d3 = _differences(state, point, cubic)
+            return secant_length(jnp.where(cubic, d2, d1), jnp.where(cubic, d3, d2), point.size)
+
         # Footnote 2: a first gradient step that overshoots calls for order 2.
         early = state.fresh & (state.tick == 1 + self.stabilize) & (point.gradient is not None)
-        sigma = select(due | early, sigma, 1)
+        # σ is a ratio of vanishing differences, whose derivative is unbounded.
+        sigma = jax.lax.stop_gradient(when(due | early, step_length, jnp.ones_like(point.size)))
         early &= ~due & (sigma < 1)
         due, wraps = due | early, early | (state.tick == period - 1)
 
-        s = jnp.maximum(usable(sigma), self.min_step)
-        move = s * select(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
-        x = select(due, start + move, point.image)
+        def extrapolate() -> Array:
+            s = jnp.maximum(usable(sigma), self.min_step)
+            d1, d2, d3 = _differences(state, point, cubic)
+            return state.start + s * jnp.where(
+                cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2
+            )
+
+        x = when(due, extrapolate, point.image)
+        start, first = select(begins, (point.x, point.image), (state.start, state.first))
         state = ACXState(jnp.where(wraps, 0, state.tick + 1), start, first, state.fresh & ~due)
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
+
+
+def _differences(state: ACXState, point: Evaluation, cubic: Array) -> tuple[Array, Array, Array]:
+    """Δ, Δ² and, if `cubic`, Δ³ at the start of the cycle that `point` ends."""
+    a, b = state.first - state.start, select(cubic, point.x, point.image) - state.first
+    return a, b - a, (point.image - point.x - b) - (b - a)

@@ -6,7 +6,7 @@ pseudo-transient continuation (Kelley and Keyes 1998), and as τ grows it become
 (Walker and Ni 2011).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,6 @@ from .._arrays.vector import dot, in_one_pass, max_abs, reciprocal
 from .._runtime.control import select
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._support.confine import Span, confine, room_in_box, spoils_a_covariance
-from ._support.safeguards import no_worse
 from ._support.secants import check_memory
 
 # The trust radius and τ begin at this many plain steps, and change by this factor.
@@ -95,6 +94,8 @@ class Auto(AbstractSolver):
         >>> bool(jaxfp.fixed_point(jnp.cos, jnp.ones(50), solver=jaxfp.Auto(memory=5)).converged)
         True
     """
+
+    _guards_its_path: ClassVar[bool] = True
 
     memory: int | None = eqx.field(default=None, static=True)
     use_objective: bool = eqx.field(default=True, static=True)
@@ -261,7 +262,9 @@ class Auto(AbstractSolver):
             going &= ~refused[-1]
         if state.value is not None:
             value = context.objective(select(going, plain + move, plain))
-            refused.append(going & ~no_worse(value, state.value))
+            # Cancellation can leave an objective far noisier than its last digit.
+            ceiling = state.value + eps**0.5 * abs(state.value)
+            refused.append(going & ~(jnp.isfinite(value) & (value <= ceiling)))
             going, value = going & ~refused[-1], select(refused[-1], state.value, value)
         for refusal in refused:
             radius, tau = select(refusal, _shrunk(length), (radius, tau))

@@ -125,6 +125,8 @@ class AbstractSolver(eqx.Module):
 
     needs_objective: ClassVar[bool] = False
     gives_step_length: ClassVar[bool] = False
+    # Whether it keeps clear of repelling points, so that the loop need not check where it ends.
+    _guards_its_path: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:
@@ -190,6 +192,8 @@ class AbstractMinimizer(AbstractSolver):
     # If the objective may return many terms, how they add up: "sum", or "squares", halved.
     total: ClassVar[str | None] = None
     _derivative_free: ClassVar[bool] = False
+    # Whether a step may call the objective, and so is worth a branch to skip.
+    _searches: ClassVar[bool] = True
 
     def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | NewtonStep | None:
         """What it can tell of the point that it proposed with `state`."""

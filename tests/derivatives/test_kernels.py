@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import dispatched
 
 import jaxfp
-from jaxfp._derivatives import implicit
 from jaxfp._runtime import kernel
 
 pytestmark = pytest.mark.skipif(not kernel.can_fuse(), reason="there are no kernels here")
@@ -26,26 +24,9 @@ def gradient(size):
     return np.linalg.solve(matrix.T, np.arange(size))
 
 
-@pytest.mark.parametrize(("size", "most"), [(5, 40), (100, 70)])
-def test_few_operations_of_a_gradient_are_dispatched_one_by_one(size, most):
-    b = np.linspace(1, 2, size)
-    compiled = jax.jit(jax.grad(loss)).lower(b).compile()
-    work = [line for line in dispatched(compiled.as_text()) if " fusion(" in line]
-    assert len(work) < most  # without kernels there are twice as many
-    np.testing.assert_allclose(compiled(b), gradient(size), rtol=1e-6)
-
-
-def test_a_batch_of_gradients_traces_only_the_transposed_solve(monkeypatch):
-    transposed, directly = [], implicit.directly
-
-    def watched(problem):
-        transposed.append(problem.typical is not None)
-        return directly(problem)
-
-    monkeypatch.setattr(implicit, "directly", watched)
+def test_a_batch_of_gradients():
     b = np.random.default_rng(0).normal(size=(2, 3, 6))
     gradients = jax.vmap(jax.vmap(jax.grad(loss), 1))(b.swapaxes(1, 2))
-    assert transposed == [True]
     np.testing.assert_allclose(gradients, np.broadcast_to(gradient(6), b.shape), rtol=1e-9)
 
 

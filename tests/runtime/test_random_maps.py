@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxfp
 from jaxfp import Auto, Plain
-from jaxfp._runtime import kernel
+from jaxfp._runtime import kernel, pieces
 from jaxfp._runtime.schedules import Batch
 
 SEEDS = range(int(os.environ.get("JAXFP_RANDOM_MAPS", "2")))
@@ -91,7 +91,7 @@ def used(monkeypatch):
         monkeypatch.setattr(owner, name, lambda *a, **k: names.add(name) or part(*a, **k))
 
     watch(kernel, "fuse")
-    watch(kernel, "fuse_step")
+    watch(pieces, "_in_place")
     for name in ("in_turn", "pooled"):
         watch(Batch, name)
     return names
@@ -102,12 +102,13 @@ def used(monkeypatch):
     ("count", "calls_a_library", "solver", "parts"),
     [
         (1, False, Plain(), {"fuse"}),
-        (1, True, Plain(), {"fuse_step"}),
-        (1, True, Auto(spacing=3), {"fuse_step"}),
+        (1, True, Plain(), {"_in_place"}),
+        (1, True, Auto(spacing=3), {"_in_place"}),
         (3, False, Plain(), {"in_turn", "fuse"}),
-        (8, True, Plain(), {"pooled"}),
+        (20, True, Plain(), {"pooled"}),
+        (20, False, Auto(), {"pooled", "fuse"}),
     ],
-    ids=["kernel", "step as a kernel", "spaced", "in turn", "pool"],
+    ids=["kernel", "step as a kernel", "spaced", "in turn", "pool", "pool as a kernel"],
 )
 def test_a_schedule_iterates_the_map_as_written(count, calls_a_library, solver, parts, seed, used):
     fn, ts = random_map([seed, count], calls_a_library), np.linspace(0.3, 0.9, count)

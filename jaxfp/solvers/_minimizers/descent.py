@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
@@ -56,6 +57,7 @@ class Descent(AbstractMinimizer):
         )
         if not self.inner.gives_step_length:
             alpha, state = _review(alpha, state, point)
+        alpha = jax.lax.stop_gradient(alpha)
         inner = update_if(
             alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner
         )

@@ -1,7 +1,7 @@
 """L-BFGS for a convex objective whose Hessian has a known bound B. It needs only gradients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,6 +39,8 @@ class MajorizedBFGS(AbstractMinimizer):
     if the slopes at its ends suggest a fall and the gradient is clearly the least so far. One that
     is refused still teaches its curvature. Where there is hardly any, a radius holds the steps.
     """
+
+    _searches: ClassVar[bool] = False
 
     divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
     estimate: Callable[[Evaluation], NewtonStep]
