@@ -18,6 +18,7 @@ import numpy as np
 import timing
 from common import heading, row
 from judge import Judge
+from lowering import one_pass
 
 import jaxfp
 
@@ -93,35 +94,16 @@ def constants(path):
     return sum(isinstance(n, ast.Name) for node in numeric for n in ast.walk(node.targets[0]))
 
 
-def one_pass():
-    """The operations and the changing arrays of the loop, as it is lowered for a GPU."""
-    solve = jax.jit(lambda c: jaxfp.fixed_point(lambda x: x + (c / x - x) / 50, c).x)
-    module = (
-        solve.trace(jnp.ones(1000)).lower(lowering_platforms=("cuda",)).compiler_ir("stablehlo")
-    )
-    functions = {op.name.value: op for op in module.body}
-
-    def inside(op):
-        for child in (c.operation for region in op.regions for block in region for c in block):
-            if child.name == "func.call":
-                yield from inside(functions[child.attributes["callee"].value])
-            elif not child.name.endswith(("constant", "return")):
-                yield child
-                yield from inside(child) if child.name != "stablehlo.reduce" else ()
-
-    loop = next(op for op in inside(functions["main"]) if op.name == "stablehlo.while")
-    body = loop.regions[1].blocks[0]
-    carried = sum(a != b for a, b in zip(list(body)[-1].operands, body.arguments, strict=True))
-    return len(list(inside(loop))), carried
-
-
 def on_size(seed):
-    operations, carried = one_pass()
+    operations, carried, waits = one_pass(
+        lambda c: jaxfp.fixed_point(lambda x: x + (c / x - x) / 50, c).x, jnp.ones(1000)
+    )
     files = [path for folder in ("_runtime", "_loop") for path in (PACKAGE / folder).glob("*.py")]
     paths = [PACKAGE / name for name in DEFAULT_PATH.split()]
     yield "Tuning constants", sum(constants(path) for path in paths if path.exists()), "≤", 25
     yield "Carried arrays", carried, "≤", 35
     yield "Operations in a pass", operations, "≤", 800
+    yield "Waits for the host in a pass", waits, "≤", 0
     yield "Lines of code in _runtime and _loop", sum(map(lines_of_code, files)), "≤", 1899
 
 

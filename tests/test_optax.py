@@ -105,6 +105,17 @@ def test_a_forward_derivative_survives_the_steps_after_convergence():
     np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, 100)], 1, rtol=1e-7)
 
 
+def test_forward_derivatives_through_acx_on_many_smooth_losses():
+    curvatures, rng = np.geomspace(0.05, 1, 20), np.random.default_rng(0)
+
+    def trained(target):
+        return train(acx(), 400, lambda w: curvatures @ jnp.cosh(w - target), np.zeros(20))
+
+    targets, tangents = rng.uniform(-1, 1, (2, 40, 20))
+    slopes = jax.lax.map(lambda p: jax.jvp(trained, p[:1], p[1:])[1], (targets, tangents))
+    np.testing.assert_allclose(slopes, tangents, atol=1e-5)
+
+
 def test_acx_on_rosenbrock_and_across_a_domains_edge():
     problem = jaxfp.problems.Rosenbrock(10)
     assert error(train(acx(), 3000, problem.objective, problem.init())) < 1e-6

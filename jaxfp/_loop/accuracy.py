@@ -84,7 +84,8 @@ class Sizes(NamedTuple):
     leaf: Array  # the size of its leaf, for which accuracy is promised
     scale: Array  # its typical size, which the solver is told
     small: Array  # below this it is vanishing
-    least: Array  # what it counts as then
+    floor: Array  # what it counts as then
+    entry: Array  # its own size, or that
 
     @classmethod
     def of(
@@ -94,9 +95,11 @@ class Sizes(NamedTuple):
         least = select(is_roundoff, top, least)
         leaf = jnp.maximum(top if len(space.sizes) == 1 else space.leaf_maxima(own), least)
         leaf = jnp.maximum(leaf, VANISHING_LEAF * jnp.minimum(typical_x, 1))
-        scale = jnp.minimum(typical_x, ROUNDOFF * leaf)  # a distant start sets no scale
         small = VANISHING_ENTRY * jnp.minimum(typical_x, leaf)
-        return cls(top, leaf, jnp.maximum(scale, least), small, jnp.maximum(small, least))
+        floor = jnp.maximum(small, least)
+        entry = jnp.maximum(own, floor)
+        scale = jnp.minimum(typical_x, MARGIN * ROUNDOFF * entry)  # a distant start sets no scale
+        return cls(top, leaf, jnp.maximum(scale, least), small, floor, entry)
 
 
 class Estimator(NamedTuple):
@@ -135,7 +138,7 @@ class Estimator(NamedTuple):
         # is more than a few rounding units.
         sign = select(path.followed | first, jnp.sign(point.residual).astype(jnp.int32), 0)
         streak = select(sign * self.streak > 0, self.streak + sign, sign)
-        run, entry = abs(streak), jnp.maximum(own, sizes.least)
+        run, entry = abs(streak), sizes.entry
         noise = MARGIN * eps * jnp.minimum(sizes.leaf, entry / VANISHING_ENTRY)
         steady, far = run >= FEW + x.size.bit_length(), step > (AIM_RESIDUAL + 2 * eps) * entry
         moving, rough = steady & (step > noise), far & (step > ROUNDOFF / MARGIN * noise)
@@ -152,7 +155,7 @@ class Estimator(NamedTuple):
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, eps / 2 * own)
         by_leaf = reciprocal(sizes.leaf, precision.weight)
-        by_entry = reciprocal(jnp.maximum(abs(self.anchor), sizes.least))
+        by_entry = reciprocal(jnp.maximum(abs(self.anchor), sizes.floor))
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
         norms += [moved * by_leaf, moved]
         flags = [far, rough, moving | underway, underway, sublinear]

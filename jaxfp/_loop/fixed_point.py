@@ -19,7 +19,7 @@ from .._runtime.control import cond, fori_loop, once, select, update_if
 from .._runtime.staging import is_builtin
 from .._solution import Status
 from ..solvers._base import Evaluation, Proposal
-from .accuracy import Estimator, Path, Precision, Reading
+from .accuracy import HOPELESS, Estimator, Path, Precision, Reading
 from .loop import Carry, Loop, Recovery, cast_like, first_status
 from .record import RUNNING, Sample
 from .stopping import Accurate, Rule, Verdict
@@ -145,9 +145,12 @@ class FixedPoint(Loop):
         trust = select(restart, select(in_vain, 0, monitor.trust - 0.5), monitor.trust)
         damping = select(residual < record.best.residual, 1, recovery.damping)
         damping = jnp.minimum(select(undo, recovery.damping / 2, damping), trust)
-        extrapolated = ok & ~restart & proposal.extrapolated & (trust > 0)
+        x, allowed = jnp.asarray(proposal.x, point.x.dtype), trust > 0
+        if not self.solver._guards_its_path:  # only plain steps can tell noise from slow progress
+            rests = reading.stagnated & (2 * monitor.estimator.idle > HOPELESS)
+            x, allowed = select(rests & proposal.extrapolated, point.image, x), allowed & ~rests
+        extrapolated = ok & ~restart & proposal.extrapolated & allowed
         onward = Recovery(point.image, extrapolated, damping)
-        x = jnp.asarray(proposal.x, point.x.dtype)
         x = select(proposal.extrapolated, task.limit(point.image, onward.damp(x)), task.clip(x))
         x = select(undo, recovery.fallback, x)
         resumed = self.solver.restart(state, select(restart, monitor.estimator.start, x), task)

@@ -125,7 +125,7 @@ class AbstractSolver(eqx.Module):
 
     needs_objective: ClassVar[bool] = False
     gives_step_length: ClassVar[bool] = False
-    # Whether it keeps clear of repelling points, so that the loop need not check where it ends.
+    # Whether it keeps clear of repelling points and heeds `stagnated`. If not, the loop does so.
     _guards_its_path: ClassVar[bool] = False
 
     @abc.abstractmethod

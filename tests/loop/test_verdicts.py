@@ -130,3 +130,24 @@ def test_a_pulse_that_fades_as_it_goes_round_is_no_cycle():
     )
     assert sol.converged
     np.testing.assert_allclose(sol.x, 0.995 ** np.arange(400) / (1 - 0.995**400), rtol=1e-6)
+
+
+def test_in_float32_no_extrapolation_outgrows_a_drift(float32):
+    """A few draws in 10,000 leap to where rounding hides the drift."""
+
+    def step(x, basis, gaps, speed):
+        return x + basis @ (-gaps * (basis.T @ x)).at[0].set(speed)
+
+    rng, n = np.random.default_rng(1), 20_000
+    basis, gaps = np.linalg.qr(rng.normal(size=(n, 5, 5)))[0], 10 ** rng.uniform(-2, 0, (n, 5))
+    inputs = rng.normal(size=(n, 5)), basis, gaps, 10 ** rng.uniform(-4, -2, n)
+    assert not solve_each(step, *map(np.float32, inputs), max_maps=130).converged.any()
+
+
+def test_in_float32_a_slow_approach_within_a_few_rounding_units_is_followed_to_its_end(float32):
+    rng, n = np.random.default_rng(0), 1000
+    basis, gaps = np.linalg.qr(rng.normal(size=(n, 5, 5)))[0], 10 ** rng.uniform(-3, 0, (n, 1, 5))
+    inputs = rng.normal(size=(n, 5)), basis * gaps @ basis.mT, rng.normal(size=(n, 5))
+    sol = solve_each(lambda x, a, c: x - a @ (x - c), *map(np.float32, inputs))
+    assert sol.converged.all()
+    assert (abs(sol.x - inputs[2]).max(1) <= 0.01 * abs(inputs[2]).max(1)).all()

@@ -191,6 +191,15 @@ def test_a_nested_solve_a_callback_and_a_batching_rule_compile_once(compilations
     assert solve(step) == pytest.approx(2) and not compilations
 
 
+def test_a_reduction_of_ones_own_compiles_once(compilations):
+    def step(x):
+        return jax.lax.reduce(jnp.stack([x / 2, 1.0]), 0.0, lambda a, b: a + b + 0, (0,))
+
+    assert solve(step) == pytest.approx(2)
+    compilations.clear()
+    assert solve(step) == pytest.approx(2) and not compilations
+
+
 def test_new_lambdas_over_new_data_share_their_code(compilations):
     t = np.linspace(0, 1, 5)
     for index, rate in enumerate([0.5, 1.0, 2.0]):

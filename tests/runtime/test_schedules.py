@@ -1,12 +1,11 @@
-"""The schedules for tiny elements and for an accelerator, both run here on the CPU."""
-
-import re
+"""The pool, at a CPU's width and at an accelerator's."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import MAY_FAIL
+from lowering import one_pass
 
 import jaxfp
 from jaxfp._runtime import batching
@@ -21,14 +20,14 @@ def roots(x, c):
 @pytest.mark.parametrize(
     ("schedule", "solver", "dtype"),
     [
-        ("in turn", jaxfp.Auto(), "f8"),
-        ("in turn", jaxfp.ACX(), "f4"),
-        ("narrowing", jaxfp.Auto(), "f8"),
+        ("cpu", jaxfp.Auto(), "f8"),
+        ("cpu", jaxfp.ACX(), "f4"),
+        ("accelerator", jaxfp.Auto(), "f8"),
     ],
 )
 def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch):
     shape = (3, 50)
-    if schedule == "narrowing":
+    if schedule == "accelerator":
         monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
         shape = (2, 4)
     c = np.random.default_rng(0).uniform(0.1, 30, (*shape, 2)).astype(dtype)
@@ -45,8 +44,9 @@ def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch)
 
 
 @pytest.mark.parametrize("slowest", [[0.999], np.linspace(0.6, 0.995, 900)], ids=["one", "many"])
-def test_an_accelerator_spends_at_most_three_times_the_maps_needed(slowest, monkeypatch):
+def test_a_slow_element_holds_up_no_more_than_the_pool(slowest, monkeypatch):
     monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
+    monkeypatch.setattr(batching, "ACCELERATOR_ENTRIES", 2**12)
     calls = []
 
     def fn(x, t):
@@ -60,12 +60,14 @@ def test_an_accelerator_spends_at_most_three_times_the_maps_needed(slowest, monk
         rates
     )
     np.testing.assert_allclose(sols.n_maps, 1 + np.ceil(np.log(1e-2) / np.log(rates)))
-    assert sols.n_maps.sum() <= sum(calls) <= 3 * sols.n_maps.sum()
+    (width,) = set(calls)
+    assert 16 < width < 500
+    assert sols.n_maps.sum() <= sum(calls) <= sols.n_maps.sum() + width * sols.n_maps.max()
 
 
-@pytest.mark.parametrize("narrowing", [False, True])
-def test_a_device_with_a_queue_of_its_own(narrowing, monkeypatch):
-    if narrowing:
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_device_with_a_queue_of_its_own(accelerator, monkeypatch):
+    if accelerator:
         monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
     traces = []
 
@@ -82,10 +84,59 @@ def test_a_device_with_a_queue_of_its_own(narrowing, monkeypatch):
     assert len(traces) == 1
 
 
-def test_an_accelerators_inner_loop_has_no_branch_and_no_loop_of_unknown_length():
-    solve = jax.jit(jax.vmap(lambda c: jaxfp.fixed_point(roots, jnp.ones(40), (c,)).x))
-    text = solve.trace(jnp.ones((2, 40))).lower(lowering_platforms=("cuda",)).as_text()
-    assert text.count("stablehlo.case") <= 2 and "stablehlo.if" not in text  # for the platform
-    tests = re.findall(r"cond \{(.*?)\} do", text, re.DOTALL)
-    counted = [test for test in tests if "compare LT" in test and test.count(" = ") == 2]
-    assert len(counted) > 1 and len(tests) == len(counted) + 1
+def tiny(x, a):
+    return jnp.tanh(a @ x) / 2 + jnp.stack([x.sum(), x[0], x.max()]) / 10 + 1
+
+
+@pytest.mark.parametrize("solver", [jaxfp.Auto(), jaxfp.ACX()], ids=["Auto", "ACX"])
+def test_an_element_of_a_pool_ends_as_it_would_alone(solver):
+    def solve(a):
+        return jaxfp.fixed_point(tiny, jnp.zeros(3), (a,), solver=solver, tol=1e-9)
+
+    matrices = np.random.default_rng(0).normal(size=(150, 3, 3)) / 2
+    matrices[70] = np.nan
+    pool = jax.jit(jax.vmap(solve)).lower(matrices)
+    assert "tensor<3x64xf64>" in pool.as_text()  # the batch is the fastest axis
+    pooled, alone = pool.compile()(matrices), jax.lax.map(solve, matrices)
+    np.testing.assert_array_equal(pooled.status, alone.status)
+    np.testing.assert_array_equal(pooled.n_maps, alone.n_maps)
+    np.testing.assert_allclose(pooled.x, alone.x, rtol=1e-12)
+
+
+def collinear():
+    return jaxfp.problems.Parafac.simulate(jax.random.key(0), (10, 10, 10), 2)
+
+
+def logit():
+    return jaxfp.problems.Logistic.simulate(jax.random.key(0), 100, 20)
+
+
+def by(solver):
+    return lambda c: jaxfp.fixed_point(roots, c, (c,), solver=solver).x
+
+
+@pytest.mark.parametrize(
+    ("solve", "make"),
+    [
+        (by(None), lambda: np.ones(40)),
+        (jax.vmap(by(None)), lambda: np.ones((2, 40))),
+        (jax.vmap(by(jaxfp.ACX())), lambda: np.ones((2, 40))),
+        (lambda problem: jaxfp.solve(problem).x, collinear),
+        (lambda problem: jaxfp.solve(problem).x, logit),
+    ],
+    ids=["default", "vmap", "ACX", "Parafac", "Logistic"],
+)
+def test_a_pass_on_an_accelerator_has_no_branch_and_no_loop_of_unknown_length(solve, make):
+    assert one_pass(solve, make()).waits == 0
+
+
+def test_the_default_stays_small():
+    size = one_pass(by(None), np.ones(1000, "float32"))
+    assert size.operations <= 800 and size.carried <= 35
+
+
+def test_a_branch_counts_as_a_wait():
+    def branching(x):
+        return jaxfp.fixed_point(lambda x: jax.lax.cond(x > 0, jnp.cos, jnp.tanh, x), x).x
+
+    assert one_pass(branching, 1.0).waits == 1

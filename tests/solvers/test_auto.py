@@ -137,3 +137,29 @@ def test_the_inverse_root_of_a_ring_of_columns_leaves_out_the_dependent_and_the_
         inverse = np.zeros((12, 12))
         inverse[kept] = np.linalg.inv(gram[kept])
         np.testing.assert_allclose(root.T @ root, inverse, atol=1e-12)
+
+
+def test_an_entry_that_must_change_sign_does_not_halt_the_extrapolations():
+    rng, n = np.random.default_rng(0), 500
+    basis, gaps = np.linalg.qr(rng.normal(size=(n, 6, 6)))[0], 10 ** rng.uniform(-5, 0, (n, 1, 6))
+    x0, answer = rng.normal(size=(2, n, 6))
+
+    def solve(x0, a, c):
+        return jaxfp.fixed_point(lambda x: x - a @ (x - c), x0, max_maps=500)
+
+    sol = jax.vmap(solve)(x0, basis * gaps @ basis.mT, answer)
+    assert sol.converged.mean() > 0.99 and sol.n_maps.mean() < 60
+    np.testing.assert_allclose(sol.x[sol.converged], answer[sol.converged], atol=2e-6)
+
+
+def test_an_objective_that_cancels_costs_no_maps():
+    rates = 1 - np.geomspace(1e-3, 1, 40)
+
+    def objective(x):
+        return 1 + ((1e6 + (1 - rates) @ (x - 1) ** 2 + x.sum()) - (1e6 + x.sum()))
+
+    bare, guarded = (
+        jaxfp.fixed_point(lambda x: rates * (x - 1) + 1, np.full(40, 2.0), objective=given)
+        for given in (None, objective)
+    )
+    assert guarded.converged and guarded.n_maps <= 1.5 * bare.n_maps

@@ -1,4 +1,4 @@
-"""The linear solve behind a derivative is traced only where it is used, and compiled as kernels."""
+"""Linear solves in a batch: those behind a derivative, and a map's own."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import jaxfp
-from jaxfp._runtime import kernel
-
-pytestmark = pytest.mark.skipif(not kernel.can_fuse(), reason="there are no kernels here")
 
 
 def ring(x, b):
