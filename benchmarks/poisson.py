@@ -13,6 +13,7 @@ import optimistix
 from common import compiled, heading, race, row, show, versus, versus_heading
 from maps import LONDON_TIMES, poisson_mixture
 from squarem_jaxopt import SquaremAcceleration
+from timing import by_hand
 
 import jaxfp
 
@@ -63,6 +64,7 @@ def contenders(fn):
 
     acx, bounds = jaxfp.ACX(stabilize=True, min_step=1.0), jaxfp.Bounds(*MIXTURE.bounds, omega=0.8)
     return {
+        "`Auto`, by its own rule": lambda x0: jaxfp.fixed_point(fn, x0).x,
         "`Auto`": ours(),
         "`ACX`": ours(solver=acx, bounds=bounds),
         "`Plain`": ours(solver=jaxfp.Plain()),
@@ -78,6 +80,35 @@ def batched(solve):
         return jax.vmap(solve)
     mesh, rows = jax.sharding.Mesh(jax.devices(), "starts"), jax.P("starts")
     return jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+
+
+def normal_mixtures():
+    """A study: 2,000 samples of 200 from two normal components, fitted from one start."""
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(2000, 200)) + 3 * (rng.uniform(size=(2000, 200)) < 0.4)
+    x0, tol = jnp.array([0.5, -0.5, 3.5, 1, 1]), 1e-9
+
+    def em(x, y):
+        a, b = (
+            w * jax.scipy.stats.norm.pdf(y, x[i], x[i + 2]) for i, w in ((1, x[0]), (2, 1 - x[0]))
+        )
+        u = a / (a + b)
+        means = [w @ y / w.sum() for w in (u, 1 - u)]
+        spreads = [
+            jnp.sqrt(w @ (y - m) ** 2 / w.sum()) for w, m in zip((u, 1 - u), means, strict=True)
+        ]
+        return jnp.stack([u.mean(), *means, *spreads])
+
+    def study(y):
+        return jaxfp.fixed_point(em, x0, (y,), tol=tol).x
+
+    ours, building = compiled(jax.vmap(study), samples)
+    tenth, _ = compiled(jax.vmap(study), samples[:200])
+    theirs, _ = compiled(jax.vmap(lambda y: by_hand(lambda x: em(x, y), x0, tol)[0]), samples)
+    (seconds, fewer, plain), (x, _, limit) = race(ours, tenth, theirs, rounds=2)
+    notes = f"{np.mean(abs(x - limit).max(1) < 1e-5):.1%} agree; compile {show(building)}; "
+    notes += f"{seconds / fewer:.1f}× the time of a tenth"
+    versus("2,000 normal mixtures of 200", seconds, "a vmapped loop", plain, notes)
 
 
 def main():
@@ -111,8 +142,9 @@ def main():
     lockstep, _ = compiled(jax.vmap(lambda t: plain_optimistix(linear, 0.0, t)), rates)
     (ours, theirs), results = race(scheduled, lockstep)
     assert all(jnp.abs(linear(x, rates) - x).max() <= TOL for x in results)
-    versus_heading("An uneven batch")
+    versus_heading("Other batches")
     versus("Plain, one slow map in 5,000", ours, "Optimistix", theirs)
+    normal_mixtures()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax import Array
 
@@ -29,15 +28,15 @@ def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Options:
-    kind: type[Loop] = eqx.field(static=True)
+    kind: type[Loop] = dataclasses.field(metadata={"static": True})
     solver: AbstractSolver
     rule: Rule
     adjoint: Adjoint
-    max_maps: int = eqx.field(static=True)
-    history: int = eqx.field(static=True)
-    keep_iterates: bool = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-    warm: bool = eqx.field(static=True)
+    max_maps: int = dataclasses.field(metadata={"static": True})
+    history: int = dataclasses.field(metadata={"static": True})
+    keep_iterates: bool = dataclasses.field(metadata={"static": True})
+    progress: bool = dataclasses.field(metadata={"static": True})
+    warm: bool = dataclasses.field(metadata={"static": True})
     past: dict[str, Any] | None
 
     @classmethod

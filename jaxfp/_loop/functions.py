@@ -32,12 +32,12 @@ class UserFunctions:
     objective: Callable[..., Any] | None
     gradient: Callable[..., Any] | None
     args: tuple[Any, ...]
-    has_aux: bool = eqx.field(static=True)
-    space: Space = eqx.field(static=True)
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+    space: Space = dataclasses.field(metadata={"static": True})
     # How an objective that returns many terms becomes a scalar: "sum", or "squares", halved.
-    total: str | None = eqx.field(default=None, static=True)
+    total: str | None = dataclasses.field(default=None, metadata={"static": True})
     # Whether the solve can do without the gradient.
-    derivative_free: bool = eqx.field(default=False, static=True)
+    derivative_free: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
         assert self.fn is not None

@@ -98,27 +98,23 @@ def _schedule(batch: Batch, consts: list[Array]) -> PyTree:
 
 
 def _on_cpu(batch: Batch, consts: list[Array]) -> PyTree:
-    loop, width = batch.bind(consts), min(_width(batch, consts, CPU_ENTRIES), MAX_WIDTH)
+    loop, width = batch.bind(consts), _width(batch, consts, CPU_ENTRIES)
     limit = kernel.limit_for(loop.start.result)
-    fuses = not loop.watch and kernel.can_fuse(loop.start.jaxpr, loop.step.jaxpr, limit=limit)
-    if fuses:  # then a pool gains only on tiny arrays, and loses if it must take every branch
-        largest = kernel.largest_intermediate(loop.step.jaxpr)
-        width = (
-            0 if _uses(loop.step, "cond", "while") else min(width, kernel.MAX_ENTRIES // largest)
-        )
-    if width >= MIN_WIDTH:
-        pool = Closure.of(lambda own: batch.pooled(own, width, PASSES, one_by_one), consts)
-        return (
-            kernel.fuse(pool, consts)
-            if kernel.can_fuse(pool.jaxpr, limit=math.inf)
-            else pool(consts)
-        )
-    if fuses:
-        return kernel.fuse(lambda own: batch.in_turn(own, Closure.__call__), consts)
-    in_parts = kernel.can_fuse() and not varying_axes(consts)
-    return batch.in_turn(
-        consts, functools.partial(in_pieces, limit) if in_parts else Closure.__call__
+    if loop.watch or not kernel.can_fuse(loop.start.jaxpr, loop.step.jaxpr, limit=limit):
+        if width >= MIN_WIDTH:
+            return batch.pooled(consts, min(width, MAX_WIDTH), PASSES, scatter)
+        if kernel.can_fuse() and not varying_axes(consts):
+            return batch.in_turn(consts, functools.partial(in_pieces, limit))
+        return batch.in_turn(consts)
+    # In a kernel a pool gains only on tiny arrays, and loses if it must take every branch.
+    width = min(
+        width, MAX_WIDTH, kernel.MAX_ENTRIES // kernel.largest_intermediate(loop.step.jaxpr)
     )
+    if width >= MIN_WIDTH and not _uses(loop.step, "cond", "while"):
+        pool = Closure.of(lambda own: batch.pooled(own, width, PASSES, one_by_one), consts)
+        if kernel.can_fuse(pool.jaxpr, limit=math.inf):
+            return kernel.fuse(pool, consts)
+    return kernel.fuse(batch.in_turn, consts)
 
 
 def _on_accelerator(batch: Batch, consts: list[Array]) -> PyTree:

@@ -76,7 +76,7 @@ def update_if(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def select(condition: ArrayLike, yes: Any, no: Any) -> Any:
+def select(condition: ArrayLike, yes: T | float, no: T | float) -> T:
     """`jnp.where` over two PyTrees of the same structure."""
 
     def where(a: Any, b: Any) -> Any:

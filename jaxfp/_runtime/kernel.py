@@ -27,8 +27,6 @@ MAX_VECTOR = 2**17
 MAX_STORED = 64 * MAX_VECTOR
 # XLA hands a product of two matrices to a library once any dimension is this long.
 LIBRARY_MATMUL = 8
-# The attribute is a detail of XLA, so it is used only with the releases that it is tested on.
-UNTESTED_RELEASE = (0, 13)
 
 
 def names(text: str) -> frozenset[str]:
@@ -83,10 +81,7 @@ def limit_for(carry: PyTree) -> int:
 def can_fuse(*jaxprs: Any, limit: float = MAX_ENTRIES) -> bool:
     """Whether a loop made of these can be one kernel, with no array beyond `limit` entries."""
     # With several devices the partitioner might put a collective inside the kernel.
-    partitioned = (
-        jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
-    )
-    if partitioned or jax.__version_info__ >= UNTESTED_RELEASE:
+    if jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual:
         return False
     return all(_is_inline(equation, limit) for jaxpr in jaxprs for equation in equations(jaxpr))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from .closure import Closure
 from .control import cond, fori_loop, select, while_loop
 from .lanes import in_lanes
 from .progress import Meter
@@ -39,7 +40,7 @@ class Batch:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def in_turn(self, consts: list[Array], take_step: Callable[..., PyTree]) -> PyTree:
+    def in_turn(self, consts: list[Array], take_step: Any = Closure.__call__) -> PyTree:
         """One element after another, each by `take_step(its step, its carry)`."""
         meter = Meter(self.size, " solves") if self.shape else Meter(None, " maps")
 

@@ -16,7 +16,6 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -42,8 +41,10 @@ class _Split:
     """A PyTree, as the arrays that JAX is to trace and all the rest."""
 
     arrays: list[Any]
-    treedef: Any = eqx.field(static=True)
-    fixed: tuple[Any, ...] = eqx.field(static=True)  # `None` in the places of the arrays
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    fixed: tuple[Any, ...] = dataclasses.field(
+        metadata={"static": True}
+    )  # `None` in the places of the arrays
 
     @classmethod
     def of(cls, tree: PyTree, kinds: Any = _NUMBERS, count: float = math.inf) -> "_Split":
@@ -60,6 +61,11 @@ class _Split:
         rest = iter(arrays)
         return self.treedef.unflatten(next(rest) if leaf is None else leaf for leaf in self.fixed)
 
+    @property
+    def is_builtin(self) -> bool:
+        packages = {kind.__module__.partition(".")[0] for kind, _ in _nodes(self.treedef)}
+        return all(map(_is_builtin_leaf, self.fixed)) and packages.issubset(_PACKAGES)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +73,10 @@ class Staged:
     """A traced function as a PyTree, whose leaves are all the values that it depends on."""
 
     values: list[Any]
-    program: Program = eqx.field(static=True)
-    output: Any = eqx.field(static=True)
+    program: Program = dataclasses.field(metadata={"static": True})
+    output: Any = dataclasses.field(metadata={"static": True})
     # The mesh with explicit axes that `values` belong on, if any. Callers make those automatic.
-    mesh: Any = eqx.field(default=None, static=True)
+    mesh: Any = dataclasses.field(default=None, metadata={"static": True})
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         """Its operations, as part of the caller's trace."""
@@ -106,9 +112,7 @@ def compiled_for(fn: Any, settings: PyTree, *inputs: PyTree) -> Callable[..., Py
 
 def is_builtin(tree: PyTree) -> bool:
     """Whether `tree` holds only arrays, plain values and jaxfp's own classes and functions."""
-    leaves, treedef = jax.tree.flatten(tree)
-    packages = {kind.__module__.partition(".")[0] for kind, _ in _nodes(treedef)}
-    return all(map(_is_builtin_leaf, leaves)) and packages.issubset(_PACKAGES)
+    return _Split.of(tree).is_builtin
 
 
 def forget_with(owner: Any, program: Program) -> None:
@@ -135,36 +139,40 @@ def _tracing_most(attempt: Callable[[_Split], Any], data: PyTree, settings: PyTr
 
 
 def _stage(fn: Any, given: _Split, inputs: Any, tag: Hashable = None) -> Staged:
-    def jaxfp(arrays: list[Any], *inputs: PyTree) -> _Split:
-        return _Split.of(fn(*given.joined(arrays), *inputs))
-
-    closed, shapes = jax.make_jaxpr(jaxfp, return_shape=True)(given.arrays, *inputs)
+    closed, shapes = jax.make_jaxpr(_on_arrays(fn, given), return_shape=True)(given.arrays, *inputs)
     program, values = as_program(_without_refs(closed), tag)
     return Staged([*values, *given.arrays], program, jax.tree.structure(shapes))
 
 
 def _compiled(fn: Any, given: _Split, inputs: Any = ()) -> Callable[..., PyTree]:
     """A computation of jaxfp's own, whose code is kept for the next call that is the same."""
-    parts = [static[0] for kind, static in _nodes(given.treedef) if kind is Staged]
-    if not is_builtin(given.joined(given.arrays)):
+    treedef = given.treedef
+    body: Any = functools.partial(_on_their_mesh, fn)
+    if not given.is_builtin:
         # jaxfp's own derivative and batching rules depend on the settings.
-        staged = _stage(functools.partial(_on_their_mesh, fn), given, inputs, given.treedef)
-        fn, given = _call_staged, _Split.of((staged, None))
-    fixed, rest = tuple((type(v), v) for v in given.fixed), dataclasses.replace(given, arrays=[])
-    key = fn, given.treedef, fixed, *map(np.shape, given.arrays)  # with types, since 1 == 1.0
-
-    def jaxfp(arrays: list[Any], *inputs: PyTree) -> _Split:
-        arguments = *rest.joined(arrays), *inputs
-        return _Split.of(fn(*arguments) if fn is _call_staged else _on_their_mesh(fn, *arguments))
-
+        staged = _stage(body, given, inputs, tag=treedef)
+        body, given = _call_staged, _Split.of((staged, None))
+    fixed = tuple((type(leaf), leaf) for leaf in given.fixed)  # since 1 == 1.0
+    key: Any = fn, given.treedef, fixed, *map(np.shape, given.arrays)
     with _LOCK:
         if (entry := _CACHE.pop(key, None)) is None:
-            entry = jax.jit(jaxfp), parts
+            parts = [static[0] for kind, static in _nodes(treedef) if kind is Staged]
+            entry = jax.jit(_on_arrays(body, given)), parts
             most = max(len(_CACHE) // 2, 4) if _is_crowded() else CACHE_SIZE
             while len(_CACHE) >= most:
                 _CACHE.popitem(last=False)
         _CACHE[key] = entry
     return lambda *inputs: (result := entry[0](given.arrays, *inputs)).joined(result.arrays)
+
+
+def _on_arrays(fn: Any, given: _Split) -> Callable[..., _Split]:
+    """`fn(*given, *inputs)` as a function of the arrays in `given`, with no hold on these ones."""
+    rest = dataclasses.replace(given, arrays=[])
+
+    def jaxfp(arrays: list[Any], *inputs: PyTree) -> _Split:
+        return _Split.of(fn(*rest.joined(arrays), *inputs))
+
+    return jaxfp
 
 
 def _call_staged(staged: Staged, _: None, *inputs: PyTree) -> PyTree:
@@ -195,7 +203,7 @@ def _is_builtin_leaf(leaf: Any) -> bool:
     if callable(leaf):
         is_ours = getattr(leaf, "__module__", "").partition(".")[0] == _PACKAGES[-1]
         return is_ours and getattr(inspect.unwrap(leaf), "__closure__", True) is None
-    return leaf is None or isinstance(leaf, (*_ARRAYS, *_NUMBERS, str, jax.sharding.AbstractMesh))
+    return leaf is None or isinstance(leaf, (*_NUMBERS, str, jax.sharding.AbstractMesh))
 
 
 def _nodes(treedef: Any) -> list[tuple[type, Any]]:

@@ -268,7 +268,9 @@ class Auto(AbstractSolver):
             going, value = going & ~refused[-1], select(refused[-1], state.value, value)
         for refusal in refused:
             radius, tau = select(refusal, _shrunk(length), (radius, tau))
-        length = select(going, length, 0)
+        # XLA would copy all the tests above into each reader of `going`, but never copies a root.
+        length = jnp.sqrt(select(going, length * length, 0))
+        going = length > 0
         state = AutoState(*state[:3], r, image, *signs, tau, radius, length, beta, value)
         x = select(going, plain + move, plain)
         return Proposal(x, state, going, int(value is not None), relaxation=beta)
