@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from .._runtime.control import select
 from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
@@ -87,6 +86,6 @@ def two_norm(v: Array) -> Array:
     return size * jnp.sqrt(dot(unit, unit))
 
 
-def reciprocal(scale: Array, numerator: ArrayLike = 1) -> Array:
+def reciprocal(scale: Array, numerator: Any = 1) -> Array:
     """Weights for these scales; an entry with no size has no weight."""
     return select(scale >= 16 * jnp.finfo(scale.dtype).tiny, numerator / scale, 0)

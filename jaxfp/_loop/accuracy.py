@@ -80,6 +80,7 @@ class Reading(NamedTuple):
 class Sizes(NamedTuple):
     """What each entry is measured against, at one point."""
 
+    own: Array  # the larger of its modulus and its image's
     top: Array  # the largest entry
     leaf: Array  # the size of its leaf, for which accuracy is promised
     scale: Array  # its typical size, which the solver is told
@@ -99,7 +100,17 @@ class Sizes(NamedTuple):
         floor = jnp.maximum(small, least)
         entry = jnp.maximum(own, floor)
         scale = jnp.minimum(typical_x, MARGIN * ROUNDOFF * entry)  # a distant start sets no scale
-        return cls(top, leaf, jnp.maximum(scale, least), small, floor, entry)
+        return cls(own, top, leaf, jnp.maximum(scale, least), small, floor, entry)
+
+
+class Motion(NamedTuple):
+    """What the residual says of each entry, or of any."""
+
+    far: Array  # it is short of the aim
+    rough: Array  # and by more than rounding explains
+    moving: Array  # it keeps one sign, which rounding and noise do not
+    underway: Array  # however small it is, it has shown nothing of where the entry will stop
+    sublinear: Array  # the entry nears zero ever more slowly
 
 
 class Estimator(NamedTuple):
@@ -128,40 +139,25 @@ class Estimator(NamedTuple):
         self, point: Evaluation, path: Path, least: Any, space: Space, precision: Precision
     ) -> tuple[Reading, "Estimator"]:
         """Take in a point. An entry counts as having a size of at least `least`."""
-        x, eps, first = point.x, precision.eps, self.age == 0
-        step, size, moved = abs(point.residual), abs(x), x - self.anchor
-        own = jnp.maximum(size, abs(point.image))
-        typical_x = jnp.maximum(self.typical_x, own)
+        x, first, own = point.x, self.age == 0, jnp.maximum(abs(point.x), abs(point.image))
+        step, moved, typical_x = (
+            abs(point.residual),
+            x - self.anchor,
+            jnp.maximum(self.typical_x, own),
+        )
         sizes = Sizes.of(own, typical_x, self.is_roundoff, least, space)
-
-        # Rounding and noise keep no sign for long. So an entry is moving if its residual does, and
-        # is more than a few rounding units.
         sign = select(path.followed | first, jnp.sign(point.residual).astype(jnp.int32), 0)
         streak = select(sign * self.streak > 0, self.streak + sign, sign)
-        run, entry = abs(streak), sizes.entry
-        noise = MARGIN * eps * jnp.minimum(sizes.leaf, entry / VANISHING_ENTRY)
-        steady, far = run >= FEW + x.size.bit_length(), step > (AIM_RESIDUAL + 2 * eps) * entry
-        moving, rough = steady & (step > noise), far & (step > ROUNDOFF / MARGIN * noise)
-        # However small its steps are, it has shown nothing of where it will stop if it has kept one
-        # speed all along, or is being repelled from next to zero.
-        reach = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm)
-        underway = (run > self.age) & (abs(x - self.start) <= reach * step)
-        underway |= steady & (size < (1 - precision.promise) * own) & ~self.is_roundoff
-        # If it is being taken to zero while its own steps hardly move it, it converges sublinearly,
-        # and may be freezing others, as a variance does under EM.
-        sublinear = (own < sizes.small) & (SLOW * step < own)
-        sublinear &= abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
+        each, is_noise = self._motion(x, step, moved, abs(streak), sizes, precision)
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
-        floored = jnp.maximum(step, eps / 2 * own)
+        floored = jnp.maximum(step, precision.eps / 2 * own)
         by_leaf = reciprocal(sizes.leaf, precision.weight)
         by_entry = reciprocal(jnp.maximum(abs(self.anchor), sizes.floor))
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
-        norms += [moved * by_leaf, moved]
-        flags = [far, rough, moving | underway, underway, sublinear]
-        now, level, fine, fine_level, distance, span, *flags = in_one_pass(norms + flags)
-        any_far, any_rough, moving, underway, sublinear = flags
-        sublinear &= precision.coarsest < 1e-10
+        peaks = in_one_pass([*norms, moved * by_leaf, moved, *each])
+        (now, level, fine, fine_level, distance, span), some = peaks[:6], Motion(*peaks[6:])
+        sublinear = some.sublinear if precision.coarsest < 1e-10 else False
 
         # An extrapolation may raise the residual for a few steps. A long, large rise leads
         # elsewhere, and what was seen before no longer holds. But a slow run that has outgrown its
@@ -174,13 +170,12 @@ class Estimator(NamedTuple):
         seen = select(sublinear, SLOW, distance / (level + now))
         norm = select(afresh, 1, select(seen > before, seen, before))
         growth = self.growth * (norm / before) ** 3 * select(anchors, now / level, 1)
-        growth = select(~sublinear & (growth < 1), growth, 1)
+        growth = select(sublinear, 1, select(growth < 1, growth, 1))
         # A residual that has hardly changed can still be extrapolated.
         change, bound = abs(level - now), norm * now
-        slope = select(
-            ~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps)), span / change, jnp.inf
-        )
-        error = jnp.maximum(bound * sizes.top, select(any_rough, slope * now, 0))
+        has_changed = ~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps))
+        slope = select(has_changed, span / change, jnp.inf)
+        error = jnp.maximum(bound * sizes.top, select(some.rough, slope * now, 0))
 
         # After a stretch of plain steps, an entry that is not moving has only noise left.
         share = (now / level) * (fine / fine_level)
@@ -189,31 +184,31 @@ class Estimator(NamedTuple):
         idle, small = select(progress, 0, self.idle + 1), now <= precision.promise
         stagnated = (idle & PATIENCE > 0) & (small | (idle >= 2 * PATIENCE))
         due = stagnated & (idle & (PATIENCE - 1) == PATIENCE - 1)
-        settled = due & (8 * idle > self.age) & ~moving
+        settled = due & (8 * idle > self.age) & ~some.moving
         hopeless = settled & (idle > HOPELESS) & (MARGIN * idle > self.age)
-        is_roundoff = due & rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)
 
-        # The run ends at its aim, or where rounding or noise stops it.
-        ends = ~(any_far | underway) & ((bound <= AIM_ERROR) | (now <= 2 * precision.coarsest))
-        ends |= (~(any_rough | moving) & (idle >= FEW)) | settled
+        # The run ends at its aim, on which it insists less while it makes no progress, or where rounding or
+        # noise stops it.
+        aimed = (bound <= AIM_ERROR * (idle + 1)) | (now <= 2 * precision.coarsest)
+        ends = aimed & ~(some.far | some.underway)
+        ends |= ((idle >= FEW) & ~(some.rough | some.moving)) | settled
         accurate = (bound <= precision.promise / 2) & ((norm < SLOW) | (growth < MARGIN**-3))
         # Rounding hides a limit that is too many plain steps away.
-        hidden = norm > select(due, precision.promise, 0.5 / ROUNDOFF) / space.eps
+        hidden = norm > select(due, precision.promise / space.eps, 0.5 / (ROUNDOFF * space.eps))
+        at_rounding = settled & (now <= ROUNDOFF * precision.coarsest)
         reading = Reading(
             error=error,
             scale=sizes.scale,
             stagnated=stagnated,
             converged=ends & accurate,
-            stalled=hidden
-            | (settled & (now <= ROUNDOFF * precision.coarsest))
-            | (hopeless & small),
+            stalled=hidden | at_rounding | (hopeless & small),
             outrun=hidden & outgrown,
             cycling=hopeless,
-            drifting=moving & (idle > 10 * HOPELESS),
+            drifting=some.moving & (idle > 10 * HOPELESS),
         )
         return reading, self._replace(
             typical_x=select(path.extrapolated & ~progress, self.typical_x, typical_x),
-            is_roundoff=self.is_roundoff | is_roundoff,
+            is_roundoff=self.is_roundoff | (due & is_noise),
             streak=streak,
             anchor=select(anchors, x, self.anchor),
             anchor_residual=select(anchors, floored, self.anchor_residual),
@@ -224,3 +219,25 @@ class Estimator(NamedTuple):
             idle=idle,
             age=self.age + 1,
         )
+
+    def _motion(
+        self, x: Array, step: Array, moved: Array, run: Array, sizes: Sizes, precision: Precision
+    ) -> tuple[Motion, Array]:
+        """For residuals of this modulus that have kept their signs for a `run` of steps.
+
+        Also returns where they look like the rounding error of larger entries.
+        """
+        eps, own, steady = precision.eps, sizes.own, run >= FEW + x.size.bit_length()
+        noise = MARGIN * eps * jnp.minimum(sizes.leaf, sizes.entry / VANISHING_ENTRY)
+        far = step > (AIM_RESIDUAL + 2 * eps) * sizes.entry
+        rough = far & (step > ROUNDOFF / MARGIN * noise)
+        # It has kept one speed all along, or is being repelled from next to zero.
+        reach = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm)
+        underway = (run > self.age) & (abs(x - self.start) <= reach * step)
+        underway |= steady & (abs(x) < (1 - precision.promise) * own) & ~self.is_roundoff
+        # Extrapolations take it to zero while its own steps hardly move it. It may be freezing
+        # others, as a variance does under EM.
+        sublinear = (own < sizes.small) & (SLOW * step < own)
+        sublinear &= abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
+        motion = Motion(far, rough, underway | (steady & (step > noise)), underway, sublinear)
+        return motion, rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)

@@ -155,7 +155,7 @@ class FixedPoint(Loop):
         x = select(undo, recovery.fallback, x)
         resumed = self.solver.restart(state, select(restart, monitor.estimator.start, x), task)
         # An estimator that has seen a failed point goes on as if it had not, or begins again.
-        estimators = select(ok, monitor[:2], carry.monitor[:2])
+        estimators: Any = select(ok, monitor[:2], carry.monitor[:2])
         own, identified = (e and e._replace(age=select(restart, 0, e.age)) for e in estimators)
         relaxation = select(trust > 0, jnp.asarray(proposal.relaxation, trust.dtype), 1)
         strayed = extrapolated | (monitor.strayed & ~restart)

@@ -91,4 +91,4 @@ def select(condition: ArrayLike, yes: T | float, no: T | float) -> T:
 
 def once(code: Array) -> Array:
     """A small integer, computed once. XLA copies cheap work into each reader, but not a root."""
-    return jnp.sqrt(((code + 3) * (code + 4)).astype("float32")).astype(code.dtype) - 3
+    return jnp.sqrt(((above := code + 3) * above + above).astype("float32")).astype(code.dtype) - 3

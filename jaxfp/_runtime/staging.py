@@ -42,9 +42,8 @@ class _Split:
 
     arrays: list[Any]
     treedef: Any = dataclasses.field(metadata={"static": True})
-    fixed: tuple[Any, ...] = dataclasses.field(
-        metadata={"static": True}
-    )  # `None` in the places of the arrays
+    # The other leaves, with `None` in the places of the arrays.
+    fixed: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: PyTree, kinds: Any = _NUMBERS, count: float = math.inf) -> "_Split":

@@ -253,7 +253,7 @@ class Auto(AbstractSolver):
         ready &= extrapolated | (norm > UNEXPLAINED * before)  # a fast map needs no help
         doubtful = rejected | unstable | backward | blocked | point.stagnated
         going, refused, value = (
-            ready & ~doubtful & (length > 0) & (length < jnp.inf),
+            ready & ~doubtful & (length < jnp.inf),
             [],
             state.value,
         )

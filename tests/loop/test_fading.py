@@ -38,20 +38,16 @@ def test_a_variance_whose_estimate_is_zero_ends_early_and_is_never_falsely_conve
     assert np.median(between / x0) < 1e-7 and np.quantile(sol.n_maps, 0.9) < 500
 
 
-@pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
     def step(x, rates, limit):
         return tuple(jnp.stack(x) + rates * (limit - jnp.stack(x)))
 
     rng = np.random.default_rng(0)
-    converged = []
     for _ in range(300):
         rates, limit = 10 ** rng.uniform([-6, -7], [-1, -5]), 10 ** rng.uniform(-10, 3, 2)
         x0 = limit * 10 ** rng.uniform([-1, 7], [2, 11])
         sol = jaxfp.fixed_point(step, tuple(x0), (rates, limit))
-        converged.append(sol.converged)
-        assert not sol.converged or np.allclose(sol.x, limit, rtol=1e-6, atol=0)
-    assert np.mean(converged) > 0.95  # at the slowest rates, rounding may hide that it is right
+        assert sol.converged and np.allclose(sol.x, limit, rtol=1e-6, atol=0)
 
 
 def test_nor_is_one_whose_modes_show_themselves_in_turn():
