@@ -86,6 +86,6 @@ def two_norm(v: Array) -> Array:
     return size * jnp.sqrt(dot(unit, unit))
 
 
-def reciprocal(scale: Array, numerator: Any = 1) -> Array:
+def reciprocal(scale: Array) -> Array:
     """Weights for these scales; an entry with no size has no weight."""
-    return select(scale >= 16 * jnp.finfo(scale.dtype).tiny, numerator / scale, 0)
+    return select(scale >= 16 * jnp.finfo(scale.dtype).tiny, 1 / scale, 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.tree import Space
-from .._arrays.vector import in_one_pass, reciprocal
+from .._arrays.vector import in_one_pass
 from .._runtime.control import select
 from ..solvers._base import Evaluation
 
@@ -96,7 +96,7 @@ class Sizes(NamedTuple):
         least = select(is_roundoff, top, least)
         leaf = jnp.maximum(top if len(space.sizes) == 1 else space.leaf_maxima(own), least)
         leaf = jnp.maximum(leaf, VANISHING_LEAF * jnp.minimum(typical_x, 1))
-        small = VANISHING_ENTRY * jnp.minimum(typical_x, leaf)
+        small = VANISHING_ENTRY * jnp.minimum(typical_x, MARGIN * ROUNDOFF * leaf)
         floor = jnp.maximum(small, least)
         entry = jnp.maximum(own, floor)
         scale = jnp.minimum(typical_x, MARGIN * ROUNDOFF * entry)  # a distant start sets no scale
@@ -110,7 +110,8 @@ class Motion(NamedTuple):
     rough: Array  # and by more than rounding explains
     moving: Array  # it keeps one sign, which rounding and noise do not
     underway: Array  # however small it is, it has shown nothing of where the entry will stop
-    sublinear: Array  # the entry nears zero ever more slowly
+    slow: Array  # the entry is vanishing, and its own steps hardly move it
+    sublinear: Array  # and so it is extrapolations that take it to zero
 
 
 class Estimator(NamedTuple):
@@ -152,47 +153,55 @@ class Estimator(NamedTuple):
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, precision.eps / 2 * own)
-        by_leaf = reciprocal(sizes.leaf, precision.weight)
-        by_entry = reciprocal(jnp.maximum(abs(self.anchor), sizes.floor))
+        tiny = ROUNDOFF * float(jnp.finfo(x.dtype).tiny)
+        by_leaf = precision.weight / jnp.maximum(sizes.leaf, tiny)
+        by_entry = 1 / jnp.maximum(abs(self.anchor), sizes.floor + tiny)
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
         peaks = in_one_pass([*norms, moved * by_leaf, moved, *each])
         (now, level, fine, fine_level, distance, span), some = peaks[:6], Motion(*peaks[6:])
         sublinear = some.sublinear if precision.coarsest < 1e-10 else False
 
+        ratio = now / level
+
         # An extrapolation may raise the residual for a few steps. A long, large rise leads
         # elsewhere, and what was seen before no longer holds. But a slow run that has outgrown its
         # anchor keeps it, for x may by now be large enough to hide a drift.
-        risen, before = select(now > MARGIN * level, self.risen + 1, 0), self.inverse_jacobian_norm
-        outgrown, slow = 2 * span > sizes.top, before > space.eps**-0.5 / MARGIN
-        afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY) & ~(slow & outgrown))
-        anchors = afresh | (MARGIN * now < level)
+        risen, before = select(ratio > MARGIN, self.risen + 1, 0), self.inverse_jacobian_norm
+        outgrown, is_slow = 2 * span > sizes.top, before > space.eps**-0.5 / MARGIN
+        afresh = first | ((risen > FEW) & (now > VANISHING_ENTRY) & ~(is_slow & outgrown))
+        fallen = ratio < 1 / MARGIN
+        anchors = afresh | fallen
         # Two residuals differ by at most their sum, so this is never too high.
         seen = select(sublinear, SLOW, distance / (level + now))
         norm = select(afresh, 1, select(seen > before, seen, before))
-        growth = self.growth * (norm / before) ** 3 * select(anchors, now / level, 1)
-        growth = select(sublinear, 1, select(growth < 1, growth, 1))
+        growth = jnp.minimum(self.growth * (norm / before) ** 3, 1)
+        growth = select(sublinear, 1, select(fallen, growth * ratio, growth))
         # A residual that has hardly changed can still be extrapolated.
         change, bound = abs(level - now), norm * now
         has_changed = ~first & (change > MARGIN * float(jnp.finfo(x.dtype).eps))
         slope = select(has_changed, span / change, jnp.inf)
-        error = jnp.maximum(bound * sizes.top, select(some.rough, slope * now, 0))
+        # On the way, the norm is that of places long past, and the slope may have missed a slow
+        # mode. Their geometric mean is nearer than either.
+        error = select(some.rough, now * slope * jnp.sqrt(norm / seen), bound * sizes.top)
 
         # After a stretch of plain steps, an entry that is not moving has only noise left.
-        share = (now / level) * (fine / fine_level)
+        share = ratio * (fine / fine_level)
         progress = first | (share < PROGRESS * self.lowest)
         lowest = select(afresh | progress, share, self.lowest)
         idle, small = select(progress, 0, self.idle + 1), now <= precision.promise
         stagnated = (idle & PATIENCE > 0) & (small | (idle >= 2 * PATIENCE))
         due = stagnated & (idle & (PATIENCE - 1) == PATIENCE - 1)
         settled = due & (8 * idle > self.age) & ~some.moving
-        hopeless = settled & (idle > HOPELESS) & (MARGIN * idle > self.age)
+        hopeless = settled & (MARGIN * idle > jnp.maximum(self.age, MARGIN * HOPELESS))
 
-        # The run ends at its aim, on which it insists less while it makes no progress, or where rounding or
+        # The run ends at its aim, which eases while it makes no progress, or where rounding or
         # noise stops it.
         aimed = (bound <= AIM_ERROR * (idle + 1)) | (now <= 2 * precision.coarsest)
         ends = aimed & ~(some.far | some.underway)
         ends |= ((idle >= FEW) & ~(some.rough | some.moving)) | settled
-        accurate = (bound <= precision.promise / 2) & ((norm < SLOW) | (growth < MARGIN**-3))
+        believed = (norm < SLOW) | (growth < MARGIN**-3)
+        # Extrapolations can make an entry look slow. Plain steps show whether it is.
+        believed |= due & ~some.slow & (norm < ROUNDOFF * SLOW)
         # Rounding hides a limit that is too many plain steps away.
         hidden = norm > select(due, precision.promise / space.eps, 0.5 / (ROUNDOFF * space.eps))
         at_rounding = settled & (now <= ROUNDOFF * precision.coarsest)
@@ -200,7 +209,7 @@ class Estimator(NamedTuple):
             error=error,
             scale=sizes.scale,
             stagnated=stagnated,
-            converged=ends & accurate,
+            converged=ends & believed & (bound <= precision.promise / 2),
             stalled=hidden | at_rounding | (hopeless & small),
             outrun=hidden & outgrown,
             cycling=hopeless,
@@ -235,9 +244,10 @@ class Estimator(NamedTuple):
         reach = ROUNDOFF * PATIENCE * (self.age + self.inverse_jacobian_norm)
         underway = (run > self.age) & (abs(x - self.start) <= reach * step)
         underway |= steady & (abs(x) < (1 - precision.promise) * own) & ~self.is_roundoff
-        # Extrapolations take it to zero while its own steps hardly move it. It may be freezing
-        # others, as a variance does under EM.
-        sublinear = (own < sizes.small) & (SLOW * step < own)
-        sublinear &= abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
-        motion = Motion(far, rough, underway | (steady & (step > noise)), underway, sublinear)
+        # An entry that nears zero ever more slowly may be freezing others, as a variance does.
+        slow = (own < sizes.small) & (SLOW * step < own)
+        taken = abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
+        motion = Motion(
+            far, rough, underway | (steady & (step > noise)), underway, slow, slow & taken
+        )
         return motion, rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)

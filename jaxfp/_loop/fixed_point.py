@@ -15,7 +15,7 @@ from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.closure import Closure, default_promotion
-from .._runtime.control import cond, fori_loop, once, select, update_if
+from .._runtime.control import cond, fori_loop, select, update_if
 from .._runtime.staging import is_builtin
 from .._solution import Status
 from ..solvers._base import Evaluation, Proposal
@@ -111,17 +111,19 @@ class FixedPoint(Loop):
         monitor, reading = self._follow(monitor, point, output, recovery)
         verdict = self._verdict(point, task)
         met = (reading.converged if self._is_default else verdict.met) & ok & ~reshaped
-        monitor, worse, checks = self._check_objective(monitor, point, task, met)
+        checks, sound, in_vain = 0, ok, reading.drifting
+        if monitor.ceiling is not None:
+            monitor, worse, checks = self._check_objective(monitor, point, task, met)
+            met, sound, in_vain = met & ~worse, ok & ~worse, in_vain | worse
         point = point._replace(scale=reading.scale, stagnated=reading.stagnated)
         proposal = self._propose(carry.state, point, task, ok)
         state = self._recalled(cast_like(proposal.state, carry.state), monitor)
         exploded = point.size > DIVERGED * jnp.maximum(record.best.residual, 1)
-        in_vain = worse | (monitor.strayed & (reading.drifting | proposal.stalled))
         status = first_status(
             (~ok, Status.NONFINITE),
             (reading.outrun, Status.DIVERGED),
-            (met & ~worse, Status.CONVERGED),
-            (in_vain, IN_VAIN),
+            (met, Status.CONVERGED),
+            (monitor.strayed & (in_vain | proposal.stalled), IN_VAIN),
             (exploded | (reading.drifting & (monitor.trust == 0)), Status.DIVERGED),
             (reading.stalled | ((point.size == 0) & ~reshaped), Status.STALLED),
             (reading.cycling, Status.CYCLING),
@@ -129,17 +131,16 @@ class FixedPoint(Loop):
 
         # A failed extrapolation gives way to its plain step. For any other failure an earlier
         # extrapolation may be to blame.
-        status = once(status)
         undo, in_vain = ~ok & recovery.extrapolated, status == IN_VAIN
         failed = (status != RUNNING) & (status != Status.CONVERGED) & (status != Status.STALLED)
         restart = failed & monitor.strayed & ~undo
         budget = self.max_maps - (self.past or {}).get("spent", 0) - self._maps_per_step
-        spent = first_status((record.n_maps >= budget, Status.MAX_MAPS))
+        spent = select(record.n_maps >= budget, np.int32(Status.MAX_MAPS), RUNNING)
         status = select(undo | restart | (status == RUNNING), spent, status)
         residual = select(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)
         calls = verdict.n_objectives + checks + proposal.n_objectives
-        after = record.judged(sample, ok & ~worse, status, calls, proposal.ends_step, self.task)
+        after = record.judged(sample, sound, status, calls, proposal.ends_step, self.task)
 
         # Go on, go back, or begin again.
         trust = select(restart, select(in_vain, 0, monitor.trust - 0.5), monitor.trust)
@@ -236,9 +237,7 @@ class FixedPoint(Loop):
         Plain iteration is taken at its word, for not every map lowers its objective. Also returns
         the calls of the objective.
         """
-        ceiling = monitor.ceiling
-        if ceiling is None:
-            return monitor, jnp.bool_(False), 0
+        ceiling: Any = monitor.ceiling
         first, ends = (
             jnp.isposinf(ceiling) & (monitor.estimator.age == 1) & jnp.isfinite(point.size),
             met & monitor.strayed,

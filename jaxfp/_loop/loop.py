@@ -189,10 +189,11 @@ def _check_past(past: dict[str, Any], name: str, kept: dict[str, Any]) -> None:
 
 def first_status(*cases: tuple[ArrayLike, int]) -> Array:
     """The status of the first case whose condition holds, or else `RUNNING`."""
-    status = jnp.int32(RUNNING)
+    # XLA copies cheap work into each of its readers, but computes a root only once.
+    square = jnp.float32((RUNNING + 2.5) ** 2)
     for condition, code in reversed(cases):
-        status = select(condition, np.int32(code), status)
-    return status
+        square = select(condition, np.float32((code + 2.5) ** 2), square)
+    return jnp.sqrt(square).astype(jnp.int32) - 2
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:

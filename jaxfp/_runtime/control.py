@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -87,8 +86,3 @@ def select(condition: ArrayLike, yes: T | float, no: T | float) -> T:
         return a if a is b else jnp.where(condition, *typed)
 
     return jax.tree.map(where, yes, no)
-
-
-def once(code: Array) -> Array:
-    """A small integer, computed once. XLA copies cheap work into each reader, but not a root."""
-    return jnp.sqrt(((above := code + 3) * above + above).astype("float32")).astype(code.dtype) - 3

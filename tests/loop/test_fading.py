@@ -67,3 +67,16 @@ def test_nor_is_one_whose_modes_show_themselves_in_turn():
     assert converged.mean() > 0.5
     # An entry that has faded is off by a sixteenth of itself at least.
     np.testing.assert_allclose(np.array(sol.x).T[converged], limit[converged], rtol=1e-3)
+
+
+def test_states_that_empty_beside_others_in_tiny_units_are_not_taken_for_sublinear():
+    rng, n, unit = np.random.default_rng(0), 200, np.repeat([1, 1e-6], [3, 4])
+    leaves = 10 ** rng.uniform(-3, -1, (n, 7, 1))
+    chains = (1 - leaves) * np.eye(7) + leaves * rng.dirichlet(np.full(7, 0.5), (n, 7))
+    chains[:, 5:], x0 = np.eye(7)[5:], rng.dirichlet(np.ones(7), n)
+    sol = jax.vmap(lambda x, p: jaxfp.fixed_point(lambda z: z / unit @ p * unit, x * unit))(
+        x0, chains
+    )
+    limit = (x0[:, None] @ np.linalg.matrix_power(chains, 2**22))[:, 0]
+    assert sol.converged.mean() > 0.97  # about one in 200 ends as STALLED
+    np.testing.assert_allclose(sol.x / unit, limit, atol=1e-6)

@@ -132,6 +132,7 @@ def test_a_pulse_that_fades_as_it_goes_round_is_no_cycle():
     np.testing.assert_allclose(sol.x, 0.995 ** np.arange(400) / (1 - 0.995**400), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_in_float32_no_extrapolation_outgrows_a_drift(float32):
     """A few draws in 10,000 leap to where rounding hides the drift."""
 
