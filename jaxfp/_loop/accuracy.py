@@ -93,7 +93,8 @@ class Sizes(NamedTuple):
         cls, own: Array, typical_x: Array, is_roundoff: Array, least: Any, space: Space
     ) -> "Sizes":
         (top,) = in_one_pass([own])
-        least = select(is_roundoff, top, least)
+        tiny = MARGIN * float(jnp.finfo(own.dtype).tiny)  # so that every size can be divided by
+        least = select(is_roundoff, top + tiny, least + tiny)
         leaf = jnp.maximum(top if len(space.sizes) == 1 else space.leaf_maxima(own), least)
         leaf = jnp.maximum(leaf, VANISHING_LEAF * jnp.minimum(typical_x, 1))
         small = VANISHING_ENTRY * jnp.minimum(typical_x, MARGIN * ROUNDOFF * leaf)
@@ -153,9 +154,8 @@ class Estimator(NamedTuple):
 
         # The residual here and at the anchor, for the leaves' sizes and for the entries' own.
         floored = jnp.maximum(step, precision.eps / 2 * own)
-        tiny = ROUNDOFF * float(jnp.finfo(x.dtype).tiny)
-        by_leaf = precision.weight / jnp.maximum(sizes.leaf, tiny)
-        by_entry = 1 / jnp.maximum(abs(self.anchor), sizes.floor + tiny)
+        by_leaf = precision.weight / sizes.leaf
+        by_entry = 1 / jnp.maximum(abs(self.anchor), sizes.floor)
         norms = [v * w for w in (by_leaf, by_entry) for v in (floored, self.anchor_residual)]
         peaks = in_one_pass([*norms, moved * by_leaf, moved, *each])
         (now, level, fine, fine_level, distance, span), some = peaks[:6], Motion(*peaks[6:])

@@ -221,14 +221,16 @@ class Auto(AbstractSolver):
         step = move + beta * r
         slowest = solve(a := step * weights)[0] + beta * step
         b, c = slowest * weights, move * weights
-        along, size, wanted, forward, whole = in_one_pass(
-            sums=[a * b, b * b, c * c, a * new, a * a]
-        )
-        move -= 2 * jnp.minimum(along / size, 0) * slowest
-        # Noise can fake that, so the last move must have shown growth too. And a step that is not
-        # reflected must not go against the map's own direction.
+        sums = [a * b, b * b, c * c, a * a, a * new, b * new]
+        along, size, wanted, whole, forward, share = in_one_pass(sums=sums)
+        reflection = 2 * jnp.minimum(along / size, 0)
+        move, forward = move - reflection * slowest, forward - reflection * share
+        # Noise can fake that, so the last move must have shown growth too. And a step must not go
+        # far against the map's own direction, or at all after clear growth.
         backward = select(
-            along < 0, (fall >= 0) | (behind <= 0), -2 * forward > norm * jnp.sqrt(whole)
+            (fall < 0) & (behind > 0),
+            (forward < 0) & (fall < -(1 - OVERSHOOT) * behind),
+            (along < 0) | (-2 * forward > norm * jnp.sqrt(whole)),
         )
         wanted = jnp.sqrt(wanted) / norm
         allowed = jnp.minimum(wanted, radius)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.linalg
+from helpers import POISSON_OPTIMUM, poisson_em, poisson_objective
 
 import jaxfp
 from jaxfp._arrays.small import inverse_root
@@ -163,3 +164,11 @@ def test_an_objective_that_cancels_costs_no_maps():
         for given in (None, objective)
     )
     assert guarded.converged and guarded.n_maps <= 1.5 * bare.n_maps
+
+
+def test_components_that_start_alike_are_not_extrapolated_onto_each_other():
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(5, 20, (2000, 1)) * rng.uniform(0.9, 1.1, (2000, 2))
+    starts = np.column_stack([rng.uniform(0.1, 0.9, 2000), rates])
+    x = jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0).x)(starts)
+    assert np.mean(abs(jax.vmap(poisson_objective)(x) - POISSON_OPTIMUM) < 1e-4) > 0.995
