@@ -21,14 +21,12 @@ from .._solution import Status
 from ..solvers._base import Evaluation, Proposal
 from .accuracy import HOPELESS, Estimator, Path, Precision, Reading
 from .loop import Carry, Loop, Recovery, cast_like, first_status
-from .record import RUNNING, Sample
+from .record import IN_VAIN, RUNNING, Sample
 from .stopping import Accurate, Rule, Verdict
 from .task import Output, Task
 
 # A run diverges once its residual is this many times its best, and 1.
 DIVERGED = 1e20
-# In place of a status: the extrapolations have done no good.
-IN_VAIN = RUNNING - 1
 
 
 class Monitor(NamedTuple):
@@ -135,7 +133,7 @@ class FixedPoint(Loop):
         failed = (status != RUNNING) & (status != Status.CONVERGED) & (status != Status.STALLED)
         restart = failed & monitor.strayed & ~undo
         budget = self.max_maps - (self.past or {}).get("spent", 0) - self._maps_per_step
-        spent = select(record.n_maps >= budget, np.int32(Status.MAX_MAPS), RUNNING)
+        spent: Any = select(record.n_maps >= budget, np.int32(Status.MAX_MAPS), RUNNING)
         status = select(undo | restart | (status == RUNNING), spent, status)
         residual = select(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)

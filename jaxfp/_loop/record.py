@@ -12,7 +12,8 @@ from .._runtime.control import cond, select
 from .._solution import History, Status
 from .task import Task
 
-RUNNING = -1
+# In place of a status: the run goes on; or its extrapolations have done no good, so it restarts.
+RUNNING, IN_VAIN = -1, -2
 
 
 class Sample(NamedTuple):
