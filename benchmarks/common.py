@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import jaxfp
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -50,6 +52,17 @@ def compiled(fn, *args):
     """`fn` bound to these arguments and compiled, and the time to trace and compile it."""
     seconds, executable = once(lambda: jax.jit(lambda *args: fn(*args)).lower(*args).compile())
     return lambda: executable(*args), seconds
+
+
+def outside_the_map(problem, x0, **options):
+    """The share of a compiled fit's time that its maps do not explain."""
+    fit, _ = compiled(lambda problem, x0: jaxfp.solve(problem, x0, **options), problem, x0)
+    count = int(fit().n_maps)
+    maps, _ = compiled(
+        lambda p, x0: jax.lax.fori_loop(0, count, lambda _, x: p.update(x), x0), problem, x0
+    )
+    (whole, bare), _ = race(fit, maps, rounds=2)
+    return f"{1 - bare / whole:.0%} outside the map"
 
 
 def show(seconds):

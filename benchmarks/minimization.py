@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.special
-from common import compiled, race, show, versus, versus_heading
+from common import compiled, outside_the_map, race, show, versus, versus_heading
 from lbfgs import lbfgs
 from sklearn.linear_model import LogisticRegression
 
@@ -128,7 +128,8 @@ def logistic(n, p, rounds):
     for name, seconds, answer in zip(peers, times, answers, strict=True):
         notes = f"gradients {gradient(sol.x)} and {gradient(answer)}; ours in {sol.n_maps} maps"
         versus(case, solving, name, seconds, f"{notes}; compile {show(compiling)}")
-    versus(f"{case}, outside `jit`", eager, "the fastest of those", min(times))
+    share = outside_the_map(problem, problem.init(), tol=TOL)
+    versus(f"{case}, outside `jit`", eager, "the fastest of those", min(times), share)
     versus(f"{case}, with construction", whole, "the fastest of those", min(times))
 
 

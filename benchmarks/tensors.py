@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import tensorly
-from common import data, once, race, show, versus, versus_heading
+from common import data, once, outside_the_map, race, show, versus, versus_heading
 from tensorly.decomposition import parafac
 
 import jaxfp
@@ -40,6 +40,7 @@ def against_tensorly(case, tensor, rank, rounds):
     best = min(range(2), key=lambda i: (rss(fits[i]) > 1.001 * fit, times[i]))
     notes = f"RSS {fit:.10g} and {rss(fits[best]):.10g}"
     notes += f"; {sol.n_maps} maps; compile {show(cold - seconds)}"
+    notes += f"; {outside_the_map(problem := Parafac(tensor, rank), problem.init())}"
     versus(case, seconds, f"TensorLy, {INITS[best]} start", times[best], notes)
     notes = f"RSS {rss((None, list(jax.device_get(early.x)))):.10g}; {early.n_maps} maps"
     versus("The same, to 1e-6", sooner, "the same", times[best], notes)

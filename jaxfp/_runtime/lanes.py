@@ -68,18 +68,21 @@ def _apply(equation: Any, inputs: list[Any], width: int) -> list[Any]:
     if name == "dot_general" and atoms[0].aval.size * atoms[1].aval.size <= MAX_ENTRIES:
         left, right = (array.astype(equation.outvars[0].aval.dtype) for array in wide)
         return [_product(left, right, *params["dimension_numbers"]).astype(left.dtype)]
-    if (
-        name == "scan"
-        and len(atoms) - params["num_consts"] == len(equation.outvars) == params["num_carry"]
-    ):
-        consts, body = inputs[: params["num_consts"]], params["jaxpr"]
-        return lax.fori_loop(
-            0,
-            params["length"],
-            lambda _, carry: _run(body, consts + carry, width),
-            wide[len(consts) :],
-        )
+    if name == "scan" and _only_carries(equation):
+        split, body = len(inputs) - len(equation.outvars), params["jaxpr"]
+
+        def step(_: Array, carry: list[Array]) -> list[Array]:
+            return _run(body, inputs[:split] + carry, width)
+
+        return lax.fori_loop(0, params["length"], step, wide[split:])
     return jax.vmap(lambda own: evaluated(equation, own), (axes,), -1)(inputs)
+
+
+def _only_carries(scan: Any) -> bool:
+    """Whether it neither slices an input nor stacks an output."""
+    body = scan.params["jaxpr"]
+    outside = [variable.aval.ndim for variable in (*scan.invars, *scan.outvars)]
+    return outside == [aval.ndim for aval in (*body.in_avals, *body.out_avals)]
 
 
 def _shape_of(equation: Any) -> tuple[int, ...]:
