@@ -21,7 +21,7 @@ from .closure import Closure, default_promotion, equations
 from .control import fori_loop, vary, varying_axes, while_loop
 from .cost import work
 from .pieces import in_pieces
-from .schedules import Batch, one_by_one, scatter
+from .schedules import Batch
 from .schedules import Iteration as Iteration
 
 # The widths of a CPU's pool. Its own arrays should fit the cache, unless shared data are larger.
@@ -102,7 +102,7 @@ def _on_cpu(batch: Batch, consts: list[Array]) -> PyTree:
     limit = kernel.limit_for(loop.start.result)
     if loop.watch or not kernel.can_fuse(loop.start.jaxpr, loop.step.jaxpr, limit=limit):
         if width >= MIN_WIDTH:
-            return batch.pooled(consts, min(width, MAX_WIDTH), PASSES, scatter)
+            return batch.pooled(consts, min(width, MAX_WIDTH), PASSES)
         if kernel.can_fuse() and not varying_axes(consts):
             return batch.in_turn(consts, functools.partial(in_pieces, limit))
         return batch.in_turn(consts)
@@ -111,7 +111,7 @@ def _on_cpu(batch: Batch, consts: list[Array]) -> PyTree:
         width, MAX_WIDTH, kernel.MAX_ENTRIES // kernel.largest_intermediate(loop.step.jaxpr)
     )
     if width >= MIN_WIDTH and not _uses(loop.step, "cond", "while"):
-        pool = Closure.of(lambda own: batch.pooled(own, width, PASSES, one_by_one), consts)
+        pool = Closure.of(lambda own: batch.pooled(own, width, PASSES, True), consts)
         if kernel.can_fuse(pool.jaxpr, limit=math.inf):
             return kernel.fuse(pool, consts)
     return kernel.fuse(batch.in_turn, consts)
@@ -121,7 +121,7 @@ def _on_accelerator(batch: Batch, consts: list[Array]) -> PyTree:
     loop, width = batch.bind(consts), _width(batch, consts, ACCELERATOR_ENTRIES)
     passes = PASSES if max(width, 1) * work(loop.step.jaxpr) < ACCELERATOR_WORK else 1
     if width > 1:
-        return batch.pooled(consts, width, passes, scatter)
+        return batch.pooled(consts, width, passes)
     return batch.in_turn(consts, lambda step, c: fori_loop(passes, lambda _, c: step(c), c))
 
 

@@ -103,6 +103,18 @@ def test_an_element_of_a_pool_ends_as_it_would_alone(solver):
     np.testing.assert_allclose(pooled.x, alone.x, rtol=1e-12)
 
 
+@pytest.mark.parametrize("size", [64, 66, 300])
+def test_the_last_few_of_a_pool_are_solved_alone(size):
+    def solve(t):
+        return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), tol=1e-3)
+
+    rates = np.full(size, 0.5)
+    rates[[7, -1]] = 0.999, 0.99
+    sols = jax.vmap(solve)(rates)
+    np.testing.assert_array_equal(sols.n_maps, 1 + np.ceil(np.log(1e-3) / np.log(rates)))
+    np.testing.assert_allclose(sols.x, 1 / (1 - rates), rtol=1e-3)
+
+
 def collinear():
     return jaxfp.problems.Parafac.simulate(jax.random.key(0), (10, 10, 10), 2)
 
