@@ -186,10 +186,8 @@ class Auto(AbstractSolver):
         unstable &= norm > jnp.maximum(OVERSHOOT * before, eps**0.25 * r.size**0.5)
         damps = unstable & ~extrapolated & (state.n_secants >= 0) & (beta > 2**-6)
         beta = select(damps, jnp.maximum(distance / fall, beta / 4), beta)
-        change, state = (
-            r - state.residual,
-            state._replace(n_secants=select(damps, 0, state.n_secants)),
-        )
+        state = state._replace(n_secants=select(damps, 0, state.n_secants))  # β is part of them
+        change = r - state.residual
         state = state.with_secant(change, image - state.image - (1 - beta) * change)
         r, image, norm = select(rejected, (state.residual, state.image, before), (r, image, norm))
         # Half steps end a cycle of two, which an even spacing would never see.
@@ -254,11 +252,10 @@ class Auto(AbstractSolver):
         ready = (tau > 0) | explained | (state.n_secants >= LONGEST_WAIT)
         ready &= extrapolated | (norm > UNEXPLAINED * before)  # a fast map needs no help
         doubtful = rejected | unstable | backward | blocked | point.stagnated
-        going, refused, value = (
-            ready & ~doubtful & (length < jnp.inf),
-            [],
-            state.value,
-        )
+        going, value = ready & ~doubtful & (length < jnp.inf), state.value
+
+        # Refuse a step that flattens a covariance matrix or raises the objective.
+        refused = []
         if matrices := context.matrices(plain):
             refused.append(going & spoils_a_covariance(matrices, context.matrices(move)))
             going &= ~refused[-1]
@@ -271,8 +268,9 @@ class Auto(AbstractSolver):
         for refusal in refused:
             radius, tau = select(refusal, _shrunk(length), (radius, tau))
         # XLA would copy all the tests above into each reader of `going`, but never copies a root.
-        length = jnp.sqrt(select(going, length * length, 0))
-        going = length > 0
+        length = jnp.sqrt(select(going, length * length, jnp.inf))
+        going = length < jnp.inf
+        length = select(going, length, 0)
         state = AutoState(*state[:3], r, image, *signs, tau, radius, length, beta, value)
         x = select(going, plain + move, plain)
         return Proposal(x, state, going, int(value is not None), relaxation=beta)
