@@ -35,8 +35,10 @@ def names(text: str) -> frozenset[str]:
 
 # These only change how their reader finds its entries.
 VIEWS = names("broadcast_in_dim copy iota reshape rev slice squeeze stop_gradient transpose")
-DEAR = names("atan2 cbrt cos erf erfc exp exp2 expm1 lgamma log log1p logistic pow sin tan tanh")
-ELEMENTWISE = DEAR | names(
+_TRANSCENDENTAL = names(
+    "atan2 cbrt cos erf erfc exp exp2 expm1 lgamma log log1p logistic pow sin tan tanh"
+)
+ELEMENTWISE = _TRANSCENDENTAL | names(
     """abs add add_any and bitcast_convert_type ceil clamp complex conj convert_element_type div eq
     floor ge gt imag integer_pow is_finite le lt max min mul ne neg not or real rem round rsqrt
     select_n shift_left shift_right_arithmetic shift_right_logical sign sqrt square sub xor"""
@@ -45,14 +47,14 @@ _SMALL_ONLY = names(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
 )
 CHEAP = (
-    (ELEMENTWISE - DEAR)
+    (ELEMENTWISE - _TRANSCENDENTAL)
     | _SMALL_ONLY
     | names(
         "argmax argmin concatenate dynamic_slice dynamic_update_slice gather pad reduce split stack"
     )
 )
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
-_INLINE = (VIEWS | CHEAP | DEAR) | names(
+_INLINE = (VIEWS | CHEAP | _TRANSCENDENTAL) | names(
     """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
     device_put dot_general jaxfp_goes_on jit optimization_barrier platform_index pvary remat2
     scan while"""

@@ -81,6 +81,7 @@ def confine(
         chosen = select(counts & (abs(excess) == worst), excess, 0)
         way = inner_products(root, inner_products(span.moves, chosen * weights))
         gain = combination(way, root) / dot(way, way)
+        # `dot` of long vectors would keep this loop out of a kernel.
         correction = gain * in_one_pass(sums=[chosen * chosen])[0]
         if span.roundoff is not None:
             roundoff += max_abs(correction * span.roundoff)
