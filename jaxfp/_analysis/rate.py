@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from .._arrays.scaling import balanced_jacobian, probe
 from .._arrays.tree import Space, as_inexact
 from .._arrays.vector import two_norm
 from .._checks import as_args
-from .._derivatives.units import balanced_jacobian, probe
 from .._loop.functions import UserFunctions
 from .._loop.staged import stage
 from .._runtime.closure import Closure, default_promotion

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,17 +12,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._arrays.scaling import operator_norm
+from .._arrays.vector import max_abs
 from .._runtime.batching import batch_max
 from .._runtime.closure import default_promotion
 from .._runtime.modes import NotDifferentiable
-from .._solution import Solution
+from .._solution import Solution, Status
 from .implicit import implicit_tangent
-from .linear import Accuracy
 from .masking import borrow, nan_tangent
 from .pushing import Moving, push
 from .system import System
-from .units import operator_norm
-from .unroll import repeat, steps_to_settle
+from .unroll import repeat, steps_to_reach, steps_to_settle
 
 _STEP = "the map, or the objective's gradient,"
 
@@ -30,7 +31,9 @@ class Run(NamedTuple):
     """What an adjoint may know of the forward solve."""
 
     x: Array
+    converged: Array
     n_maps: Array
+    error: Array
     max_maps: int
     relaxation: float | None  # that of `Plain`, if it was the solver
 
@@ -38,7 +41,7 @@ class Run(NamedTuple):
 class Adjoint(eqx.Module):
     @abc.abstractmethod
     def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array | bool]:
-        """The change in the fixed point for a change in the system, and whether it is valid."""
+        """The change in the point reached for a change in the system, and whether it is valid."""
 
 
 class Implicit(Adjoint):
@@ -47,16 +50,18 @@ class Implicit(Adjoint):
     Attributes:
         linear_solver: `"dense"`, `"iterative"` (matrix-free), a Lineax solver, or `"auto"`, which
             is dense up to 64 unknowns.
-        rtol: The largest residual of the linear solve that is accepted, relative to its right-hand
-            side and in units that make the unknowns alike. A larger one gives NaN. By default it
-            suits the dtype.
-        max_steps: The budget of Jacobian products for a matrix-free solve, and again for its
-            fallback.
+        rtol: The largest estimated error of the linear solve that is accepted, relative to its
+            solution. A larger one gives NaN. By default it is 1e-6 in float64 and 1e-3 in float32,
+            or up to 1% where rounding allows no better.
+        max_steps: The budget of Jacobian products for a matrix-free solve.
+        strict: If false, give the derivative at the point reached, converged or not, and as far as
+            `max_steps` products find it. That suits training on a budget.
     """
 
     linear_solver: Any = "auto"
     rtol: float | None = eqx.field(default=None, static=True)
     max_steps: int = eqx.field(default=10_000, static=True)
+    strict: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
         solver = self.linear_solver
@@ -68,15 +73,15 @@ class Implicit(Adjoint):
         if (self.rtol is not None and not self.rtol > 0) or self.max_steps < 1:
             raise ValueError("Implicit: rtol and max_steps must be positive.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"strict": True} | state)  # a stored one may be older than the field
+
     def _tangent(self, system: Moving, run: Run) -> tuple[Array, bool]:
-        if run.x.size == 0:
-            return jnp.zeros_like(run.x), True
-        accuracy = Accuracy.of(self.rtol, self.max_steps, run.x.dtype)
-        return implicit_tangent(system, run.x, self.linear_solver, accuracy), True
+        return implicit_tangent(system, run.x, self) if run.x.size else 0 * run.x, True
 
 
 class OneStep(Adjoint):
-    """The derivative of one plain step from the fixed point, which is held constant.
+    """The derivative of one plain step from the point reached, converged or not.
 
     It costs one map's derivative. Its relative error is the map's convergence rate, so it suits
     fast maps and Newton steps, or training that tolerates a biased gradient.
@@ -91,13 +96,13 @@ class OneStep(Adjoint):
 class Unrolled(Adjoint):
     """Automatic differentiation through plain steps, with checkpoints.
 
-    Under `Plain` these are the solve's own steps from `x0`. An accelerator's extrapolations have
-    erratic derivatives, so under any other solver the steps are taken from the point it found.
-    Either way they go on until the derivative has settled, and give NaN if it does not.
+    The steps begin at `x0` if the answer depends on it, and else at the answer. They go on until
+    the derivative has settled, and give NaN if it does not. A solve that ran out of maps gets as
+    many steps as it took: under `Plain` its own, and otherwise from the point reached.
 
     Attributes:
-        max_steps: The most steps to differentiate through; `max_maps` by default. Memory grows
-            with its cube root.
+        max_steps: The most steps to differentiate through: by default `max_maps`, and at least
+            10,000. Memory grows with its cube root.
     """
 
     max_steps: int | None = eqx.field(default=None, static=True)
@@ -109,18 +114,26 @@ class Unrolled(Adjoint):
     def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array]:
         fixed, x = jax.lax.stop_gradient((system.primal, run.x))
         length = run.relaxation or _step_length(fixed, x, fixed.lengths(x))
-        limit = self.max_steps or run.max_maps
-        count = steps_to_settle(lambda y: y + fixed.residual(y, length), x, limit)
-        replay = run.relaxation == 1
-        if replay:
-            count = jnp.maximum(count, run.n_maps - 1)
+        limit = self.max_steps or max(run.max_maps, 10_000)
+
+        def step(system: System, y: Array) -> Array:
+            return y + system.residual(y, length)
+
+        plain, taken = functools.partial(step, fixed), jnp.minimum(run.n_maps, limit)
+        settling, isolated = steps_to_settle(plain, x, limit * run.converged)
+        # An accelerator's extrapolations have erratic derivatives, so plain steps retrace the way.
+        slack = jnp.finfo(x.dtype).eps ** 0.5 * max_abs(x) + 10 * jnp.nan_to_num(run.error, posinf=0)
+        most = jnp.where(run.converged, limit * ~isolated, taken * (run.relaxation is not None))
+        way = steps_to_reach(plain, fixed.x0, x, run.converged * slack + 16 * jnp.spacing(abs(x)), most)
+        replays = way <= most
+        count = jnp.where(replays, way, 0) + jnp.where(run.converged, settling, taken * ~replays)
 
         def unroll(system: System) -> Array:
-            start = system.x0 if replay else x + (system.x0 - fixed.x0)
-            steps = jnp.where(count <= limit, count, 0)
-            return repeat(lambda y: y + system.residual(y, length), start, steps, limit)
+            start = jnp.where(replays, system.x0, x)
+            return repeat(functools.partial(step, system), start, count * (count <= limit), limit)
 
-        return push(unroll, system, _STEP), count <= limit
+        needs_start = run.converged & ~isolated & (system.tangent.x0 is not None)
+        return push(unroll, system, _STEP), (count <= limit) & (replays | ~needs_start)
 
 
 def _step_length(system: System, x: Array, lengths: Array | float) -> Array | float:
@@ -142,21 +155,21 @@ def attach_derivatives(
         system = dataclasses.replace(system, x0=jax.lax.stop_gradient(system.x0))
 
     @jax.custom_jvp
-    def found(system: System, values: PyTree, ok: Array, n_maps: Array) -> PyTree:
+    def found(system: System, values: PyTree, ok: Array, facts: PyTree) -> PyTree:
         return values
 
     @default_promotion()
     def rule(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        system, _, ok, n_maps = primals
+        system, _, ok, facts = primals
         change = jax.tree.map(lambda t: None if _is_zero(t) else t, tangents[0])
         values = found(*primals)  # again, for higher derivatives
 
         # A failed element must add exactly zero to a masked sum, so it borrows healthy values.
         x = jnp.where(ok, values[0], jax.lax.stop_gradient(values[0]))
-        healthy, x, n_maps = borrow(ok, (system, x, n_maps))
+        healthy, x = borrow(ok, (system, x))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
         leaves, treedef = jax.tree.flatten(values)
-        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, n_maps, max_maps, relaxation))
+        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, *facts, max_maps, relaxation))
         places = [i for i, leaf in enumerate(leaves[1:]) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         rest = _of_outputs(Moving((healthy, x), (own, dx)), places)
 
@@ -172,7 +185,10 @@ def attach_derivatives(
 
     found.defjvp(rule, symbolic_zeros=True)
     values = solution.x, solution.aux, solution.objective
-    x, aux, objective = found(system, values, solution.converged, solution.n_maps)
+    strict = isinstance(adjoint, Implicit) and adjoint.strict
+    ok = solution.converged if strict else solution.status != Status.NONFINITE
+    facts = solution.converged, solution.n_maps, solution.error
+    x, aux, objective = found(system, values, ok, facts)
     return dataclasses.replace(solution, x=x, aux=aux, objective=objective)
 
 

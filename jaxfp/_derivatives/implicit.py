@@ -1,107 +1,116 @@
-"""The implicit function theorem: −A dx = b, where the residual changes by A dx + b."""
+"""The implicit function theorem: A dx = b, where the residual changes by b − A dx."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays.scaling import as_units, in_units, magnitudes, probe, propagated
 from .._arrays.small import matmul
-from .._runtime.modes import Modes, Operator, pullback
-from .dense import directly
-from .iterative import Iteratively
-from .linear import Accuracy, Equations, Method, normalized
+from .._arrays.vector import in_one_pass, max_abs
+from .._runtime.modes import Operator, on_basis, pullback
+from .linear import Inverse, bicgstab, from_lineax, iteratively
 from .pushing import Moving, in_either_mode
-from .system import System
-from .units import as_units, magnitudes, probe, propagated
 
 # Above this many unknowns, forming the Jacobian costs more than a Krylov solve.
 DENSE_LIMIT = 64
+# The error that an iterative solve aims at, in float64 and float32; and the most that rounding may
+# leave. All are relative to the solution.
+AIM, ROUNDING = (1e-6, 1e-3), 1e-2
 
 
-def implicit_tangent(moving: Moving, x: Array, choice: Any, accuracy: Accuracy) -> Array:
-    """The change in the answer `x` of a system. `choice` is `Implicit.linear_solver`."""
+def implicit_tangent(moving: Moving, x: Array, options: Any) -> Array:
+    """The change in the answer `x` of a system, for the `options` of an `Implicit`."""
     held, at = moving.held(), jax.lax.stop_gradient(x)
     lengths = held.primal.lengths(at)
     modes = Moving((held.primal, at), (held.tangent, at)).modes(
         lambda pair: pair[0].residual(pair[1], lengths), "the map, or the objective's gradient,"
     )
+
+    def in_x(moving: Moving) -> Operator:
+        return lambda y: -moving.primal.residual(y, lengths)
+
+    def in_system(x: Array) -> Any:
+        return lambda system: system.residual(x, lengths)
+
+    # A or, with no forward mode, its transpose. A minimiser's units come from its curvatures.
+    matvec = modes.product(in_x(moving), x) if all(modes) else modes.product(in_x(held), at)
+    fixed = jax.lax.stop_gradient(matvec)
+    sizes = jnp.sqrt(lengths) if lengths.ndim else magnitudes(at)
+    units = as_units(propagated(sizes, fixed) if modes.forward and not lengths.ndim else sizes)
+    typical = None
+    if modes.forward:
+        changes = [probe(v, seed) * abs(v + (v == 0)) for seed, v in enumerate(held.values)]
+        typical = _without_size(held.jvp(in_system(at), changes) / units)[1]
+
+    choice = options.linear_solver
     is_dense = choice == "dense" or (choice == "auto" and x.size <= DENSE_LIMIT)
-    method: Method = directly if is_dense else Iteratively(choice, held.primal.kind)
-    live, fixed = (_Linearized(m, y, lengths, modes) for m, y in ((moving, x), (held, at)))
-    units, typical = fixed.scales(steps=8 if is_dense else 2)
-
-    def equations(method: Method) -> Equations:
-        return Equations(method, units, typical, accuracy)
-
+    dense = None
+    if is_dense or not all(modes):
+        rows = on_basis(fixed, at)
+        dense = Inverse.of((rows.T if modes.forward else rows) * units / units[:, None])
+    forward = functools.partial(_solve, options, units, None)
+    backward = functools.partial(_solve, options, units.min() / units, typical)
+    transposed = dense and Inverse(*(matrix.T for matrix in dense))
+    ways = (
+        functools.partial(forward, dense if is_dense else None),
+        functools.partial(backward, transposed if is_dense else None),
+    )
     if all(modes):
-        matvec = live.dense_matvec() if is_dense else live.matvec()
-        return equations(method).solve(matvec, moving.jvp(live.of_system, moving.changes))
+        return jax.lax.custom_linear_solve(matvec, moving.jvp(in_system(x), moving.changes), *ways)
 
-    def exact(point: _Linearized, v: Array) -> Array:
-        b = matmul(modes.matrix(*point.flat()), v)
-        return equations(directly).solve(point.dense_matvec(), b)
+    def exact(moving: Moving, x: Array, v: Array) -> Array:
+        return jax.lax.custom_linear_solve(
+            functools.partial(matmul, modes.matrix(in_x(moving), x)),
+            matmul(modes.matrix(*moving.flat(in_system(x))), v),
+            functools.partial(forward, dense),
+            functools.partial(backward, transposed),
+        )
 
-    def forward(v: Array) -> Array:
-        fn, z = fixed.flat()
-        return equations(method).forward(fixed.matvec(), jax.jvp(fn, (z,), (v,))[1])
-
-    def backward(c: Array) -> Array:
-        return pullback(*fixed.flat())(equations(method).backward(fixed.matvec(), c))
-
+    fn, z = held.flat(in_system(at))
     return in_either_mode(
         moving,
-        functools.partial(exact, live),
-        forward if modes.forward else None,
-        backward if modes.reverse else None,
-        functools.partial(exact, fixed),
+        functools.partial(exact, moving, x),
+        (lambda v: ways[0](fixed, jax.jvp(fn, (z,), (v,))[1])) if modes.forward else None,
+        (lambda c: pullback(fn, z)(ways[1](fixed, c))) if modes.reverse else None,
+        functools.partial(exact, held, at),
     )
 
 
-class _Linearized(NamedTuple):
-    """The residual near an answer, as a function of `x` or of the system."""
+def _solve(
+    options: Any,
+    units: Array,
+    typical: Array | None,
+    inverse: Inverse | None,
+    matvec: Operator,
+    b: Array,
+) -> Array:
+    """Solve in units that make the unknowns alike, and check. Zero gives zero.
 
-    moving: Moving
-    x: Array
-    lengths: Array
-    modes: Modes
+    With a singular matrix a part of b may be out of reach. In a tangent that must be rounding. In a
+    cotangent it concerns what is not identified, and is harmless if no change of the system has an
+    effect there: if it is orthogonal to a `typical` tangent.
+    """
+    # In two steps, so that a cotangent of any size neither overflows nor vanishes.
+    size, b = _without_size(b)
+    ratio, b = _without_size(b / units)
+    eps, choice = float(jnp.finfo(b.dtype).eps), options.linear_solver
+    if inverse is not None:
+        x, error, dropped = inverse.solve(b)
+    else:
+        krylov = bicgstab if isinstance(choice, str) else from_lineax(choice)
+        rtol, budget = options.rtol or AIM[eps > 1e-10], options.max_steps * (size > 0)
+        x, error, dropped = iteratively(krylov, in_units(matvec, units), b, 1 / units, rtol, budget)
+    if options.strict:
+        peak, lost, effect = in_one_pass([x, dropped], [dropped * (1 if typical is None else typical)])
+        # Each entry of A is known only to rounding, which the solution magnifies as it does b.
+        right = error + eps * peak**2 <= (options.rtol or ROUNDING) * peak
+        x = jnp.where(right & ((lost if typical is None else abs(effect)) <= eps**0.55), x, jnp.nan)
+    return jnp.where(size == 0, 0, size * jax.lax.optimization_barrier(ratio * units * x))
 
-    def of_system(self, system: System) -> Array:
-        return system.residual(self.x, self.lengths)
 
-    def _negated(self, x: Array) -> Array:
-        return -self.moving.primal.residual(x, self.lengths)
-
-    def flat(self) -> tuple[Operator, Array]:
-        return self.moving.flat(self.of_system)
-
-    def matvec(self) -> Operator:
-        """−A or, with no forward mode, its transpose."""
-        return self.modes.product(self._negated, self.x)
-
-    def dense_matvec(self) -> Operator:
-        return functools.partial(matmul, self.modes.matrix(self._negated, self.x))
-
-    def scales(self, steps: int) -> tuple[Array, Array | None]:
-        """The units of the unknowns and, given a forward mode, a typical b in those units.
-
-        A minimiser's units come from its curvatures, and a map's from the sizes of its terms.
-        """
-        sizes = jnp.sqrt(self.lengths) if self.lengths.ndim else magnitudes(self.x)
-        if not self.modes.forward:
-            return as_units(sizes), None
-        relative, absolute = jax.lax.map(self._response, jnp.array([False, True]))
-        if not self.lengths.ndim:
-            sizes = propagated(sizes + magnitudes(relative), self.matvec(), steps)
-            sizes = jnp.where(sizes > 0, sizes, magnitudes(absolute))
-        units = as_units(sizes)
-        return units, normalized(normalized(relative / units) + normalized(absolute / units))
-
-    def _response(self, of_zeros: Array) -> Array:
-        """b, if each parameter moves by about its own size; or else each that is zero by 1."""
-        changes = []
-        for seed, value in enumerate(self.moving.values):
-            size = magnitudes(value)
-            changes.append(probe(value, seed) * jnp.where(of_zeros, size == 0, size))
-        return self.moving.jvp(self.of_system, changes)
+def _without_size(v: Array) -> tuple[Array, Array]:
+    size = max_abs(v)
+    return size, jax.lax.optimization_barrier(v / jnp.where(size > 0, size, 1))

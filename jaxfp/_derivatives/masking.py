@@ -57,30 +57,26 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def nan_tangent(failed: Array, like: Array, moving: Moving) -> Array:
-    """A linear function of the tangent that is NaN if `failed` and zero otherwise.
+    """A linear function of the tangent that is NaN if `failed`, unless the tangent is zero.
 
-    Transposed, it sends NaN to every input if `failed`, unless the cotangent is zero.
+    Its transpose treats a cotangent alike, so a mask holds through any nesting of derivatives.
     """
 
     def total(leaves: list[Any]) -> Array:
-        return sum(
-            (jnp.sum(leaf).real.astype(like.real.dtype) for leaf in leaves),
-            jnp.zeros((), like.real.dtype),
+        """With weights under which no tangent cancels by chance."""
+        terms = (
+            jnp.sum(leaf.real.ravel() / (jnp.arange(leaf.size) + jnp.pi + place**0.5))
+            for place, leaf in enumerate(leaves)
         )
+        return sum(terms, jnp.zeros(())).astype(like.real.dtype)
+
+    def poison(_: Any, v: Array) -> Array:
+        return vary(jnp.where(failed & (v != 0), jnp.nan, 0).astype(like.dtype), axes)
 
     # The operator depends on the primal in form only, so that higher derivatives are NaN too.
     one = 1 + 0 * total(moving.values)
     b = jnp.broadcast_to(total(moving.changes), like.shape).astype(like.dtype)
-
     axes = varying_axes((b, like, failed))
-
-    def poison(where: Array) -> Array:
-        nan = jnp.where(jnp.broadcast_to(where, like.shape), jnp.nan, 0).astype(like.dtype)
-        return vary(nan, axes)
-
     return jax.lax.custom_linear_solve(
-        lambda v: v * one.astype(v.dtype),
-        vary(b, axes),
-        lambda _, b: poison(failed),
-        lambda _, cotangent: poison(failed & (cotangent != 0)),
+        lambda v: v * one.astype(v.dtype), vary(b, axes), poison, symmetric=True
     )

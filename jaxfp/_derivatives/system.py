@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays.bounds import Box
+from .._arrays.scaling import curvatures
 from .._loop.loop import Loop
 from .._runtime.closure import Closure
 from .._runtime.modes import Modes, Operator
-from .units import curvatures
 
 
 class System(eqx.Module):

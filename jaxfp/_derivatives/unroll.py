@@ -1,21 +1,22 @@
-"""A loop of a traced length that can be differentiated in both modes."""
+"""Plain steps that can be differentiated in both modes, and how many of them to take."""
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays.scaling import balanced_jacobian, probe
 from .._arrays.vector import max_abs
-from .._runtime.batching import Iteration, batch_max, iterate
-from .._runtime.control import cond
-from .units import balanced_jacobian, probe
+from .._runtime.batching import batch_max
+from .._runtime.control import cond, while_loop
+from .._runtime.modes import Operator
 
 LEVELS = 3
 
 
-def repeat(step: Callable[[Array], Array], x: Array, count: Array, limit: int) -> Array:
+def repeat(step: Operator, x: Array, count: Array, limit: int) -> Array:
     """Apply `step` `count` times, at most `limit`, keeping about 3·∛limit checkpoints."""
     base, longest = math.ceil(limit ** (1 / LEVELS)), batch_max(count)
 
@@ -28,27 +29,32 @@ def repeat(step: Callable[[Array], Array], x: Array, count: Array, limit: int) -
         def part(x: Array, start: Array) -> tuple[Array, None]:
             return cond(start < longest, lambda: block(level - 1, x, start), lambda: x), None
 
-        return jax.lax.scan(
-            part, x, first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)
-        )[0]
+        starts = first + base ** (level - 1) * jnp.arange(base, dtype=jnp.int32)
+        return jax.lax.scan(part, x, starts)[0]
 
     return block(LEVELS, x, jnp.int32(0))
 
 
-def steps_to_settle(step: Callable[[Array], Array], x: Array, limit: int) -> Array:
-    """The steps after which a disturbance of the fixed point `x` stops changing, or `limit + 1`."""
-    jacobian = balanced_jacobian(step, x)
-    tol = 1e-10 if x.dtype == jnp.float64 else 1e-6
+def steps_to_settle(step: Operator, x: Array, limit: Array) -> tuple[Array, Array]:
+    """The steps until a disturbance of `x` stops changing, or `limit + 1`; and whether it fades."""
+    jacobian, tol = balanced_jacobian(step, x), 1e-10 if x.dtype == jnp.float64 else 1e-6
+    count, (v, _) = _count(
+        lambda pair: (jacobian(pair[0]), pair[0]),
+        lambda pair: ~(max_abs(pair[0] - pair[1]) <= tol),
+        (probe(x), 0 * x),
+        limit,
+    )
+    return count, max_abs(v) <= tol * count * 10
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        v, count, running = carry
-        w = jacobian(v)
-        change = max_abs(w - v)
-        count = jnp.where(running & jnp.isinf(change), limit + 1, count + running)
-        return w, count, running & (change > tol) & (count <= limit)
 
-    def start() -> tuple[Array, Array, Array]:
-        return disturbance, jnp.int32(0), jnp.bool_(True)
+def steps_to_reach(step: Operator, start: Array, x: Array, slack: Array, limit: Array) -> Array:
+    """The steps that lead from `start` to within `slack` of `x`, or `limit + 1`."""
+    return _count(step, lambda y: ~(abs(y - x) <= slack).all(), start, limit)[0]
 
-    disturbance = probe(x)
-    return iterate(Iteration(start, advance, lambda carry: carry[2], lambda carry: carry[1]))
+
+def _count(step: Any, running: Any, carry: Any, limit: Array) -> tuple[Array, Any]:
+    return while_loop(
+        lambda c: (c[0] <= limit) & running(c[1]),
+        lambda c: (c[0] + 1, step(c[1])),
+        (jnp.int32(0), carry),
+    )

@@ -66,8 +66,7 @@ class Modes(NamedTuple):
 
 def pullback(fn: Operator, x: Array) -> Operator:
     """The transpose of the Jacobian, as an operator."""
-    pull = jax.vjp(fn, x)[1]
-    return lambda cotangent: pull(cotangent)[0]
+    return jax.tree_util.Partial(lambda pull, cotangent: pull(cotangent)[0], jax.vjp(fn, x)[1])
 
 
 def on_basis(operator: Operator, like: Array) -> Array:

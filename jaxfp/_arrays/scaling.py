@@ -1,4 +1,4 @@
-"""The units of the unknowns, estimated from products with a Jacobian.
+"""The units of the unknowns, estimated from products with a Jacobian or a Hessian.
 
 Each estimate changes with the user's units as the unknowns do. So a norm that is weighted by it,
 and any decision that rests on such a norm, does not depend on them.
@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays.vector import two_norm
 from .._runtime.control import fori_loop, vary, varying_axes
 from .._runtime.modes import Modes, Operator, on_basis
+from .vector import max_abs, two_norm
 
 # Units within this factor of each other count as equal, which keeps a symmetric matrix so.
 ALIKE = 64
@@ -35,21 +35,20 @@ def magnitudes(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), jnp.abs(v), 0)
 
 
-def propagated(sizes: Array, matvec: Operator, steps: int) -> Array:
+def propagated(sizes: Array, jacobian: Operator) -> Array:
     """Raise each size to that of the terms in its row, in case it is small by cancellation."""
 
     def step(index: Array, sizes: Array) -> Array:
-        return jnp.maximum(sizes, magnitudes(matvec(sizes * probe(sizes, index))))
+        return jnp.maximum(sizes, magnitudes(jacobian(sizes * probe(sizes, index))))
 
-    return fori_loop(steps, step, sizes)
+    return fori_loop(2, step, sizes)
 
 
 def as_units(sizes: Array) -> Array:
-    """Positive numbers of at most 1 in proportion to `sizes`. One that is 0 gets their mean."""
-    known = sizes > 0
-    sizes = jnp.where(known, sizes, _geometric_mean(sizes, known))
-    units = jnp.maximum(sizes / sizes.max(initial=0), jnp.finfo(sizes.dtype).tiny ** 0.5)
-    return jnp.where(units.min() * ALIKE >= 1, 1, units)
+    """Positive numbers of at most 1 in proportion to `sizes`. One that is 0 gets 1."""
+    units = jnp.maximum(sizes / max_abs(sizes), jnp.finfo(sizes.dtype).tiny ** 0.5)
+    units = jnp.where(sizes > 0, units, 1)
+    return jnp.where(max_abs(1 / units) <= ALIKE, 1, units)
 
 
 def in_units(matvec: Operator, units: Array) -> Operator:
@@ -62,7 +61,7 @@ def balanced_jacobian(fn: Operator, x: Array) -> Operator:
     modes = Modes.of(fn, x, "the map")
     product, units = modes.product(fn, x), as_units(magnitudes(x))
     sizes = magnitudes(x) if modes.forward else units.min() / units
-    return in_units(product, as_units(propagated(sizes, product, 2)))
+    return in_units(product, as_units(propagated(sizes, product)))
 
 
 def curvatures(hessian: Operator, like: Array) -> Array:
@@ -78,18 +77,12 @@ def curvatures(hessian: Operator, like: Array) -> Array:
         rows = jax.lax.map(image, PROBES * index + jnp.arange(PROBES, dtype=index.dtype)).mean(0)
         return scale * jnp.where(rows > 0, jax.lax.rsqrt(rows), 1)
 
-    diagonal = fori_loop(SWEEPS, sweep, jnp.ones_like(like)) ** -2
+    logs = -2 * jnp.log2(fori_loop(SWEEPS, sweep, jnp.ones_like(like)))
     # Rounding takes the probes' noise out, which would scatter a cluster of eigenvalues.
-    mean = _geometric_mean(diagonal, diagonal > 0)
-    return mean * jnp.exp2(4 * jnp.round(jnp.log2(diagonal / mean) / 4))
+    return jnp.exp2(logs.mean() + 4 * jnp.round((logs - logs.mean()) / 4))
 
 
 def operator_norm(matvec: Operator, like: Array) -> Array:
     """The largest eigenvalue's modulus, roughly, by the power method."""
     v = fori_loop(20, lambda _, v: matvec(v / two_norm(v)), probe(like))
     return two_norm(v)
-
-
-def _geometric_mean(sizes: Array, where: Array) -> Array:
-    logs = jnp.log(jnp.where(where, sizes, 1))
-    return jnp.exp(logs.sum() / jnp.maximum(where.sum(), 1).astype(sizes.dtype))
