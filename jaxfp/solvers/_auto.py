@@ -194,6 +194,12 @@ class Auto(AbstractSolver):
         is_even = self.maps_per_step(r, context) % 2 == 0
         plain = image - (1 - (select(point.stagnated, beta / 2, beta) if is_even else beta)) * r
         signs = state.was_positive | (image > 0), state.was_negative | (image < 0)
+        if r.size > SMALL:
+            # Entries that leave zero in both directions have no sign to keep. Among many, some
+            # would always be about to cross, and block every step.
+            zero = ~(state.was_positive | state.was_negative)
+            up, down = in_one_pass([zero & signs[0], zero & signs[1]])
+            signs = signs[0] | (zero & up & down), signs[1] | (zero & up & down)
 
         # Fit: δ = −ΔXγ solves r − ΔRγ = δ/τ as nearly as it can. Early secants mislead a nonlinear
         # map, so it uses few at first.
