@@ -16,7 +16,7 @@ jax.config.update("jax_enable_x64", True)
 def heading(title, *columns):
     device = jax.devices()[0]
     print(f"\n### {title}\n")
-    print(f"{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}, float64\n")
+    print(f"{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}\n")
     row(*columns)
     row(*["---"] * len(columns))
 

@@ -4,6 +4,7 @@ The peer is a hand-written `custom_vjp` with a plain loop in each direction.
 """
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,8 @@ def main():
     params = [np.float32(0.5 * rng.normal(size=shape) / shape[0] ** 0.5) for shape in shapes]
     start, batch = (params, OPTIMIZER.init(params)), (x[rows[0]], y[rows[0]])
 
-    versus_heading("A training step of an equilibrium layer")
+    versus_heading("A training step of an equilibrium layer, in float32")
+    warnings.simplefilter("ignore", jaxfp.ConvergenceWarning)  # the budget is meant to run out
     for budget in (BUDGET, 1000):
         layers, notes = [functools.partial(f, budget) for f in (by_jaxfp, by_hand)], []
         for layer in layers:
@@ -80,11 +82,21 @@ def main():
             end = jax.jit(train)(start, (x[rows], y[rows]))[0]
             right = scores(layer, end[0], x[1400:]).argmax(1) == y[1400:]
             notes.append(f"{right.mean():.1%}")
-        exact = gradient(functools.partial(by_hand, 10_000), *jax.tree.map(np.float64, (end[0], batch[0])), batch[1])[0]
-        errors = [abs(gradient(f, end[0], *batch)[0] - exact).max() / abs(exact).max() for f in layers]
-        runs, seconds = zip(*(compiled(functools.partial(step, f), end, batch) for f in layers), strict=True)
+        exact = gradient(
+            functools.partial(by_hand, 10_000),
+            *jax.tree.map(np.float64, (end[0], batch[0])),
+            batch[1],
+        )[0]
+        errors = [
+            abs(gradient(f, end[0], *batch)[0] - exact).max() / abs(exact).max() for f in layers
+        ]
+        runs, seconds = zip(
+            *(compiled(functools.partial(step, f), end, batch) for f in layers), strict=True
+        )
         (ours, theirs), _ = race(*runs)
-        notes = f"accuracy {' and '.join(notes)}; gradient's error {errors[0]:.0e} and {errors[1]:.0e}"
+        notes = (
+            f"accuracy {' and '.join(notes)}; gradient's error {errors[0]:.0e} and {errors[1]:.0e}"
+        )
         notes += f"; compile {show(seconds[0])} and {show(seconds[1])}"
         versus(f"Budget of {budget} maps", ours, "two plain loops", theirs, notes)
 

@@ -7,7 +7,7 @@ from . import _names, solvers
 from ._analysis.covariance import covariance
 from ._analysis.rate import convergence_rate
 from ._api.accelerator import Accelerator, AcceleratorState
-from ._api.entry import fixed_point, least_squares, minimize
+from ._api.entry import fixed_point, least_squares, minimize, root
 from ._arrays.bounds import Bounds
 from ._derivatives.adjoint import Implicit, OneStep, Unrolled
 from ._loop.stopping import RelativeChange, Residual
@@ -15,8 +15,10 @@ from ._report import Report
 from ._solution import ConvergenceError, ConvergenceWarning, History, Solution, Status
 from .solvers import (
     ACX,
+    BFGS,
     BHHH,
     DAAREM,
+    LBFGS,
     OACCEL,
     SQUAREM,
     SR1,
@@ -41,6 +43,7 @@ from .solvers import (
     Plain,
     Proposal,
     QuasiNewton,
+    SteepestDescent,
     TrustRegion,
 )
 
@@ -68,8 +71,10 @@ _LAZY_NAMES = {
 __version__ = "0.1.0"
 __all__ = [
     "ACX",
+    "BFGS",
     "BHHH",
     "DAAREM",
+    "LBFGS",
     "OACCEL",
     "SQUAREM",
     "SR1",
@@ -109,6 +114,7 @@ __all__ = [
     "Residual",
     "Solution",
     "Status",
+    "SteepestDescent",
     "TrustRegion",
     "Unrolled",
     "compare",
@@ -123,6 +129,7 @@ __all__ = [
     "monte_carlo",
     "multistart",
     "problems",
+    "root",
     "solve",
     "solvers",
 ]

@@ -14,7 +14,7 @@ _MOVED = {
     "_multistart": "_studies.multistart",
     "_stopping": "_loop.stopping",
     "problems._sparse": "problems._support.sparse",
-    "solvers._newton": "solvers._minimizers.newton",
+    "solvers._newton": "solvers",
 }
 
 

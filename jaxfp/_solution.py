@@ -34,6 +34,10 @@ class ConvergenceError(RuntimeError):
     """A solve with `throw=True` did not converge. Under `jit`, JAX raises an error of its own."""
 
 
+UNUSED_BRANCH = (
+    "The unused branch of a jnp.where must have a finite derivative too: guard its argument with a "
+    "second jnp.where. A root or a norm has none at zero: start elsewhere, or give bounds."
+)
 ADVICE = {
     Status.CONVERGED: "The stopping rule holds at x.",
     Status.MAX_MAPS: (
@@ -44,7 +48,8 @@ ADVICE = {
     Status.NONFINITE: (
         "The map or the objective is NaN or infinite at a point that could not be avoided. Check "
         "the start and the data, and give bounds if the function has a limited domain. A map that "
-        "diverges fast overflows in this way."
+        "diverges fast overflows in this way. A minimiser also needs a finite derivative. "
+        + UNUSED_BRANCH
     ),
     Status.STALLED: (
         "No more progress is possible, most likely at the limit of the dtype's precision. Loosen "
@@ -130,7 +135,13 @@ class Solution(eqx.Module):
         codes, counts = np.unique(self.status, return_counts=True)
         shares = [f" ({count})" if np.ndim(self.status) else "" for count in counts]
         pairs = zip(map(Status, codes), shares, strict=True)
-        return "\n".join(f"{status.name}{share}: {ADVICE[status]}" for status, share in pairs)
+        return "\n".join(f"{status.name}{share}: {self._advice(status)}" for status, share in pairs)
+
+    def _advice(self, status: Status) -> str:
+        if status != Status.NONFINITE or not vars(self).get("_culprits"):
+            return ADVICE[status]
+        where = ", ".join(vars(self)["_culprits"][:6])
+        return f"The function is finite, but its derivative in {where} is not. {UNUSED_BRANCH}"
 
     def __repr__(self) -> str:
         fields = self.status, self.residual, self.n_maps, self.objective, self.x
@@ -145,10 +156,11 @@ class Solution(eqx.Module):
             f"Solution: {status.name} after {int(self.n_maps)} maps",
             f"  x          {_brief(self.x)}",
             f"  residual   {float(self.residual):.2e}",
+            f"  error      {float(np.inf if self.error is None else self.error):.2e}",
         ]
         if self.objective is not None:
             lines.append(f"  objective  {float(self.objective):.10g}")
-        return lines if status == Status.CONVERGED else [*lines, f"  {ADVICE[status]}"]
+        return lines if status == Status.CONVERGED else [*lines, f"  {self._advice(status)}"]
 
     def _batch_lines(self) -> list[str]:
         codes, counts = np.unique(self.status, return_counts=True)

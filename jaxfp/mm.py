@@ -138,10 +138,11 @@ def _derivatives(fn: modes.Operator, x: Array, name: str) -> tuple[Array, modes.
     """The gradient, and the Hessian's products with rows, in whichever mode `fn` has."""
     traced = Closure.of(lambda y: (fn(y), None), x)
 
-    def gradient(y: Array) -> Array:
-        return modes.value_and_gradient(traced, y, name)[1]
+    def twice(y: Array) -> tuple[Array, Array]:
+        return (gradient := modes.value_and_gradient(traced, y, name)[1]), gradient
 
-    return gradient(x), lambda rows: modes.symmetric_products(gradient, x, rows, name)
+    gradient, hvp = modes.linearized(twice, x, name)(x)
+    return gradient, lambda rows: modes.on_rows(hvp, rows)
 
 
 def _expand(

@@ -24,6 +24,7 @@ MODULES = [
 # Each example's arguments, and something that it must print.
 EXAMPLES = {
     "bus_engines": ([], r"standard errors \[0\.\d+ +0\.\d+ *\]"),
+    "cereal_demand": ([], r"objective 4\.561514, price -62\.73 \(14\.80\)"),
     "equilibrium_layer": ([], r"step 400: loss 0\.00"),
     "influence": ([], r"low_rate"),
     "london_times": (["100", "plain EM", "ACX"], r"plain EM +2\d{3}\.\d +100\.0%"),

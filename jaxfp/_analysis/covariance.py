@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from .._arrays.scaling import probe
 from .._arrays.small import matmul
 from .._arrays.tree import Space, as_inexact
 from .._checks import as_args
@@ -21,8 +22,7 @@ from .._report import Report
 from .._runtime import modes
 from .._runtime.closure import Closure
 from .._runtime.staging import run_compiled
-from ..solvers._minimizers.allowance import by_precision
-from ..solvers._minimizers.landscape import Bend, scatter
+from ..solvers._minimizers.objective import Products
 from ..solvers._minimizers.spectrum import Spectrum, of_hessian, of_jacobian
 
 KINDS = ("hessian", "outer_product", "sandwich", "least_squares")
@@ -106,7 +106,7 @@ def _covariance(args: tuple[Any, ...], settings: tuple[Any, PyTree, str, float |
         basis, information = _by_hessian(user, x, rtol)
     else:
         spectrum, _ = of_jacobian(jax.lax.stop_gradient(scores), jnp.ones(x.size, bool), space.eps)
-        least = by_precision(space, 1e-14, 1e-9) if rtol is None else rtol
+        least = (1e-14, 1e-9)[space.eps > 1e-10] if rtol is None else rtol
         basis = _Basis.of(spectrum, spectrum.curvatures > least * spectrum.top)
         information = _gram(matmul(scores, basis.columns))
 
@@ -133,10 +133,11 @@ def _by_hessian(user: UserFunctions, x: Array, rtol: float | None) -> tuple[_Bas
     fixed, at = jax.lax.stop_gradient((gradient, x))
 
     def products(gradient: Closure, x: Array, columns: Array) -> Array:
-        return modes.symmetric_products(gradient, x, columns.T, "the objective's gradient")
+        linearized = modes.linearized(lambda y: (gradient(y), None), x, "the objective's gradient")
+        return modes.on_rows(linearized(x)[1], columns.T)
 
-    def multiply(rows: Array, lengths: Array) -> Bend:
-        return Bend(products(fixed, at, rows.T), jnp.asarray(eps, x.dtype), jnp.int32(0))
+    def multiply(rows: Array, lengths: Array) -> Products:
+        return Products(products(fixed, at, rows.T), jnp.asarray(eps, x.dtype), jnp.int32(0))
 
     everywhere = jnp.ones(x.size, bool)
     spectrum, _ = of_hessian(multiply, at, everywhere, ~everywhere)
@@ -147,7 +148,7 @@ def _by_hessian(user: UserFunctions, x: Array, rtol: float | None) -> tuple[_Bas
         step = matmul(
             directions, jnp.where(kept, matmul(fixed(at), directions) / spectrum.curvatures, 0)
         )
-        beside = at - step + 4 * eps * at * scatter(at, jnp.int32(0))
+        beside = at - step + 4 * eps * at * probe(at)
         again = jnp.sum(products(fixed, beside, directions) * directions.T, axis=1)
         kept |= spectrum.resolved & (
             jnp.abs(again - spectrum.curvatures) < spectrum.curvatures / 16

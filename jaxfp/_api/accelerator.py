@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from .._arrays.bounds import Bounds, Box, as_bounds
 from .._arrays.tree import Space, as_inexact
 from .._checks import instantiated
 from .._loop.fixed_point import FixedPoint
-from .._loop.functions import TracedFunctions, UserFunctions
+from .._loop.functions import TracedFunctions
 from .._loop.loop import Carry, Loop
 from .._loop.record import RUNNING
 from .._loop.stopping import Rule
@@ -144,10 +144,7 @@ def _space_of(state: Any) -> Space:
 
 def _loop(x0: Array, settings: _Settings) -> Loop:
     options, bounds, space = settings
-    user = UserFunctions(None, None, None, (), False, space)
-    # Nothing is evaluated, but a stopping rule's own function may be called.
-    functions = TracedFunctions(cast(Any, None), None, None, user)
-    return options.loop(Task(functions, Box.of(bounds, space), space), x0)
+    return options.loop(Task(TracedFunctions.none(space), Box.of(bounds, space), space), x0)
 
 
 def _start(numbers: list[Any], settings: _Settings) -> tuple[list[Any], tuple[Array, Carry]]:

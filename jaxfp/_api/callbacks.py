@@ -11,7 +11,6 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
-from .._arrays.small import matmul
 from .._loop.functions import UserFunctions
 from .._loop.task import Output
 from .differences import Differences
@@ -24,50 +23,33 @@ class Run:
 
     def __init__(self, user: UserFunctions, box: Box) -> None:
         self.user, self.box = user, jax.tree.map(np.asarray, box)
-        self.n_objectives, self.n_terms = 0, 0
+        self.n_objectives = 0
         self.error: BaseException | None = None
         self._slopes = Differences(self.objective, self.box)
         self._curvatures = Differences(self.gradient, self.box)
         self._jacobians: dict[Callable[..., Any] | None, Differences] = {}
-        # The last point, with its residuals and their Jacobian: the solver will ask for them.
-        self._linearised: tuple[bytes, Any, Any] = b"", None, None
 
     def value(self, x: np.ndarray) -> tuple[Any, PyTree]:
         self.n_objectives += 1
         return self.user.value(x.copy(), np)
 
     def objective(self, x: np.ndarray) -> Any:
-        try:
-            return self.value(x)[0]
-        except Exception:
-            return np.inf
+        return self.value(x)[0]
 
     def terms(self, x: np.ndarray, hook: Callable[..., Any] | None = None) -> Any:
-        if hook is None and x.tobytes() == self._linearised[0]:
-            return self._linearised[1]
         self.n_objectives += hook is None
-        try:
-            terms = self.user.terms(hook, x.copy(), np)
-        except Exception:
-            # Only once they are known to work does an exception mark an illegal point.
-            if not self.n_terms:
-                raise
-            return np.full(self.n_terms, np.nan)
-        self.n_terms = len(terms)
-        return terms
+        return self.user.terms(hook, x.copy(), np)
 
-    def jacobian(self, hook: Callable[..., Any] | None, x: np.ndarray, review: bool = True) -> Any:
-        if hook is None and x.tobytes() == self._linearised[0]:
-            return self._linearised[2]
+    def jacobian(self, hook: Any, x: np.ndarray, centre: Any = None, review: bool = True) -> Any:
         if hook not in self._jacobians:
             self._jacobians[hook] = Differences(functools.partial(self.terms, hook=hook), self.box)
-        return self._jacobians[hook](x, review=review).T
+        return self._jacobians[hook](x, centre, review).T
 
     def gradient(self, x: np.ndarray) -> Any:
         if self.user.gradient is not None:
             return self.user.own_gradient(x.copy(), np)
         if self.user.total == "squares":
-            return self.terms(x) @ self.jacobian(None, x, review=False)
+            return (terms := self.terms(x)) @ self.jacobian(None, x, terms, review=False)
         return self._slopes(x, review=False)
 
     def hessian(self, x: np.ndarray) -> Any:
@@ -77,18 +59,19 @@ class Run:
     def evaluate(self, x: np.ndarray) -> Output:
         if self.user.fn is not None:
             return self.user.image(x.copy(), np)
-        value, aux = self.value(x)
         if self.user.total == "squares":
-            residuals = self.terms(x)
+            self.n_objectives += 1
+            terms, aux = self.user.residuals(x.copy(), np)
+            finite = np.isfinite(value := terms @ terms / 2)
+            jacobian = self.jacobian(None, x, terms) if finite else np.outer(terms, x) * np.nan
+            gradient = terms @ jacobian if self.user.gradient is None else self.gradient(x)
+            output = Output(gradient, value, None, residuals=(terms, jacobian))
+            return jax.tree.map(lambda a: np.asarray(a, x.dtype), output)._replace(aux=aux)
+        value, aux = self.value(x)
         if self.user.derivative_free or not np.isfinite(value):
             gradient = x * np.nan
-        elif self.user.gradient is not None:
-            gradient = self.gradient(x)
-        elif self.user.total == "squares":
-            self._linearised = x.tobytes(), residuals, self.jacobian(None, x)
-            gradient = self.gradient(x)
         else:
-            gradient = self._slopes(x, value)
+            gradient = self._slopes(x, value) if self.user.gradient is None else self.gradient(x)
         return Output(np.asarray(gradient, x.dtype), value.astype(x.dtype), aux)
 
 
@@ -97,6 +80,10 @@ class HostFunctions(eqx.Module):
     has_objective: bool = eqx.field(static=True)
     n_terms: int = eqx.field(static=True)
     work: ClassVar[float] = np.inf
+    holds_a_loop: ClassVar[bool] = False
+
+    def vector(self, x: Array) -> Array:
+        return self._call(lambda run, x: run.evaluate(x).vector, x.shape, x)
 
     def objective(self, x: Array) -> Array:
         return self._call(Run.objective, (), x)
@@ -107,17 +94,8 @@ class HostFunctions(eqx.Module):
     def hessian(self, x: Array) -> Array:
         return self._call(Run.hessian, 2 * x.shape, x)
 
-    def has_hessian(self, x: Array) -> bool:
-        return False
-
-    def hessian_products(self, x: Array, directions: Array) -> Array:
-        return matmul(directions, self.hessian(x))
-
-    def terms(self, x: Array) -> Array:
-        return self._call(Run.terms, (self.n_terms,), x)
-
-    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
-        return self._call(lambda run, x: run.jacobian(terms, x), (self.n_terms, x.size), x)
+    def hvp(self, x: Array) -> None:
+        """Differences of the gradient stand in."""
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         def call(run: Run, x: np.ndarray) -> Any:

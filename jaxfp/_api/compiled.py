@@ -78,11 +78,13 @@ def _solve(args: tuple[Any, ...], request: Request) -> Solution:
     loop = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, loop
     )
+    loop = loop.prepared()
     solution = loop.run(loop.task.functions.evaluate, options.progress)
 
-    system = System(functions.evaluate, functions.value, box, x0, options.kind)
+    evaluate, kind = loop.equation(functions.evaluate, solution.x)
+    system = System(evaluate, functions.value, box, x0, kind)
     solution = attach_derivatives(
-        solution, system, options.adjoint, options.max_maps, options.solver._relaxation
+        solution, system, options.adjoint, options.max_maps, loop.solver._relaxation
     )
     if solution.history is not None and jax.debug_nans.value:
         solution = dataclasses.replace(solution, history=_without_nans(solution.history))

@@ -1,6 +1,7 @@
 """The entry points, and the checks of their arguments."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,18 @@ from .._arrays.tree import Space, as_inexact
 from .._checks import as_args, check_callable, instantiated
 from .._derivatives.adjoint import Adjoint
 from .._loop.fixed_point import FixedPoint
-from .._loop.functions import UserFunctions
+from .._loop.functions import TracedFunctions, UserFunctions, split_aux
+from .._loop.loop import Loop
 from .._loop.minimum import Minimum
-from .._loop.stopping import Accurate, Rule, as_rule
-from .._solution import Solution, announce
+from .._loop.root import LargeRoot, SmallRoot
+from .._loop.stopping import RelativeChange, Residual, Rule, as_rule
+from .._solution import Solution, Status, announce
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
-from ..solvers._minimizers.default import DefaultMinimizer
+from ..solvers._minimizers.default import EXACT
 from ..solvers._minimizers.descent import Descent
 from ..solvers._minimizers.foreign import adapt
+from ..solvers._minimizers.nelder_mead import NelderMead
 from ..solvers._minimizers.trust import LevenbergMarquardt
 from .compiled import solve_compiled
 from .host import host_space, solve_on_host
@@ -90,21 +94,8 @@ def fixed_point(
         raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
     x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
-    options = Options.of(
-        FixedPoint,
-        solver,
-        tol,
-        adjoint,
-        max_maps=max_maps,
-        history=history,
-        keep_iterates=keep_iterates,
-        progress=progress,
-        warm_start=_checked_start(warm_start, space),
-    )
-    request = Request(user, x0, as_bounds(bounds, space), options)
-    if options.warm and options.past is None:
-        return announce(with_isolation(functools.partial(_drive, jit=jit), request), throw)
-    return announce(_drive(request, jit), throw)
+    rest = tol, max_maps, adjoint, history, keep_iterates, progress, throw, jit, warm_start
+    return _solve(FixedPoint, user, x0, solver, bounds, *rest)
 
 
 def minimize(
@@ -147,33 +138,18 @@ def minimize(
     """
     check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
     x0, space = _checked(x0, jit)
-    bounds = as_bounds(bounds, space)
-    solver = DefaultMinimizer() if solver is None else instantiated(solver, "solver")
-    if not isinstance(solver, AbstractSolver):
-        solver = adapt(solver, space, has_tol=not _is_default(tol))
-    elif not isinstance(solver, AbstractMinimizer):
-        solver = Descent(solver)
-    if jax.tree.leaves(bounds) and not solver.honours_bounds:
+    solver = None if solver is None else _as_minimizer(solver, space, as_rule(tol)._core)
+    if solver and not solver.honours_bounds and jax.tree.leaves(as_bounds(bounds, space)):
         raise ValueError(
             f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
             "fixed-point solver, which projects each gradient step."
         )
-    by_values = solver._derivative_free and _is_default(tol)
+    total, by_values = getattr(solver, "total", None), isinstance(solver, NelderMead)
     user = UserFunctions(
-        None, objective, gradient, as_args(args), bool(has_aux), space, solver.total, by_values
+        None, objective, gradient, as_args(args), bool(has_aux), space, total, by_values
     )
-    options = Options.of(
-        Minimum,
-        solver,
-        tol,
-        adjoint,
-        max_maps=max_maps,
-        history=history,
-        keep_iterates=keep_iterates,
-        progress=progress,
-        warm_start=_checked_start(warm_start, space),
-    )
-    return announce(_drive(Request(user, x0, bounds, options), jit), throw)
+    rest = tol, max_maps, adjoint, history, keep_iterates, progress, throw, jit, warm_start
+    return _solve(Minimum, user, x0, solver, bounds, *rest)
 
 
 def least_squares(
@@ -202,8 +178,141 @@ def least_squares(
     return minimize(residuals, x0, args, solver=solver, **options)
 
 
-def _is_default(tol: Any) -> bool:
-    return isinstance(as_rule(tol)._core, Accurate)
+def root(
+    fn: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    preconditioner: Callable[[PyTree], PyTree] | None = None,
+    solver: AbstractSolver | None = None,
+    has_aux: bool = False,
+    **options: Any,
+) -> Solution:
+    """Find `x` with `fn(x, *args) = 0`. The other options are those of `fixed_point`.
+
+    `tol` and `Solution.residual` refer to `max(abs(fn(x)))`. A point where that is least but is not
+    zero, inside the bounds or on them, is `STALLED`.
+
+    Args:
+        fn: The equations: as many as the unknowns. With more than 200, they are shaped as `x0`,
+            and each should be the one that chiefly determines the unknown in its place.
+        preconditioner: `preconditioner(residual)`, about J⁻¹ residual for the Jacobian J.
+        solver: `LevenbergMarquardt()`, which forms J, and is the default for up to 200 unknowns
+            with no preconditioner. Or a fixed-point solver, by default `Auto()`, which accelerates
+            Jacobi's iteration and needs no matrix.
+
+    Example:
+        >>> import jaxfp
+        >>> round(float(jaxfp.root(lambda x: x**2 - 2, 1.0).x), 5)
+        1.41421
+    """
+    check_callable(fn=fn, **({} if preconditioner is None else {"preconditioner": preconditioner}))
+    x0, space = _checked(x0, options.get("jit", True))
+    is_small = 0 < space.size <= EXACT and preconditioner is None
+    solver = instantiated(solver, "solver") or shared(LevenbergMarquardt if is_small else Auto)
+    is_small = isinstance(solver, LevenbergMarquardt) and preconditioner is None
+    if not is_small and (not accelerates(solver) or solver.needs_objective):
+        raise TypeError(
+            "solver must be a fixed-point solver that needs no objective or, with no "
+            f"preconditioner, LevenbergMarquardt(); not {type(solver).__name__}."
+        )
+    checked = functools.partial(
+        _equations, preconditioner=preconditioner, has_aux=has_aux, is_small=is_small
+    )
+    equations = types.MethodType(checked, fn)  # so that the compiled code lives as long as `fn`
+    step, terms = (None, equations) if is_small else (equations, None)
+    user = UserFunctions(step, terms, None, as_args(args), True, space, "squares")
+    kind = SmallRoot if is_small else LargeRoot
+    return _solve(kind, user, x0, solver, options.pop("bounds", None), **options)
+
+
+def _equations(
+    fn: Callable[..., PyTree],
+    x: PyTree,
+    *args: Any,
+    preconditioner: Any,
+    has_aux: bool,
+    is_small: bool,
+) -> tuple[PyTree, PyTree]:
+    """The function given to `root`, checked, with an auxiliary output whether it has one or not."""
+    (residual, aux), space = split_aux(fn(x, *args), has_aux, "fn"), Space.of(x)
+    if not is_small:
+        space.check(residual, "fn")
+        step = residual if preconditioner is None else preconditioner(residual)
+        space.check(step, "preconditioner")
+        return (step, residual), aux
+    count = sum(np.size(v) * (1 + np.iscomplexobj(v)) for v in jax.tree.leaves(residual))
+    if count != space.size:
+        raise ValueError(
+            f"fn returns {count} real equations for {space.size} unknowns. root needs as many of "
+            "each: otherwise use least_squares."
+        )
+    return residual, aux
+
+
+def _solve(
+    kind: type[Loop],
+    user: UserFunctions,
+    x0: list[Any],
+    solver: AbstractSolver | None,
+    bounds: Any,
+    tol: float | Rule | None = None,
+    max_maps: int = 10_000,
+    adjoint: Adjoint | None = None,
+    history: int = 0,
+    keep_iterates: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+    jit: bool = True,
+    warm_start: bool | Solution = False,
+) -> Solution:
+    options = Options.of(
+        kind,
+        solver,
+        tol,
+        adjoint,
+        max_maps=max_maps,
+        history=history,
+        keep_iterates=keep_iterates,
+        progress=progress,
+        warm_start=_checked_start(warm_start, user.space),
+    )
+    request = Request(user, x0, as_bounds(bounds, user.space), options)
+    if kind is FixedPoint and options.warm and options.past is None:
+        return announce(with_isolation(functools.partial(_drive, jit=jit), request), throw)
+    return announce(_with_culprit(_drive(request, jit), user, jit), throw)
+
+
+def _with_culprit(solution: Solution, user: UserFunctions, jit: bool) -> Solution:
+    """If a derivative is not finite, let the message name the parameter."""
+    if user.fn is not None or isinstance(solution.status, jax.core.Tracer):
+        return solution
+    if int(solution.status) != Status.NONFINITE or not np.isfinite(np.asarray(solution.objective)):
+        return solution
+    if jit:
+        x = user.space.flatten(solution.x)
+        gradient = TracedFunctions.of(user, x).evaluate(x).vector
+    elif user.gradient:
+        gradient = user.own_gradient(user.space.flatten(solution.x, np), np)
+    else:
+        return solution
+    leaves = user.space.numbers(user.space.unflatten(gradient))
+    vars(solution)["_culprits"] = [
+        name + "".join(f"[{i}]" for i in index)
+        for name, leaf in zip(user.space.names, leaves, strict=True)
+        for index in np.argwhere(~np.isfinite(leaf))[:3]
+    ]
+    return solution
+
+
+def _as_minimizer(solver: Any, space: Space, rule: Rule) -> AbstractMinimizer:
+    if not isinstance(solver := instantiated(solver, "solver"), AbstractSolver):
+        solver = adapt(solver, space)
+    if isinstance(solver, NelderMead) and isinstance(rule, Residual):
+        return NelderMead(rule.rtol, rule.atol)
+    if isinstance(solver, NelderMead) and isinstance(rule, RelativeChange):
+        return NelderMead(rule.eps**0.5, rule.eps**0.5)
+    return solver if isinstance(solver, AbstractMinimizer) else Descent(solver)
 
 
 def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:

@@ -64,11 +64,10 @@ def solve_on_host(request: Request) -> Solution:
         x0, box = request.flatten()
     as_given = functools.partial(jax.tree.map, _in_kind, space.assemble(request.x0))
     run = Run(_receiving(as_given, user), box)
-    if user.fn is not None and user.objective is not None:
-        run.value(np.asarray(x0))  # Later an exception only rejects a point, so a fault shows here.
     first = run.evaluate(np.asarray(x0))
     with precision():
-        functions = HostFunctions(jnp.int32(token), user.objective is not None, run.n_terms)
+        n_terms = len(first.residuals[0]) if first.residuals else 0
+        functions = HostFunctions(jnp.int32(token), user.objective is not None, n_terms)
         loop = options.loop(Task(functions, box, space), x0)
     stages: dict[Callable[..., Any], Callable[..., PyTree]] = {}
     RUNS[token] = run
@@ -85,6 +84,8 @@ def solve_on_host(request: Request) -> Solution:
 
     meter = Meter(None, " maps") if options.progress else None
     try:
+        with precision():
+            loop = jax.block_until_ready(loop.prepared())
         solution = _iterate(options.kind, run, compiled, first, meter)
     finally:
         del RUNS[token]
@@ -112,7 +113,7 @@ def _iterate(
         try:
             output = run.evaluate(x)
         except Exception:
-            if not carry.recovery.extrapolated:
+            if run.user.fn is None or not carry.recovery.extrapolated:
                 raise
             output = output._replace(vector=np.full_like(x, np.nan))
 

@@ -17,6 +17,7 @@ from .._loop.stopping import Rule, as_rule
 from .._loop.task import Task
 from .._solution import Solution
 from ..solvers._base import AbstractSolver
+from ..solvers._minimizers.default import default_minimizer
 
 
 @functools.cache
@@ -29,7 +30,7 @@ def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
 @dataclasses.dataclass
 class Options:
     kind: type[Loop] = dataclasses.field(metadata={"static": True})
-    solver: AbstractSolver
+    solver: AbstractSolver | None  # the default minimiser is chosen once the objective is traced
     rule: Rule
     adjoint: Adjoint
     max_maps: int = dataclasses.field(metadata={"static": True})
@@ -43,7 +44,7 @@ class Options:
     def of(
         cls,
         kind: type[Loop],
-        solver: AbstractSolver,
+        solver: AbstractSolver | None,
         tol: Any,
         adjoint: Adjoint | None,
         *,
@@ -75,7 +76,7 @@ class Options:
             )
         return self.kind(
             dataclasses.replace(task, is_warm=self.warm),
-            self.solver,
+            self.solver or default_minimizer(x0, task),
             self.rule,
             x0,
             self.max_maps,

@@ -1,7 +1,7 @@
 """Box constraints."""
 
 import functools
-import warnings
+import math
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from .._solution import _depth_in_package
 from .tree import Space
-
-FROM_PAIRS = "For SciPy's pairs, with ±inf for None, pass jaxfp.Bounds(*np.transpose(pairs))."
 
 
 class Bounds(eqx.Module):
@@ -40,14 +37,21 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
     """Check the `bounds` argument, and give each side as one array, or `None`, for each leaf."""
     if bounds is None:
         return _unbounded(len(space.shapes))
-    if isinstance(bounds, tuple | list) and len(bounds) == 2:
-        if sum(space.sizes) == 2:
-            _tell_from_pairs(bounds)
+    if hasattr(bounds, "lb"):  # SciPy's class
+        bounds = Bounds(np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+    elif _are_pairs(bounds, space):
+        sides = (
+            [end if v is None else v for v in side]
+            for side, end in zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
+        )
+        low, high = (side[0] if len(side) == 1 else side for side in sides)
+        bounds = Bounds(low, high)
+    elif isinstance(bounds, tuple | list) and len(bounds) == 2:
         bounds = Bounds(*bounds)
     elif not isinstance(bounds, Bounds):
         raise TypeError(
-            "bounds must be a pair (lower, upper) or a jaxfp.Bounds. Each side covers all of x0; "
-            "it is not a list of one pair for each parameter. " + FROM_PAIRS
+            "bounds must be a pair (lower, upper), a jaxfp.Bounds or, if x0 is one vector, a pair "
+            "(low, high) for each of its entries."
         )
     lower, upper = _side(bounds.lower, "lower", space), _side(bounds.upper, "upper", space)
     for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
@@ -61,33 +65,50 @@ def _unbounded(count: int) -> Bounds:
     return Bounds([None] * count, [None] * count)
 
 
-def _tell_from_pairs(bounds: Any) -> None:
-    """With two parameters, `(lower, upper)` has the shape of SciPy's pair for each parameter."""
-    if not all(isinstance(side, tuple | list | np.ndarray) and _is_pair(side) for side in bounds):
-        return
-    (a, b), (c, d) = bounds
-    # SciPy's pairs are written as tuples, or as the rows of a list.
-    usual = isinstance(bounds[0], tuple) or all(isinstance(s, list) for s in (bounds, bounds[0]))
-    if any(isinstance(entry, jax.core.Tracer) for entry in (a, b, c, d)):
-        could_be = usual and isinstance(bounds, list)
-    elif any(entry is None for entry in (a, b, c, d)):
-        could_be = isinstance(bounds, list) or (a, b) == (c, d)
+def _are_pairs(bounds: Any, space: Space) -> bool:
+    """Whether `bounds` is SciPy's (low, high) for each entry of a vector or a list of numbers."""
+    is_listed = isinstance(space.assemble(space.sizes), tuple | list) and not any(space.shapes)
+    is_vector = space.treedef.num_nodes == 1 and len(space.shapes[0]) <= 1
+    if not (is_vector or is_listed) or not _is_sequence(bounds, sum(map(math.prod, space.shapes))):
+        return False
+    if not all(
+        _is_sequence(row, 2) and all(v is None or _is_number(v) for v in row) for row in bounds
+    ):
+        return False
+    if len(bounds) != 2:
+        return True
+
+    # With two parameters, (lower, upper) has that shape too.
+    (a, b), (c, d) = entries = [list(row) for row in bounds]
+    is_bare = not isinstance(bounds, np.ndarray) and not isinstance(bounds[0], tuple | list)
+    like_sides = is_bare or (isinstance(bounds, tuple) and isinstance(bounds[0], list))
+    if any(isinstance(v, jax.core.Tracer) for v in (a, b, c, d)):
+        if like_sides or isinstance(bounds, tuple):
+            return False
     else:
-        # A reading that pins a parameter, or leaves it no room at all, is the less likely one.
-        sides, pairs = a < c and b < d, a < b and c < d
-        could_be = b != c and a <= b and c <= d and sum([usual, pairs, not sides]) >= 2
-    if could_be:
-        warnings.warn(
-            f"bounds={bounds!r} is read as (lower, upper), not as one pair for each parameter. "
-            f"If you mean that, pass jaxfp.Bounds(lower, upper). {FROM_PAIRS}",
-            stacklevel=_depth_in_package(),
-        )
+        # How much room each reading leaves each parameter: −1, 0 or 1.
+        sides, pairs = [_room(a, c), _room(b, d)], [_room(a, b), _room(c, d)]
+        if min(pairs) < 0 or (b is not None and b == c and None not in (a, d)):
+            return False
+        if min(sides) < 0 or max(sides) == 0 or (is_vector and None in (a, b, c, d)):
+            return True
+        if like_sides or min(sides) > min(pairs):
+            return False
+        if min(sides) < min(pairs) and isinstance(bounds, list):
+            return True
+    raise ValueError(
+        f"bounds={entries} could be (lower, upper) or a (low, high) for each parameter. "
+        "Pass jaxfp.Bounds(lower, upper)."
+    )
 
 
-def _is_pair(side: Any) -> bool:
-    if isinstance(side, np.ndarray):
-        return side.shape == (2,)
-    return len(side) == 2 and all(entry is None or _is_number(entry) for entry in side)
+def _room(low: Any, high: Any) -> int:
+    return 1 if low is None or high is None else int(high > low) - int(high < low)
+
+
+def _is_sequence(value: Any, length: int) -> bool:
+    shape = (len(value),) if isinstance(value, tuple | list) else getattr(value, "shape", ())
+    return shape[:1] == (length,)
 
 
 def _is_number(entry: Any) -> bool:
@@ -188,6 +209,13 @@ class Box(eqx.Module):
             # Traced bounds cannot be checked beforehand; an empty box ends as NONFINITE.
             x = jnp.where(self.lower <= self.upper, x, jnp.nan)
         return x
+
+    def inset(self, margin: Array) -> "Box":
+        """The box that lies this far inside, or at most a quarter of the way across."""
+        if self.lower is not None and self.upper is not None:
+            margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
+        lower = None if self.lower is None else self.lower + margin
+        return Box(lower, None if self.upper is None else self.upper - margin, self.omega)
 
     def around(self, origin: Array) -> "Box":
         """The box of the steps that can be taken from `origin`."""

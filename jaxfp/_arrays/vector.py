@@ -79,6 +79,11 @@ def largest(v: Array) -> Array:
     return max_abs(jnp.maximum(v, 0))
 
 
+def norm(v: Array) -> Array:
+    """The Euclidean norm of a vector whose squares are in range."""
+    return jnp.sqrt(dot(v, v))
+
+
 def two_norm(v: Array) -> Array:
     """The Euclidean norm, free of overflow and underflow."""
     size = max_abs(v)

@@ -31,11 +31,11 @@ class Run(NamedTuple):
     """What an adjoint may know of the forward solve."""
 
     x: Array
+    max_maps: int
+    relaxation: float | None  # that of `Plain`, if it was the solver
     converged: Array
     n_maps: Array
     error: Array
-    max_maps: int
-    relaxation: float | None  # that of `Plain`, if it was the solver
 
 
 class Adjoint(eqx.Module):
@@ -122,9 +122,13 @@ class Unrolled(Adjoint):
         plain, taken = functools.partial(step, fixed), jnp.minimum(run.n_maps, limit)
         settling, isolated = steps_to_settle(plain, x, limit * run.converged)
         # An accelerator's extrapolations have erratic derivatives, so plain steps retrace the way.
-        slack = jnp.finfo(x.dtype).eps ** 0.5 * max_abs(x) + 10 * jnp.nan_to_num(run.error, posinf=0)
+        slack = jnp.finfo(x.dtype).eps ** 0.5 * max_abs(x) + 10 * jnp.nan_to_num(
+            run.error, posinf=0
+        )
         most = jnp.where(run.converged, limit * ~isolated, taken * (run.relaxation is not None))
-        way = steps_to_reach(plain, fixed.x0, x, run.converged * slack + 16 * jnp.spacing(abs(x)), most)
+        way = steps_to_reach(
+            plain, fixed.x0, x, run.converged * slack + 16 * jnp.spacing(abs(x)), most
+        )
         replays = way <= most
         count = jnp.where(replays, way, 0) + jnp.where(run.converged, settling, taken * ~replays)
 
@@ -169,7 +173,7 @@ def attach_derivatives(
         healthy, x = borrow(ok, (system, x))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
         leaves, treedef = jax.tree.flatten(values)
-        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, *facts, max_maps, relaxation))
+        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, max_maps, relaxation, *facts))
         places = [i for i, leaf in enumerate(leaves[1:]) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         rest = _of_outputs(Moving((healthy, x), (own, dx)), places)
 

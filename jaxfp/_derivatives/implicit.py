@@ -100,11 +100,13 @@ def _solve(
     if inverse is not None:
         x, error, dropped = inverse.solve(b)
     else:
-        krylov = bicgstab if isinstance(choice, str) else from_lineax(choice)
+        krylov: Any = bicgstab if isinstance(choice, str) else from_lineax(choice)
         rtol, budget = options.rtol or AIM[eps > 1e-10], options.max_steps * (size > 0)
         x, error, dropped = iteratively(krylov, in_units(matvec, units), b, 1 / units, rtol, budget)
     if options.strict:
-        peak, lost, effect = in_one_pass([x, dropped], [dropped * (1 if typical is None else typical)])
+        peak, lost, effect = in_one_pass(
+            [x, dropped], [dropped * (1 if typical is None else typical)]
+        )
         # Each entry of A is known only to rounding, which the solution magnifies as it does b.
         right = error + eps * peak**2 <= (options.rtol or ROUNDING) * peak
         x = jnp.where(right & ((lost if typical is None else abs(effect)) <= eps**0.55), x, jnp.nan)

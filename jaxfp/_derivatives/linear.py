@@ -85,7 +85,9 @@ def iteratively(
     def refine(rhs: Array, doubt: Array, last: _Refinement) -> _Refinement:
         scale = last.scale
         rest, terms = (rhs - matvec(last.x)) / scale, (abs(last.x) + doubt * abs(b)) / scale
-        before, whole, noise = map(jnp.sqrt, in_one_pass(sums=[rest**2, (b / scale) ** 2, terms**2]))
+        before, whole, noise = map(
+            jnp.sqrt, in_one_pass(sums=[rest**2, (b / scale) ** 2, terms**2])
+        )
         target = jnp.maximum(jnp.minimum(rtol**0.5 * before, rtol**1.5 * whole), eps * noise)
         step, after, steps = krylov(in_units(matvec, scale), rest, target, last.budget - 2)
         x, reached = last.x + scale * step, after <= target

@@ -79,7 +79,7 @@ class FixedPoint(Loop):
 
         def onward(index: Array, last: tuple[Array, Output, Any]) -> tuple[Array, Output, Any]:
             x, output, record = last
-            image = task.clip(output.vector)
+            image = task.clip(self._image(x, output))
             damped = task.space.snap(image + (1 - beta) * (x - image))
             x = select(jnp.isfinite(damped), damped, image)
             output = evaluate(x)
@@ -89,7 +89,9 @@ class FixedPoint(Loop):
                 record = record.counted(sample, task, index < count - 1)
             return x, output, record
 
-        blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(vector=carry.x)
+        blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(
+            vector=self._at_rest(carry.x)
+        )
         record = carry.record if self.history else None
         x, output, record = fori_loop(count, onward, (carry.x, blank, record))
         if record is None:
@@ -185,14 +187,22 @@ class FixedPoint(Loop):
 
     def _point(self, x: Array, output: Output, record: Any) -> tuple[Evaluation, Array]:
         """The evaluation, and the entries at −∞, in whose place it has zeros."""
-        image = self.task.clip(output.vector)
+        image = self.task.clip(self._image(x, output))
         # Entries may go there only at the outset, as the logarithm of a zero weight does.
         outset = (record.best.residual == jnp.inf) | (record.n_maps < 2)
         mask = (image == -jnp.inf) & (outset | (record.best.x == -jnp.inf))
         image = select(mask, 0, image)
         x = select(mask | (x == -jnp.inf), image, x)
         residual = image - x
-        return Evaluation(x, image, residual, max_abs(self.task.space.modulus(residual))), mask
+        size = max_abs(self.task.space.modulus(residual))
+        return Evaluation(x, image, residual, size, residuals=output.residuals), mask
+
+    def _image(self, x: Array, output: Output) -> Array:
+        return output.vector
+
+    def _at_rest(self, x: Array) -> Array:
+        """The `Output.vector` whose image is `x`."""
+        return x
 
     def _verdict(self, point: Evaluation, task: Task) -> Verdict:
         return (self.rule or Rule())._core._judge(point, task)

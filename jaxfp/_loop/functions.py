@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from .._arrays.small import matmul
 from .._arrays.tree import Space
 from .._runtime import modes
-from .._runtime.closure import Closure, call_hook
+from .._runtime.closure import Closure, call_hook, equations
 from .._runtime.cost import work
 from .._runtime.sharding import ravel
 from .task import Output
@@ -41,9 +41,13 @@ class UserFunctions:
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
         assert self.fn is not None
-        image, aux = self._split(self.fn(self.space.unflatten(x), *self.args), "fn")
+        image, aux = split_aux(self.fn(self.space.unflatten(x), *self.args), self.has_aux, "fn")
+        residuals = None
+        if self.total == "squares":  # a large root: the preconditioned residual, and its own
+            image, residuals = image[0], (self.space.flatten(image[1], xp), None)
         self.space.check(image, "fn")
-        return Output(self.space.flatten(image, xp), None, aux, self.space.precision(image))
+        vector, precision = self.space.flatten(image, xp), self.space.precision(image)
+        return Output(vector, None, aux, precision, residuals=residuals)
 
     def value(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
         """The objective, and under `minimize` its auxiliary output."""
@@ -79,6 +83,10 @@ class UserFunctions:
             )
         return _as_vector(terms, xp)
 
+    def residuals(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
+        terms, aux = self.raw_objective(x)
+        return _as_vector(terms, xp), aux
+
     def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
         """The user's gradient. For complex leaves it follows the convention of `jax.grad`."""
         assert self.gradient is not None
@@ -91,14 +99,15 @@ class UserFunctions:
         """What the objective returns, not yet totalled, and its auxiliary output."""
         assert self.objective is not None
         result = self.objective(self.space.unflatten(x), *self.args)
-        return self._split(result, "objective") if self.fn is None else (result, None)
+        return split_aux(result, self.has_aux and self.fn is None, "objective")
 
-    def _split(self, result: Any, source: str) -> tuple[Any, PyTree]:
-        if not self.has_aux:
-            return result, None
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError(f"With has_aux=True, {source} must return a pair (result, aux).")
-        return result[0], result[1]
+
+def split_aux(result: Any, has_aux: bool, source: str) -> tuple[Any, PyTree]:
+    if not has_aux:
+        return result, None
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"With has_aux=True, {source} must return a pair (result, aux).")
+    return result[0], result[1]
 
 
 def _real_parts(tree: PyTree, xp: Any) -> list[Array]:
@@ -144,6 +153,11 @@ class TracedFunctions(eqx.Module):
 
         def differentiate(x: Array) -> Output:
             assert value is not None
+            if user.total == "squares":
+                terms, jacobian, aux = modes.value_and_jacobian(user.residuals, x, "residuals")
+                terms, jacobian = terms.astype(x.dtype), jacobian.astype(x.dtype)
+                slope = matmul(terms, jacobian) if gradient is None else gradient(x)
+                return Output(slope, matmul(terms, terms) / 2, aux, residuals=(terms, jacobian))
             if gradient is not None:
                 return Output(gradient(x), None, value(x)[1] if user.has_aux else None)
             try:
@@ -157,6 +171,11 @@ class TracedFunctions(eqx.Module):
         evaluate = Closure.of(differentiate if user.fn is None else user.image, x)
         return cls(evaluate, value, gradient, user)
 
+    @classmethod
+    def none(cls, space: Space) -> "TracedFunctions":
+        """For a loop whose caller runs the map. Only a rule's or a solver's function is called."""
+        return cls(cast(Any, None), None, None, UserFunctions(None, None, None, (), False, space))
+
     @property
     def has_objective(self) -> bool:
         return self.value is not None
@@ -165,6 +184,9 @@ class TracedFunctions(eqx.Module):
     def work(self) -> float:
         """That of one map. One that the caller runs is taken to be dear."""
         return math.inf if self.evaluate is None else work(self.evaluate.jaxpr)
+
+    def vector(self, x: Array) -> Array:
+        return self.evaluate(x).vector
 
     def objective(self, x: Array) -> Array:
         assert self.value is not None
@@ -179,22 +201,33 @@ class TracedFunctions(eqx.Module):
     def hessian(self, x: Array) -> Array:
         return modes.jacobian(self.gradient, x, "the objective's gradient")
 
-    def has_hessian(self, x: Array) -> bool:
-        """Whether JAX can take second derivatives, in some mode, at points like `x`."""
-        return modes.is_differentiable(self.gradient, x)
+    @property
+    def n_terms(self) -> int:
+        return self.evaluate.result.residuals[0].size
 
-    def hessian_products(self, x: Array, directions: Array) -> Array:
-        return modes.symmetric_products(self.gradient, x, directions, "the objective's gradient")
+    @property
+    def holds_a_loop(self) -> bool:
+        return any(
+            equation.primitive.name == "while" for equation in equations(self.evaluate.jaxpr)
+        )
 
-    def terms(self, x: Array) -> Array:
-        return self.user.terms(None, x)
+    def linearized(self, x: Array) -> Output:
+        """`evaluate`, with the Hessian as an operator if JAX can take it."""
 
-    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
-        """One row for each term of `terms`, or else of the objective."""
-        return modes.jacobian(lambda y: self.user.terms(terms, y), x, "the objective's terms")
+        def both(x: Array) -> tuple[Array, Output]:
+            return (output := self.evaluate(x)).vector, output
+
+        try:
+            output, hvp = modes.linearized(both, x, "the objective's gradient")(x)
+        except modes.NotDifferentiable:
+            return self.evaluate(x)
+        return output._replace(hvp=hvp)
+
+    def hvp(self, x: Array) -> modes.Operator | None:
+        return self.linearized(x).hvp
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
-        jacobian = self.jacobian(terms, x)
+        jacobian = modes.jacobian(lambda y: self.user.terms(terms, y), x, "the objective's terms")
         return matmul(jacobian.T, jacobian).astype(x.dtype)
 
     def apply(

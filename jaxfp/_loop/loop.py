@@ -81,6 +81,14 @@ class Loop(eqx.Module):
     def _monitor(self, output: Output) -> Any:
         """`Carry.monitor` before the first map."""
 
+    def prepared(self) -> "Loop":
+        """The loop with whatever it must measure before the first map."""
+        return self
+
+    def equation(self, evaluate: Closure, x: Array) -> tuple[Closure, type["Loop"]]:
+        """The function, and its kind of problem, by which the answer `x` is differentiated."""
+        return evaluate, type(self)
+
     def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
         """The calls of the user's function in one pass of a compiled solve."""
         return carry, evaluate(carry.x)

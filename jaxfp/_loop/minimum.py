@@ -1,24 +1,24 @@
-"""One pass of `minimize` or `least_squares`. No step is safe, so failures shorten the next ones."""
+"""One pass of `minimize`, `least_squares` or a small `root`: a point, a step, and the verdict."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._arrays.bounds import Box
 from .._arrays.vector import in_one_pass, max_abs
-from .._runtime.closure import default_promotion
+from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
 from .._solution import Status
-from ..solvers._base import Evaluation, Proposal
+from ..solvers._base import AbstractMinimizer, Evaluation, Finding, Proposal
 from ..solvers._minimizers.descent import Descent
+from .arrival import Arrival, Progress, Reading
 from .loop import Carry, Loop, Recovery, cast_like, first_status
-from .nearness import GIVEN_UP, Nearness, Progress
 from .record import RUNNING, Sample
-from .stopping import Verdict
-from .task import Output
+from .stopping import Rule, Verdict
+from .task import Output, Task
 
 # Below this damping the solve gives up.
 LEAST_DAMPING = 2.0**-60
@@ -26,16 +26,20 @@ LEAST_DAMPING = 2.0**-60
 NOISE = 256
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """How the run is going."""
 
-    nearness: Nearness | None
-    idle: Array  # maps since the best point was found
-    first_value: Array | None  # the objective at the start, if it is known
+    arrival: Arrival | None
+    inset: Array | None  # how far inside its bounds each entry must stay for a finite gradient
+    first: tuple[Array, Array]  # the objective and the size of the gradient at the start
+    shortest: Array  # Newton's step, since the objective last fell
+    idle: Array  # maps since either did
 
 
 class Minimum(Loop):
     """A vanishing projected gradient."""
+
+    solver: AbstractMinimizer
 
     @staticmethod
     def residual(x: Array, vector: Array, box: Box, length: Any = 1.0) -> Array:
@@ -47,106 +51,159 @@ class Minimum(Loop):
         largest = curvature()
         return jnp.where(largest > 0, 1 / largest, 1)
 
-    @property
-    def _is_unguarded(self) -> bool:
-        """Whether the solver extrapolates without looking at the objective, and may run uphill."""
-        return isinstance(self.solver, Descent) and self.task.has_objective
-
-    def _monitor(self, output: Output) -> Watch:
-        nearness = None if self.rule is None else Nearness.start(self.x0, self._is_default)
-        known = output.value is not None or self._is_unguarded
-        return Watch(
-            nearness, jnp.int32(0), jnp.full((), jnp.inf, self.x0.dtype) if known else None
+    def _monitor(self, output: Output) -> Monitor:
+        x, inf = self.x0, jnp.full((), jnp.inf, self.x0.dtype)
+        arrival = Arrival.at(x) if self.rule and x.size and not self.solver._finding else None
+        return Monitor(
+            arrival, 0 * x if self.task.box.is_bounded else None, (inf, inf), inf, jnp.int32(0)
         )
+
+    def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
+        """A solver's Hessian comes from the same call as the gradient, so that is compiled once."""
+        functions: Any = self.task.functions
+        return carry, (functions.linearized if self.solver._uses_hessian else evaluate)(carry.x)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
-        x, record, recovery, watch = carry.x, carry.record, carry.recovery, carry.monitor
-        by_values = self._is_default and getattr(self.solver, "_derivative_free", False)
-        gradient = jnp.zeros_like(x) if by_values else output.vector
-        residual = self.residual(x, gradient, self.task.box)
-        size, magnitude = in_one_pass([self.task.space.modulus(residual), x])
-        finite = jnp.isfinite(size) & (output.value is None or jnp.isfinite(output.value))
-        size = select(finite, size, jnp.inf)
-        point = Evaluation(x, x, residual, size, gradient, output.value)
+        x, record, solver = carry.x, carry.record, self.solver
+        task, monitor, retry, inside = self._clear_of_bounds(carry, output)
+        gradient = jnp.zeros_like(x) if solver._derivative_free else output.vector
+        residual = self.residual(x, gradient, task.box)
+        size, magnitude = in_one_pass([task.space.modulus(residual), x])
+        ok = jnp.isfinite(size + magnitude) & (output.value is None or jnp.isfinite(output.value))
+        size, value = select(ok, size, jnp.inf), output.value
+        value = None if value is None else select(ok, value, jnp.inf)
+        point = Evaluation(x, x, residual, size, gradient, value, None, False, *output[4:])
 
-        # Judge the point.
-        patience, last = 16 + ((record.n_maps + 1) >> 3), record.n_maps + 1 >= self.max_maps
-        nearness, verdict = watch.nearness, Verdict(jnp.bool_(False), size)
-        error, stalled, hopeful = jnp.full_like(size, jnp.inf), jnp.bool_(False), jnp.bool_(False)
-        if self.rule is not None:
-            progress = Progress(record.n_maps, watch.idle, watch.idle > patience, last)
-            nearness = nearness.measure(point, self, carry.state, progress)
-            error, verdict = nearness.error, self.rule._core._judge(point, self.task)
-        if self._is_default:
-            verdict = Verdict(nearness.met, error if by_values else size, nearness.calls)
-            stalled, hopeful = nearness.stalled, nearness.hopeful
-        sample = Sample(x, verdict.residual, error, output.aux, output.value)
-        first_value, plateau, checks = self._check_objective(carry, sample, verdict.met, magnitude)
-        ok = jnp.isfinite(size) & jnp.isfinite(magnitude) & ~plateau
-        improved = ok & sample.beats(record.best)
+        # A solver that searches deals with a failed trial itself. Any other is sent back.
+        finding = solver._finding and solver._finding(carry.state, point)
+        proposal = self._propose(carry, point, ok, task)
+        accepted = ok & (proposal.ends_step if solver._searches else True)
+        state = select(retry, carry.state, proposal.state) if inside is not x else proposal.state
+
+        # Is the run getting anywhere?
+        sample, newton = Sample(x, size, size, output.aux, output.value), proposal.newton
+        improved, begins = ok & sample.beats(record.best), jnp.isinf(monitor.first[1])
+        quiet: Any = max_abs(proposal.x - x) <= NOISE * task.space.eps * magnitude
+        if newton is not None:
+            length, quiet = max_abs(newton.step * newton.diag_scale), True
+            fell = sample._replace(residual=size + jnp.inf).beats(record.best)
+            improved = accepted & (fell | (length < 0.9 * monitor.shortest))
+            monitor = monitor._replace(shortest=select(improved, length, monitor.shortest))
+        idle, patience = select(improved, 0, monitor.idle + 1), 16 + ((record.n_maps + 1) >> 3)
+        stalled = proposal.stalled | (accepted & quiet & (idle > 2 * patience))
+        stuck, last = idle > (patience if newton is None else 1), record.n_maps + 1 >= self.max_maps
+
+        # Has it arrived?
+        verdict = self._verdict(point, finding, task)
+        own = None if self._is_default or solver._derivative_free else verdict.met
+        reading = Reading(size, jnp.bool_(x.size == 0), stalled)
+        if finding is not None:
+            met = finding.met | (finding.tolerable & (stuck | stalled | last))
+            met = accepted & (met if own is None else own)
+            reading = Reading(finding.error, met, stalled | (finding.stalled & accepted))
+        elif monitor.arrival is not None:
+            stalled |= accepted & (size == 0) & (newton is None)
+            progress = Progress(record.n_maps, accepted, own, stuck, stalled, last, monitor.first)
+            reading, arrival = monitor.arrival.follow(point, newton, progress, task)
+            reading = self._confirmed(reading, point, newton and newton.step, arrival)
+            monitor, idle = monitor._replace(arrival=arrival), select(reading.scans, 0, idle)
+        sample = sample._replace(residual=verdict.residual, error=reading.error)
+        first, plateau, checks = self._check_objective(carry, sample, reading.met, magnitude)
+        monitor = monitor._replace(first=select(begins, (first, size), monitor.first), idle=idle)
+        ok &= ~plateau
+
+        # Go on from a sound point, or back from a failed one, or along the line of a scan.
+        recovery, y = carry.recovery, proposal.x
+        if not solver._searches:
+            back = select(recovery.extrapolated, recovery.fallback, record.best.x)
+            damping = select(ok, select(improved, 1, recovery.damping), recovery.damping / 2)
+            recovery = Recovery(x, ok & proposal.extrapolated, select(reading.scans, 1, damping))
+            y = select(ok, select(recovery.extrapolated, recovery.damp(y), y), back)
+            state = update_if(~ok, lambda s: cast_like(solver.restart(s, back, task), s), state)
+        if monitor.arrival is not None:
+            y = select(reading.scans, monitor.arrival.scan.point, select(reading.restarts, x, y))
+            state = update_if(reading.restarts, lambda s: cast_like(solver.init(x, task), s), state)
         status = first_status(
-            (ok & verdict.met, Status.CONVERGED),
-            (~ok & ((record.n_maps == 0) | (recovery.damping < LEAST_DAMPING)), Status.NONFINITE),
-            (ok & stalled, Status.STALLED),
+            (ok & reading.met, Status.CONVERGED),
+            (~ok & ~retry & (begins | (recovery.damping < LEAST_DAMPING)), Status.NONFINITE),
+            (ok & reading.stalled, Status.STALLED),
             (last, Status.MAX_MAPS),
         )
+        calls = verdict.n_objectives + reading.calls + checks + proposal.n_objectives
+        record = record.judged(sample, ok, status, calls, proposal.ends_step, self.task)
+        y = select(retry, inside, select(jnp.isnan(y), x, y))
+        return Carry(task.space.snap(task.clip(y)), state, recovery, record, monitor)
 
-        # Go on from a sound point, or back from a failed one.
+    def _propose(self, carry: Carry, point: Evaluation, ok: Array, task: Task) -> Proposal:
+        """The solver's step. One that does not search may count on finite points."""
+        no = jnp.bool_(False)
+        stay = Proposal(
+            point.x, carry.state, no, jnp.int32(0), no, None, no, jnp.ones_like(point.size)
+        )
+        if self.solver._searches:
+            proposal = self.solver.step(carry.state, point, task)
+            return proposal._replace(state=cast_like(proposal.state, carry.state))
+
         def proceed(stay: Proposal) -> Proposal:
-            new = self.solver.step(stay.state, point._replace(x=stay.x), self.task)
+            new = self.solver.step(stay.state, point, task)
             return cast_like(new._replace(step_length=None), stay)
 
-        def retreat(stay: Proposal) -> Proposal:
-            x = jnp.where(recovery.extrapolated, recovery.fallback, record.best.x)
-            state = self.solver.restart(stay.state, x, self.task)
-            return stay._replace(x=x, state=cast_like(state, stay.state))
+        return update_if(ok & (carry.record.status == RUNNING), proceed, stay)
 
-        running, no = (record.status == RUNNING) & (status == RUNNING), jnp.bool_(False)
-        proposal = Proposal(x, carry.state, no, jnp.int32(0), no, None, no, jnp.ones_like(size))
-        if getattr(self.solver, "_searches", True):
-            proposal = update_if(running & ~ok, retreat, update_if(running & ok, proceed, proposal))
-        else:
-            proposal = select(ok, proceed(proposal), retreat(proposal))
-        damping = jnp.where(ok, jnp.where(improved, 1, recovery.damping), recovery.damping / 2)
-        onward = Recovery(x, jnp.asarray(proposal.extrapolated), damping)
-        x = jnp.where(proposal.extrapolated, onward.damp(proposal.x), proposal.x)
-        x = self.task.space.snap(self.task.clip(jnp.where(jnp.isnan(x), point.x, x)))
+    def _verdict(self, point: Evaluation, finding: Finding | None, task: Task) -> Verdict:
+        """The rule's, on the gradient or on what the solver puts in its place."""
+        if finding is not None and self.solver._derivative_free:
+            return Verdict(finding.met, finding.error)
+        if finding is not None and finding.step is not None and not self._is_default:
+            point = point._replace(residual=finding.step, size=max_abs(finding.step))
+        return (self.rule or Rule())._core._judge(point, task)
 
-        # End a run that has long stopped improving, and whose steps are down to rounding.
-        idle = running & ok & ~improved & (watch.idle > 2 * patience) & ~hopeful
-        idle &= max_abs(x - point.x) <= NOISE * self.task.space.eps * magnitude
-        status = jnp.where(idle, jnp.int32(Status.STALLED), status)
-        calls = verdict.n_objectives + checks + proposal.n_objectives
-        record = record.judged(sample, ok, status, calls, proposal.ends_step, self.task)
-        idle = jnp.where(proposal.stalled, GIVEN_UP, jnp.where(improved, 0, watch.idle + 1))
-        watch = Watch(select(ok, nearness, watch.nearness), idle, first_value)
-        return Carry(x, proposal.state, onward, record, watch)
+    def _confirmed(
+        self, reading: Reading, point: Evaluation, step: Array | None, arrival: Arrival
+    ) -> Reading:
+        """The reading, if any minimum will do."""
+        return reading
+
+    def _clear_of_bounds(self, carry: Carry, output: Output) -> tuple[Task, Monitor, Array, Array]:
+        """An entry on a bound where its slope is not finite stays just inside from then on.
+
+        Also returns whether to try this point again, and where. A start moves well inside.
+        """
+        x, box, monitor, eps = carry.x, self.task.box, carry.monitor, self.task.space.eps
+        if monitor.inset is None or self.solver._derivative_free:
+            return self.task, monitor, jnp.bool_(False), x
+        size = jnp.maximum(abs(self.x0), abs(x))
+        size = select(size > 0, size, 1)
+        inset = NOISE * eps * jnp.maximum(abs(x), eps * size)
+        stuck = (
+            (box.inset(inset).clip(x) != x) & ~jnp.isfinite(output.vector) & (monitor.inset == 0)
+        )
+        inside = box.inset(stuck * select(jnp.isinf(monitor.first[1]), 1e-3 * size, inset)).clip(x)
+        monitor = monitor._replace(inset=select(stuck, inset, monitor.inset))
+        task = dataclasses.replace(self.task, box=box.inset(monitor.inset))
+        return task, monitor, stuck.any(), inside
 
     def _check_objective(
         self, carry: Carry, sample: Sample, met: Array, magnitude: Array
-    ) -> tuple[Array | None, Array, ArrayLike]:
-        """The objective at the start, whether this point is a plateau, and the calls made.
+    ) -> tuple[Array, Array, Any]:
+        """The objective here if it is the start, whether this is a plateau, and the calls made.
 
-        A stationary point that lies clearly above one already seen is a plateau. So, if nothing
-        guards against it, is one above the start that is flatter than the best.
+        Without a search, a stationary point that lies clearly above one already seen is a plateau.
+        So, if the solver never looks at the objective, is one above the start that is flatter than
+        the best.
         """
-        first, value, best = carry.monitor.first_value, sample.value, carry.record.best
-        begins, eps = carry.record.n_maps == 0, self.task.space.eps
-        if first is None:
-            return None, jnp.bool_(False), 0
+        first, value, best = carry.monitor.first[0], sample.value, carry.record.best
+        begins, eps = jnp.isinf(carry.monitor.first[1]), self.task.space.eps
+        unguarded = isinstance(self.solver, Descent) and self.task.has_objective
+        if self.solver._searches or (value is None and not unguarded):
+            return first if value is None else value, jnp.bool_(False), 0
         if value is None or best.value is None:  # the user's gradient comes without it
             due = jnp.isfinite(sample.residual) & (begins | met)
             value = cond(due, self.task.objective, lambda _: first, sample.x)
-            worse = value > first + eps**0.5 * jnp.abs(first)
-            return jnp.where(begins, value, first), worse, due.astype(jnp.int32)
-        first = jnp.where(begins, value, first)
+            return value, value > first + eps**0.5 * jnp.abs(first), due.astype(jnp.int32)
         above = value - best.value > 1e-3 * (first - best.value) + NOISE * eps * jnp.abs(best.value)
-        if self._is_unguarded:
+        if unguarded:
             met |= (value > first) & (sample.residual < best.residual)
-
         # Between two points that are as good as the same, any difference is noise.
-        def elsewhere() -> Array:
-            return max_abs(sample.x - best.x) > eps**0.25 * magnitude
-
-        return first, cond(met & above, elsewhere, lambda: jnp.bool_(False)), 0
+        return value, met & above & (max_abs(sample.x - best.x) > eps**0.25 * magnitude), 0

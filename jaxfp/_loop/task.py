@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
+from .._runtime.modes import Operator
 
 # To factorise a larger one at every step would cost more than the rest of the step.
 LARGEST_MATRIX = 16
@@ -24,6 +25,8 @@ class Output(NamedTuple):
     aux: PyTree
     # An empty array of the coarsest dtype that the map returned, if that is coarser than the start.
     precision: Any = None
+    hvp: Operator | None = None
+    residuals: tuple[Array, Any] | None = None  # of equations, with their Jacobian if it is formed
 
 
 class Functions(Protocol):
@@ -32,20 +35,22 @@ class Functions(Protocol):
     @property
     def has_objective(self) -> bool: ...
 
+    def vector(self, x: Array) -> Array:
+        """`Output.vector`, outside the count of maps."""
+
     def objective(self, x: Array) -> Array: ...
 
     def gradient(self, x: Array) -> Array: ...
 
     def hessian(self, x: Array) -> Array: ...
 
-    def has_hessian(self, x: Array) -> bool:
-        """Whether `hessian` is exact: not by differences, and not beyond what JAX can take."""
+    @property
+    def n_terms(self) -> int: ...
 
-    def hessian_products(self, x: Array, directions: Array) -> Array: ...
+    @property
+    def holds_a_loop(self) -> bool: ...
 
-    def terms(self, x: Array) -> Array: ...
-
-    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array: ...
+    def hvp(self, x: Array) -> Operator | None: ...
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array: ...
 
@@ -94,17 +99,16 @@ class Task(eqx.Module):
     def hessian(self, x: Array) -> Array:
         return self.functions.hessian(x)
 
-    def has_hessian(self, x: Array) -> bool:
-        return self.functions.has_hessian(x)
+    def hvp(self, x: Array) -> Operator | None:
+        return self.functions.hvp(x)
 
-    def hessian_products(self, x: Array, directions: Array) -> Array:
-        return self.functions.hessian_products(x, directions)
+    @property
+    def n_terms(self) -> int:
+        return self.functions.n_terms
 
-    def terms(self, x: Array) -> Array:
-        return self.functions.terms(x).astype(x.dtype)
-
-    def jacobian(self, terms: Callable[..., Any] | None, x: Array) -> Array:
-        return self.functions.jacobian(terms, x).astype(x.dtype)
+    @property
+    def holds_a_loop(self) -> bool:
+        return self.functions.holds_a_loop
 
     def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
         return self.functions.outer_product(terms, x)

@@ -81,6 +81,15 @@ def on_basis(operator: Operator, like: Array) -> Array:
     return jax.lax.map(image, jnp.arange(like.size), batch_size=PASSES_AT_ONCE)
 
 
+def on_rows(operator: Operator, rows: Array) -> Array:
+    """The images of the rows, stacked."""
+    if len(rows) == 1:
+        return operator(rows[0])[None]
+    if len(rows) <= PASSES_AT_ONCE:
+        return jax.vmap(operator)(rows)
+    return jax.lax.map(operator, rows, batch_size=PASSES_AT_ONCE)
+
+
 def _attempt(way: Callable[..., Any], *inputs: Any) -> Closure | str:
     """A derivative traced, or the reason why JAX cannot carry it out."""
     try:
@@ -117,39 +126,38 @@ def value_and_gradient(fn: Closure, x: Array, name: str) -> tuple[tuple[Array, P
     return first_traceable([jax.value_and_grad(fn, has_aux=True), apart, forwards], (x,), name)(x)
 
 
-def jacobian(fn: Operator, x: Array, name: str) -> Array:
-    """The dense Jacobian of a function between vectors, forwards if possible."""
+def value_and_jacobian(fn: Callable[[Array], Any], x: Array, name: str) -> tuple[Array, Array, Any]:
+    """A vector, its dense Jacobian, forwards if possible, and the auxiliary output beside it."""
     traced = Closure.of(fn, x).part()  # first alone, so that the function's errors stay its own
-    return first_traceable([jax.jacfwd(traced), jax.jacrev(traced)], (x,), name)(x)
+    vector = traced.part(lambda result: result[0])
+
+    def together(x: Array) -> tuple[Array, Any]:
+        return jax.jacfwd(lambda y: ((result := traced(y))[0], result), has_aux=True)(x)
+
+    def apart(mode: Any) -> Callable[[Array], tuple[Array, Any]]:
+        return lambda x: (mode(vector)(x), traced(x))
+
+    ways = [together, apart(jax.jacfwd), apart(jax.jacrev)]
+    matrix, (value, aux) = first_traceable(ways, (x,), name)(x)
+    return value, matrix, aux
 
 
-def symmetric_products(fn: Operator, x: Array, rows: Array, name: str) -> Array:
-    """The Jacobian of `fn` times each row. It is symmetric, so either mode will do."""
-    traced = Closure.of(fn, x).part()
-
-    def forwards(x: Array, row: Array) -> Array:
-        return jax.jvp(traced, (x,), (row,))[1]
-
-    def backwards(x: Array, row: Array) -> Array:
-        return jax.vjp(traced, x)[1](row)[0]
-
-    def by(product: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-        def products(x: Array, rows: Array) -> Array:
-            if len(rows) == 1:
-                return product(x, rows[0])[None]
-            if len(rows) <= PASSES_AT_ONCE:
-                return jax.vmap(product, (None, 0))(x, rows)
-            return jax.lax.map(lambda row: product(x, row), rows, batch_size=PASSES_AT_ONCE)
-
-        return products
-
-    return first_traceable([by(forwards), by(backwards)], (x, rows), name)(x, rows)
+def jacobian(fn: Operator, x: Array, name: str) -> Array:
+    return value_and_jacobian(lambda y: (fn(y), None), x, name)[1]
 
 
-def is_differentiable(fn: Operator, x: Array) -> bool:
-    """Whether `jacobian` would succeed."""
-    try:
-        jax.eval_shape(lambda: jacobian(fn, jnp.zeros_like(x), "it"))
-    except NotDifferentiable:
-        return False
-    return True
+def linearized(fn: Callable[[Array], tuple[Array, PyTree]], x: Array, name: str) -> Closure:
+    """x ↦ the auxiliary output of a gradient `fn`, and its derivative as an operator.
+
+    That is symmetric, so either mode will do.
+    """
+
+    def forwards(x: Array) -> Any:
+        _, hvp, aux = jax.linearize(fn, x, has_aux=True)
+        return aux, hvp, hvp(x)
+
+    def backwards(x: Array) -> Any:
+        _, pull, aux = jax.vjp(fn, x, has_aux=True)
+        return aux, jax.tree_util.Partial(lambda pull, v: pull(v)[0], pull), pull(x)
+
+    return first_traceable([forwards, backwards], (x,), name).part(lambda result: result[:2])

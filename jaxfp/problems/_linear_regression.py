@@ -18,7 +18,7 @@ class LinearRegression(SmoothRegression):
     """Least squares. No intercept is added.
 
     By default `solve` refines an orthogonal factorisation, and ends as `STALLED` if the design is
-    too ill-conditioned for the dtype. `update`, which runs if a solver or `tol` is given, is De
+    too ill-conditioned for the dtype. `update`, which runs if a solver is given, is De
     Pierro's separated update; unlike his, its weights are taken on columns of equal scale.
 
     The objective is the residual sum of squares. The report has `coef`, `se` and `sigma`.

@@ -13,8 +13,9 @@ from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
-from ..solvers._base import accelerates
-from ..solvers._minimizers.majorized import MajorizedBFGS
+from ..solvers._base import Evaluation, Finding, accelerates
+from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
+from ..solvers._support.metric import Preconditioned
 from ._base import compiled
 from ._regression import Regression, SmoothRegression, runs_off
 from ._support.data import (
@@ -124,11 +125,14 @@ class Logistic(SmoothRegression):
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
         # The likelihood is convex, and its value would cost another pass over the data.
-        if solver is None and options["bounds"] is None and self._is_unchanged:
-            return MajorizedBFGS(self._divide, self._estimate, self.norms)
+        if solver is None and self._is_unchanged:
+            return PreconditionedLBFGS(divide=self._divide, judge=self._judge, uses_values=False)
         solver = Regression._adapt(self, solver or Auto(use_objective=False), options)
         unbounded = accelerates(solver) and options["bounds"] is None
-        return self._preconditioned(solver) if unbounded else solver
+        return Preconditioned(solver, self._divide, self._judge) if unbounded else solver
+
+    def _judge(self, point: Evaluation) -> Finding:
+        return SmoothRegression._judge(self, point)._replace(step=None)
 
     @property
     def _total_weight(self) -> Array:

@@ -8,7 +8,6 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from .._arrays.small import matmul
-from .._arrays.vector import max_abs
 from .._report import Report
 from .._solution import Solution
 from ._base import compiled
@@ -21,7 +20,7 @@ from ._support.whitening import divide_by, inverse_root, regression_errors, whit
 class PoissonRegression(SmoothRegression):
     """Counts with mean `exposure * exp(x @ coef)`. No intercept is added.
 
-    By default `solve` takes damped Newton steps. `update`, which runs if a solver or `tol` is
+    By default `solve` takes Newton steps, with a line search. `update`, which runs if a solver is
     given, is De Pierro's, with weights taken on columns of equal scale. Unlike Lange's, its Newton
     step is damped: one that would move a predictor by L > 1 moves it by 1 + log L.
 
@@ -80,10 +79,7 @@ class PoissonRegression(SmoothRegression):
         return (self.y.sum() + 1) / len(self.y)
 
     def _divide(self, gradient: Array, coef: Array) -> Array:
-        """Newton's step, cut from L to log(1 + L) in the predictors, which always descends."""
-        step = divide_by(whitener(self.x, self._means(coef)), gradient)
-        length = max_abs(matmul(self.x, step))
-        return step * jnp.where(length > 0, jnp.log1p(length) / length, 1)
+        return divide_by(whitener(self.x, self._means(coef)), gradient)
 
     def _means(self, coef: Array) -> Array:
         return jnp.exp(self.offset + matmul(self.x, coef))

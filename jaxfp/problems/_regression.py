@@ -12,11 +12,10 @@ from .._arrays.small import matmul
 from .._arrays.vector import max_abs
 from .._loop.stopping import Accurate, Rule
 from ..solvers._auto import Auto
-from ..solvers._base import AbstractSolver, Evaluation, NewtonStep, accelerates
-from ..solvers._minimizers.default import DefaultMinimizer
-from ..solvers._plain import Plain
-from ..solvers._support.metric import Preconditioned, Rescaled
-from ._base import Problem
+from ..solvers._base import Evaluation, Finding, accelerates
+from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
+from ..solvers._support.metric import Rescaled
+from ._base import Problem, by_precision
 from ._support.data import column_names, is_traced, read_design, require_full_rank
 from ._support.whitening import divide_by, weighted_gram, whitener
 
@@ -105,35 +104,40 @@ class SmoothRegression(Regression):
     def _total_weight(self) -> Array | int:
         return len(self.y)
 
-    def _estimate(self, point: Evaluation) -> NewtonStep:
-        """About Newton's step, at no cost that grows with the data, and the standard errors."""
+    def _judge(self, point: Evaluation) -> Finding:
+        """By about Newton's step, at no cost that grows with the data.
+
+        The run goes on while that is above rounding, for the coefficients or their standard errors.
+        """
         coef, levers = abs(point.x), jnp.linalg.norm(self.basis, axis=1)
         dispersion = self._dispersion(point.x, point.value)
         # Rounding disturbs each predictor, and through the sums of the gradient each residual.
         condition = max_abs(levers * self.norms) * self._total_weight**0.5
         roundoff = coef + levers * (jnp.sum(coef * self.norms) + condition * dispersion)
-        step = divide_by(self.basis, point.residual) / self._curvature
+        roundoff *= jnp.finfo(coef.dtype).eps
+        free = (point.residual != 0) | (point.gradient == 0)
+        step = free * divide_by(self.basis, point.residual) / self._curvature
+        size = jnp.maximum(coef, levers * dispersion)
         largest = jnp.minimum(max_abs(coef), max_abs(coef * self.norms) / (100 * self.norms))
-        return NewtonStep(step, jnp.finfo(coef.dtype).eps * roundoff, levers * dispersion, largest)
+        aim = jnp.maximum(by_precision(coef, 1e-9, 4e-6) * size, 2 * roundoff)
+        limit = by_precision(coef, 1e-6, 5e-3) * jnp.maximum(size, largest)
+        ends, right = (abs(step) <= aim).all(), (jnp.maximum(abs(step), roundoff) <= limit).all()
+        return Finding(
+            max_abs(step), ends & right, right & (abs(step) <= 100 * aim).all(), ends, step
+        )
 
     def _divide(self, gradient: Array, coef: Array) -> Array:
-        """The default solver's step."""
+        """The default solver's first step."""
         return divide_by(self.basis, gradient) / self._curvature
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
-        """Newton's method, unless a solver or an option asks for the model's own update."""
-        is_default = isinstance(options["tol"]._core, Accurate) and self._is_unchanged
-        if solver is not None or not is_default or "objective" in options:
+        """Preconditioned L-BFGS, unless a solver or an objective asks for the model's update."""
+        if solver is not None or not self._is_unchanged or "objective" in options:
             return super()._adapt(solver, options)
         # On the host, `minimize` would otherwise settle for differences.
         if not options.get("jit", True):
             options.setdefault("gradient", lambda coef, model: model.gradient(coef))
-        if options["bounds"] is not None:
-            return DefaultMinimizer()
-        return self._preconditioned(Plain())
-
-    def _preconditioned(self, solver: AbstractSolver) -> Preconditioned:
-        return Preconditioned(solver, self._divide, self._estimate)
+        return PreconditionedLBFGS(divide=self._divide, judge=self._judge)
 
     @property
     def _is_unchanged(self) -> bool:

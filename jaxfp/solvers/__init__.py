@@ -6,15 +6,9 @@ from ._auto import Auto
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 from ._line_search import L1Step, LBrent, LExact, LParabolic, LQStep
 from ._minimizers.nelder_mead import NelderMead
-from ._minimizers.newton import (
-    BHHH,
-    GaussNewton,
-    HillClimbing,
-    LevenbergMarquardt,
-    Marquardt,
-    Newton,
-    TrustRegion,
-)
+from ._minimizers.newton import BHHH, GaussNewton, Newton
+from ._minimizers.quasi_newton import BFGS, LBFGS, SteepestDescent
+from ._minimizers.trust import HillClimbing, LevenbergMarquardt, Marquardt, TrustRegion
 from ._oaccel import OACCEL
 from ._plain import Plain
 from ._quasi_newton import QuasiNewton
@@ -24,8 +18,10 @@ from ._sr1 import SR1
 
 __all__ = [
     "ACX",
+    "BFGS",
     "BHHH",
     "DAAREM",
+    "LBFGS",
     "OACCEL",
     "SQUAREM",
     "SR1",
@@ -50,5 +46,6 @@ __all__ = [
     "Plain",
     "Proposal",
     "QuasiNewton",
+    "SteepestDescent",
     "TrustRegion",
 ]

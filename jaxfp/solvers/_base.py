@@ -23,6 +23,8 @@ class Evaluation(NamedTuple):
         scale: Under `fixed_point`, the typical size of each entry; otherwise `None`.
         stagnated: True for some steps in a row once the residual has long stopped falling. Plain
             steps then let the loop tell slow progress from rounding noise.
+        hvp: For a minimiser that uses it, the Hessian at `x` as an operator, if JAX can take it.
+        residuals: Under `least_squares`, the residuals and their Jacobian.
     """
 
     x: Array
@@ -33,6 +35,8 @@ class Evaluation(NamedTuple):
     value: Array | None = None
     scale: Array | None = None
     stagnated: ArrayLike = False
+    hvp: Callable[[Array], Array] | None = None
+    residuals: tuple[Array, Array] | None = None
 
 
 class Proposal(NamedTuple):
@@ -52,6 +56,7 @@ class Proposal(NamedTuple):
             and `fixed_point` falls back on plain iteration from the start.
         relaxation: The β of the steps x ← x + β(F(x) − x) that come before the next evaluation,
             if the solver asks for several `maps_per_step`.
+        newton: Newton's step from the point, if a minimiser that searches knows it.
     """
 
     x: Array
@@ -62,6 +67,7 @@ class Proposal(NamedTuple):
     step_length: Array | None = None
     stalled: ArrayLike = False
     relaxation: ArrayLike = 1.0
+    newton: "NewtonStep | None" = None
 
 
 class Context(Protocol):
@@ -164,21 +170,26 @@ class AbstractSolver(eqx.Module):
 
 
 class Finding(NamedTuple):
-    """A minimiser's own judgement of the point that it proposed, for the default stopping rule."""
+    """A judgement of a point's error."""
 
     error: Array
     met: Array
-    stalled: Array
-    decisive: ArrayLike = True  # if not, the rule judges the point as it would any solver's
+    tolerable: ArrayLike  # whether it will do once the run has stopped making progress
+    stalled: ArrayLike = False
+    step: Array | None = None  # if `tol` is to bound this, in place of the gradient
 
 
 class NewtonStep(NamedTuple):
-    """About Newton's step, from a minimiser that knows the Hessian well. It is the error."""
+    """Newton's step, which is the error, and what the Hessian leaves in doubt."""
 
     step: Array
-    roundoff: Array  # how far rounding may have disturbed each entry
-    scale: Array  # the size that an entry counts as having, however small it is
-    leaf: Array  # the size for which its accuracy is promised, if that is more
+    diag_scale: Array  # about √|Hᵢᵢ|
+    steady: Array | None  # whether the last step left that as it was, if that is known
+    sound: Array  # false if the objective slopes where it has no curvature
+    dead: Array  # the entries with no slope and no curvature
+    doubtful: Array  # a direction of negative or no curvature, of scaled length 1; or zeros
+    negative: Array  # the most negative curvature, as a share of the largest
+    loose: Array  # the entries that take part in such directions
 
 
 class AbstractMinimizer(AbstractSolver):
@@ -192,12 +203,11 @@ class AbstractMinimizer(AbstractSolver):
     # If the objective may return many terms, how they add up: "sum", or "squares", halved.
     total: ClassVar[str | None] = None
     _derivative_free: ClassVar[bool] = False
-    # Whether a step may call the objective, and so is worth a branch to skip.
-    _searches: ClassVar[bool] = True
-
-    def _finding(self, state: Any, point: Evaluation, context: Any) -> Finding | NewtonStep | None:
-        """What it can tell of the point that it proposed with `state`."""
-        return None
+    # Whether it is told of failed trials too, and says by `ends_step` which points it accepts.
+    _searches: ClassVar[bool] = False
+    _uses_hessian: ClassVar[bool] = False
+    # `_finding(state, point)`, if it judges the points for itself.
+    _finding: ClassVar[Any] = None
 
 
 def accelerates(solver: Any) -> bool:

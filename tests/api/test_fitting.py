@@ -1,6 +1,5 @@
 """The defaults of `minimize` and `least_squares`, on data in any units."""
 
-import warnings
 from functools import partial
 
 import jax
@@ -276,21 +275,29 @@ def test_nelder_mead_with_kinks_and_a_bound():
 
 
 @pytest.mark.parametrize(
-    ("bounds", "ambiguous"),
+    ("bounds", "upper"),
     [
-        ([(0, 10), (0, 10)], True),
-        (((0, 1), (2, 3)), True),
-        ([[0, 1], [2, 3]], True),
-        (([0, 10], [0, 10]), True),
-        (([0, 1], [2, 3]), False),
-        (((0, 0), (10, 10)), False),
-        ([(0, 1), (1, 2)], False),
-        ([np.zeros(2), np.array([1.0, 2])], False),
-        (jaxfp.Bounds((0, 1), (2, 3)), False),
+        ([(0, 10), (0, 10)], [10, 10]),
+        ([(0, 5), (0, 10)], [5, 10]),
+        ([(None, 1), (0, 3)], [1, 3]),
+        (np.array([[0, 9], [1, 2]]), [9, 2]),
+        ([(0, 1), (1, 2)], [1, 2]),
+        (([0, 1], [2, 3]), [2, 3]),
+        (([0, 5], [1, 5]), [1, 5]),
+        (((0, 0), (10, 10)), [10, 10]),
+        ([np.zeros(2), np.array([1.0, 2])], [1, 2]),
+        (jaxfp.Bounds((0, 1), (2, 3)), [2, 3]),
+        (scipy.optimize.Bounds([0, 1], [2, 3]), [2, 3]),
+        ([(0, 4)], [4]),
+        ([(0, 1), (None, 2), (-1, 3)], [1, 2, 3]),
     ],
 )
-def test_bounds_that_could_be_pairs(bounds, ambiguous):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        sol = jaxfp.fixed_point(jnp.exp, np.zeros(2), bounds=bounds, solver=jaxfp.Plain())
-    assert [("one pair for each" in str(w.message)) for w in caught] == [True] * ambiguous
-    assert_allclose(sol.x, getattr(bounds, "upper", None) or bounds[1])
+def test_scipys_pairs_are_told_from_lower_and_upper(bounds, upper):
+    sol = jaxfp.fixed_point(jnp.exp, np.zeros(len(upper)), bounds=bounds, solver=jaxfp.Plain())
+    assert_allclose(sol.x, upper)
+
+
+@pytest.mark.parametrize("bounds", [((0, 1), (2, 3)), [[0, 1], [2, 3]], ((0, 5), (1, 5))])
+def test_bounds_with_two_readings_are_refused(bounds):
+    with pytest.raises(ValueError, match=r"Pass jaxfp\.Bounds"):
+        jaxfp.fixed_point(jnp.exp, np.zeros(2), bounds=bounds)

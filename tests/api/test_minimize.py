@@ -70,13 +70,9 @@ def test_other_libraries_optimisers(solver):
         jaxfp.minimize(bowl, BOWL_START, solver=solver, bounds=(0, None))
 
 
-@MAY_FAIL
-def test_nelder_mead_takes_the_steps_that_optimistix_does():
-    solver, x0 = optimistix.NelderMead(1e-10, 1e-10), jnp.array([0.5, 0.5])
-    expected = optimistix.minimise(lambda x, _: valley(x), solver, x0, max_steps=2000, throw=False)
-    sol = jaxfp.minimize(valley, x0, solver=solver, tol=1e-6)
-    np.testing.assert_allclose(sol.x, expected.value, atol=1e-4)
-    assert sol.converged == (jnp.abs(jax.grad(valley)(sol.x)).max() <= 1e-6)
+def test_optimistix_nelder_mead_runs_ours():
+    solver = optimistix.NelderMead(1e-8, 1e-8)
+    np.testing.assert_allclose(jaxfp.minimize(valley, np.r_[0.5, 0.5], solver=solver).x, 1, 1e-6)
 
 
 def test_munk_nielsens_newton_iterates():
@@ -131,7 +127,7 @@ def test_illegal_points_saddles_bounds_and_scales(solver):
 
 def test_the_line_search_stretches():
     def count(solver):
-        return jaxfp.minimize(lambda x: x**8, 10.0, solver=solver, tol=1e-8).n_maps
+        return jaxfp.minimize(lambda x: x**8, 10.0, solver=solver, tol=1e-8).n_steps
 
     assert 4 * count(jaxfp.Newton()) < count(jaxfp.Newton(line_search=False))
 

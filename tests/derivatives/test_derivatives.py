@@ -337,3 +337,55 @@ def test_a_start_with_no_finite_derivative_leaves_the_gradient_alone():
         return jaxfp.fixed_point(lambda x: t * x + 1, jnp.sqrt(t - 0.5), **PLAIN).x
 
     assert jax.grad(answer)(0.5) == pytest.approx(4)
+
+
+def test_masking_holds_for_a_gradient_of_a_gradient():
+    def total(scale):
+        sols = jax.vmap(lambda t: jaxfp.fixed_point(linear, 0.0, (t,)))(scale * np.r_[0.5, 1])
+        return jnp.where(sols.converged, sols.x, 0).sum()
+
+    assert jax.jit(jax.grad(jax.grad(total)))(1.0) == pytest.approx(4)
+
+
+@MAY_FAIL
+def test_a_budget_gives_the_derivative_at_the_point_reached():
+    def answer(t, adjoint):
+        options = {"solver": jaxfp.Plain(), "max_maps": 5, "adjoint": adjoint}
+        return jaxfp.fixed_point(linear, 0.0, (t,), **options).x
+
+    x, slope = float(answer(0.9, None)), jax.grad(answer)
+    assert x == pytest.approx(sum(0.9**k for k in range(4)))
+    assert np.isnan(slope(0.9, None))
+    assert slope(0.9, jaxfp.OneStep()) == pytest.approx(x)
+    assert slope(0.9, jaxfp.Implicit(strict=False)) == pytest.approx(x / 0.1)
+    assert slope(0.9, jaxfp.Unrolled()) == pytest.approx(1 + 2 * 0.9 + 3 * 0.81)
+
+
+def test_unrolled_follows_a_limit_that_depends_on_the_start():
+    def polar(a):
+        return jaxfp.fixed_point(lambda x: 1.5 * x - x @ x.T @ x / 2, a, adjoint=jaxfp.Unrolled()).x
+
+    def by_svd(a):
+        u, _, vt = np.linalg.svd(a)
+        return u @ vt
+
+    a = np.random.default_rng(0).uniform(-0.4, 0.4, (3, 3))
+    np.testing.assert_allclose(jax.jacfwd(polar)(a), central_difference(by_svd, a), atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [40, 150])
+def test_an_ill_conditioned_adjoint_is_right_or_nan(size):
+    rng = np.random.default_rng(0)
+    basis, weights = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=size)
+
+    @jax.jit
+    @jax.grad
+    def total(b, matrix):
+        return weights @ jaxfp.fixed_point(lambda x: x - matrix @ (x - 1) + b, np.ones(size)).x
+
+    for least in (1e-2, 1e-5, 1e-8, 1e-11):
+        matrix = basis * np.geomspace(least, 1, size) @ basis.T
+        found, exact = total(np.zeros(size), matrix), np.linalg.solve(matrix, weights)
+        assert (np.isnan(found).all() and least < 1e-2) or abs(found - exact).max() < 1e-4 * abs(
+            exact
+        ).max()

@@ -14,11 +14,11 @@ from .._base import AbstractMinimizer, Context, Evaluation, Proposal
 from .nelder_mead import NelderMead
 
 
-def adapt(solver: Any, space: Space, has_tol: bool) -> AbstractMinimizer:
+def adapt(solver: Any, space: Space) -> AbstractMinimizer:
     """Wrap another library's optimiser."""
     if all(hasattr(solver, name) for name in ("init", "step", "terminate", "postprocess")):
         # Optimistix's simplex starts flat from three dimensions on, so its own test would mislead.
-        if type(solver).__name__ == "NelderMead" and not has_tol:
+        if type(solver).__name__ == "NelderMead":
             return NelderMead(float(solver.rtol), float(solver.atol))
         return OptimistixSolver(solver)
     if hasattr(solver, "init") and hasattr(solver, "update"):

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +9,7 @@ from jax import Array
 from ..._arrays.vector import largest
 from ..._runtime.control import select, update_if, while_loop
 from .._base import AbstractMinimizer, Evaluation, Finding, Proposal
-from .allowance import by_precision, rounding
-from .landscape import Landscape, value_at
+from .objective import ROUNDOFF, Objective, value_at
 
 # The first simplex moves each entry by this share of itself, and an entry of zero by this much.
 FIRST_SHARE, FIRST_STEP = 0.05, 2.5e-4
@@ -34,12 +32,12 @@ class Simplex(NamedTuple):
         order = jnp.argsort(self.values, stable=True)
         return Simplex(self.vertices[order], self.values[order], self.calls)
 
-    def moved(self, others: Array, context: Landscape) -> "Simplex":
+    def moved(self, others: Array, context: Objective) -> "Simplex":
         """With these in place of all vertices but the best."""
         values = self.values.at[1:].set(jax.lax.map(context.objective, others))
         return Simplex(self.vertices.at[1:].set(others), values, self.calls + len(others)).sorted()
 
-    def iterate(self, context: Landscape) -> "Simplex":
+    def iterate(self, context: Objective) -> "Simplex":
         """Reflect the worst vertex, then expand or contract; if nothing gains, shrink."""
         vertices, values, n = self.vertices, self.values, max(len(self.values) - 1, 2)
         centre = vertices[:-1].mean(0)
@@ -79,7 +77,7 @@ class NelderMead(AbstractMinimizer):
 
     A simplex can collapse anywhere, so it starts afresh from its best point until that gains
     nothing. `Solution.error` and `Solution.residual` then tell how far the last round moved. A
-    `tol` given to `minimize` replaces this test by one of the gradient.
+    `tol` given to `minimize` stands for `atol` and `rtol`.
 
     Attributes:
         rtol: With `atol`, stop once the vertices, and their values, are within
@@ -91,12 +89,12 @@ class NelderMead(AbstractMinimizer):
     honours_bounds: ClassVar[bool] = True
     _derivative_free: ClassVar[bool] = True
 
-    rtol: float | None = eqx.field(default=None, static=True)
-    atol: float | None = eqx.field(default=None, static=True)
+    rtol: Any = None
+    atol: Any = None
 
     def __check_init__(self) -> None:
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value is not None and not value >= 0:
+            if isinstance(value, int | float) and not value >= 0:
                 raise ValueError(f"NelderMead: {name} must be at least 0, not {value}.")
 
     def init(self, x: Array, context: Any) -> SimplexState:
@@ -114,7 +112,7 @@ class NelderMead(AbstractMinimizer):
 
         def advance(carry: tuple[Simplex, Array, Array]) -> tuple[Simplex, Array, Array]:
             simplex, resolution, count = carry
-            clear = simplex.spread > rounding(simplex.values[0], context.space) / 4
+            clear = simplex.spread > ROUNDOFF / 4 * context.space.eps * abs(simplex.values[0])
             return simplex.iterate(context), jnp.where(clear, simplex.widths, resolution), count + 1
 
         def unchanged(carry: tuple[Simplex, Array, Array]) -> Array:
@@ -126,12 +124,13 @@ class NelderMead(AbstractMinimizer):
             unchanged, advance, (simplex, state.resolution, jnp.int32(0))
         )
         state = self._conclude(state._replace(simplex=simplex, resolution=resolution), context)
-        return Proposal(simplex.vertices[0], state, False, simplex.calls, stalled=state.finding[2])
+        return Proposal(simplex.vertices[0], state, False, simplex.calls)
 
-    def _finding(self, state: SimplexState, point: Evaluation, context: Any) -> Finding:
-        return Finding(*state.finding)
+    def _finding(self, state: SimplexState, point: Evaluation) -> Finding:
+        error, met, stalled = state.finding
+        return Finding(error, met, False, stalled)
 
-    def _conclude(self, state: SimplexState, context: Landscape) -> SimplexState:
+    def _conclude(self, state: SimplexState, context: Objective) -> SimplexState:
         """After a collapse, either end or call for another round."""
         simplex = state.simplex
         x, value = simplex.vertices[0], simplex.values[0]
@@ -140,7 +139,7 @@ class NelderMead(AbstractMinimizer):
             jnp.maximum(simplex.widths, state.resolution), jnp.abs(x - state.origin)
         )
         close = (errors <= self._allowed(x, errors, state.unit, context)).all()
-        noise = 2 * simplex.spread + rounding(value, context.space)
+        noise = 2 * simplex.spread + ROUNDOFF * context.space.eps * abs(value)
         if self._is_explicit:
             close, noise = self._is_level(simplex), jnp.maximum(noise, self._tolerance(value))
         ends = collapsed & jnp.isfinite(state.level)
@@ -151,7 +150,7 @@ class NelderMead(AbstractMinimizer):
             origin=origin, level=level, due=collapsed & ~ends, finding=(error, ends & close, ends)
         )
 
-    def _has_collapsed(self, simplex: Simplex, unit: Array, context: Landscape) -> Array:
+    def _has_collapsed(self, simplex: Simplex, unit: Array, context: Objective) -> Array:
         x, widths = simplex.vertices[0], simplex.widths
         allowed = self._allowed(x, widths, unit, context)
         if not self._is_explicit:
@@ -159,25 +158,27 @@ class NelderMead(AbstractMinimizer):
         spent = widths <= 4 * context.space.eps * jnp.maximum(jnp.abs(x), context.space.eps * unit)
         return ((widths <= allowed).all() & self._is_level(simplex)) | spent.all()
 
-    def _allowed(self, x: Array, errors: Array, unit: Array, context: Landscape) -> Array:
+    def _allowed(self, x: Array, errors: Array, unit: Array, context: Objective) -> Array:
         if self._is_explicit:
             return self._tolerance(x)
         # An entry that cannot be told from zero is judged by its start.
         size = jnp.abs(x) + jnp.where(jnp.abs(x) <= 100 * errors, unit / 10, 0)
-        return by_precision(context.space, 1e-5, 5e-3) * size
+        return (1e-5, 5e-3)[context.space.eps > 1e-10] * size
 
     def _is_level(self, simplex: Simplex) -> Array:
         return simplex.spread <= self._tolerance(simplex.values[0])
 
-    def _tolerance(self, best: Array) -> Array:
-        return (self.atol or 0.0) + (self.rtol or 0.0) * jnp.abs(best)
+    def _tolerance(self, best: Array) -> Any:
+        return sum(
+            t * size for t, size in ((self.atol, 1), (self.rtol, abs(best))) if t is not None
+        )
 
     @property
     def _is_explicit(self) -> bool:
         return self.rtol is not None or self.atol is not None
 
 
-def _afresh(simplex: Simplex, state: SimplexState, context: Landscape) -> Simplex:
+def _afresh(simplex: Simplex, state: SimplexState, context: Objective) -> Simplex:
     """A full simplex about the best vertex, on the side of it that has more room."""
     x = simplex.vertices[0]
     steps = jnp.maximum(FIRST_SHARE * jnp.abs(x), FIRST_STEP * state.unit)

@@ -1,4 +1,4 @@
-"""Minimisers that step with a matrix: the Hessian, or the outer product of the scores.
+"""Line-search methods that step with a matrix: the Hessian, or the outer product of the scores.
 
 They follow Munk-Nielsen's notes on unconstrained optimisation and the EViews manual's appendix.
 Each forms a dense matrix, so they suit up to a few thousand parameters.
@@ -12,47 +12,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.small import solve
-from ..._arrays.vector import two_norm
-from .._base import AbstractMinimizer, Context, Evaluation, Proposal
-from .landscape import free_entries, value_at
-from .quadratic import Model, Search, ridge_search, squeeze_and_stretch, trust_region
-from .trust import LevenbergMarquardt as LevenbergMarquardt  # older pickles look for it here
+from ..._runtime.control import update_if
+from .._base import Evaluation, Proposal
+from .line_search import Base, LineSearchMethod, Secant
+from .model import Model
+from .objective import Objective, free_entries
+from .trust import newton_model, outer_product_model
 
 
-class _SecondOrder(AbstractMinimizer):
-    """Build the model, then search on it. The state is the search's one setting."""
+class _WithMatrix(LineSearchMethod):
+    # Where Newton's step leaves more of the slope than this, the search stretches it.
+    c2: ClassVar[float] = 0.3
 
-    honours_bounds: ClassVar[bool] = True
-    first_setting: ClassVar[float] = 1.0
-    scaled: ClassVar[bool] = True
+    def _model(self, point: Evaluation, context: Objective) -> tuple[Model, Array]:
+        return outer_product_model(point, getattr(self, "terms", None), context), jnp.int32(0)
 
-    def init(self, x: Array, context: Context) -> Array:
-        return jnp.full((), self.first_setting, x.dtype)
+    def _direction(self, memory: None, base: Base, secant: Secant, point: Any, context: Any) -> Any:
+        def solved(_: Any) -> tuple[Array, Array]:
+            model, calls = self._model(point, context)
+            target = model.in_box(-model.slopes / model.convex, 0 * base.value, context)
+            return target - base.x, calls
 
-    def step(self, state: Array, point: Evaluation, context: Context) -> Proposal:
-        assert point.gradient is not None
-        value, calls = value_at(point, context)
-        model = Model.of(
-            self._matrix(point.x, context), point, value, free_entries(point), self.scaled
-        )
-        search = self._search(model, state, context)
-        stalled = ~search.found | (search.x == point.x).all()
-        return Proposal(
-            search.x,
-            search.setting,
-            n_objectives=search.trials + calls,
-            stalled=stalled,
-        )
-
-    def _matrix(self, x: Array, context: Context) -> Array:
-        return context.hessian(x)
-
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return squeeze_and_stretch(model, context)
+        direction, calls = update_if(secant.accepted, solved, (0 * base.x, jnp.int32(0)))
+        return direction, None, base, calls
 
 
-class Newton(_SecondOrder):
-    """Newton–Raphson, with a line search that can squeeze and stretch the step.
+class Newton(_WithMatrix):
+    """Newton–Raphson, with a Wolfe line search that can squeeze and stretch the step.
 
     Negative curvatures change sign, so that the step leads downhill.
 
@@ -60,9 +46,18 @@ class Newton(_SecondOrder):
         line_search: If false, take the plain step −H⁻¹∇f, wherever it leads.
     """
 
+    _uses_hessian: ClassVar[bool] = True
+
     line_search: bool = eqx.field(default=True, static=True)
 
-    def step(self, state: Array, point: Evaluation, context: Context) -> Proposal:
+    @property
+    def _searches(self) -> bool:  # type: ignore[override]
+        return self.line_search
+
+    def _model(self, point: Evaluation, context: Objective) -> tuple[Model, Array]:
+        return newton_model(point, context)
+
+    def step(self, state: Any, point: Evaluation, context: Any) -> Proposal:
         if self.line_search:
             return super().step(state, point, context)
         assert point.gradient is not None
@@ -72,44 +67,8 @@ class Newton(_SecondOrder):
         return Proposal(point.x - step, state, stalled=~jnp.isfinite(step).all())
 
 
-class _Ridged(_SecondOrder):
-    """The setting is a ridge on the model's matrix."""
-
-    first_setting: ClassVar[float] = 1e-3
-
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return ridge_search(model, setting, context)
-
-
-class HillClimbing(_Ridged):
-    """Goldfeld and Quandt's quadratic hill-climbing: Newton's step with a ridge on the Hessian."""
-
-
-class TrustRegion(_SecondOrder):
-    """The minimiser of the quadratic model within a radius, which shrinks after a poor step."""
-
-    scaled: ClassVar[bool] = False
-
-    def init(self, x: Array, context: Context) -> Array:
-        return jnp.maximum(two_norm(x), 1)
-
-    def _search(self, model: Model, setting: Array, context: Context) -> Search:
-        return trust_region(model, setting, context)
-
-
-class _OuterProduct(_SecondOrder):
-    """The Hessian gives way to J′J, from first derivatives alone."""
-
-    total: ClassVar[str | None] = "sum"
-
-    terms: Callable[..., Any] | None = None
-
-    def _matrix(self, x: Array, context: Context) -> Array:
-        return context.outer_product(self.terms, x)
-
-
-class BHHH(_OuterProduct):
-    """Berndt, Hall, Hall and Hausman's method, with a line search that squeezes and stretches.
+class BHHH(_WithMatrix):
+    """Berndt, Hall, Hall and Hausman's method, with a Wolfe line search.
 
     The outer product of the observations' scores stands in for the Hessian of a negative
     log-likelihood. Give `minimize` an objective that returns one term for each observation.
@@ -118,15 +77,12 @@ class BHHH(_OuterProduct):
         terms: `terms(x, *args)` gives those terms, if the objective returns their sum instead.
     """
 
+    total: ClassVar[str | None] = "sum"
 
-class Marquardt(_Ridged, _OuterProduct):
-    """`BHHH` with a ridge on the outer product in place of the line search."""
+    terms: Callable[..., Any] | None = None
 
 
-class GaussNewton(_SecondOrder):
-    """Gauss–Newton for `least_squares`, with a line search that squeezes and stretches."""
+class GaussNewton(_WithMatrix):
+    """Gauss–Newton for `least_squares`, with a Wolfe line search."""
 
     total: ClassVar[str | None] = "squares"
-
-    def _matrix(self, x: Array, context: Context) -> Array:
-        return context.outer_product(None, x)

@@ -1,11 +1,8 @@
-"""The default minimisers where a matrix is affordable: trust regions that no units affect.
+"""Trust-region methods (Nocedal and Wright, Algorithm 4.1). Each trial is one of the loop's maps.
 
-Each entry is scaled by its own curvature, as in MINPACK (Moré 1978). Newton's step then also
-measures the error, so these solvers judge their own convergence.
+As in MINPACK (Moré 1978), each entry is scaled by its own curvature, so no units matter.
 """
 
-import abc
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,202 +10,311 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._arrays.small import matmul
-from ..._arrays.vector import dot, two_norm
+from ..._arrays.vector import dot, norm
 from ..._runtime.control import select, update_if
-from .._base import AbstractMinimizer, Evaluation, Finding, Proposal
-from .allowance import rounding
-from .landscape import Landscape, bend, fits_one_kernel, free_entries, value_at
-from .local import Local, Result, Search, Trial
-from .spectrum import of_hessian, of_jacobian
-from .survey import Chart, Ledger, Survey, review, verify
+from .._base import AbstractMinimizer, Evaluation, NewtonStep, Proposal
+from .model import Model
+from .objective import ROUNDOFF, Objective, decrease, free_entries, hessian_products, value_at
+from .spectrum import Spectrum, of_hessian, of_jacobian, of_matrix, unit_diagonal
 
+# A step is accepted if it gains this share of what the model predicts.
+ETA = 1e-4
+# Below the first ratio the radius shrinks, and above the second it grows.
+POOR, GOOD = 0.25, 0.75
+# Once Newton's step is this share of each entry, the scales of earlier points only mislead.
+NEAR = 1e-3
+# On the way to a minimum, however flat, Newton's step changes √|Hᵢᵢ| by less than √e. On a tail or
+# beside a barrier, where steps can be just as short, it changes by more.
+STEADY = 1.6
 # A step is refused if the residuals' curvature would bend it by more than this share of its length.
 MAX_BEND = 0.5
 
-
-class Region(NamedTuple):
-    """What the solver has learned of the problem."""
-
-    stiffness: Array  # the largest of late, for each entry
-    radius: Array  # 0 until one is chosen
+Rescale = Callable[[Array], Array]
 
 
 class TrustState(NamedTuple):
-    region: Region
-    ledger: Ledger
-    survey: Survey
+    model: Model
+    extra: Any  # what the method keeps beside the model
+    diag_scale: Array  # the largest √|Hᵢᵢ| of late
+    typical_x: Array
+    is_near: Array
+    radius: Array
+    ridge: Array  # of the step on trial
+    predicted: Array  # its decrease
+    rejections: Array  # since the model was made
+    steady: Array  # the entries whose curvature Newton's whole step left as it was
 
 
-class _ScaledTrustRegion(AbstractMinimizer):
+class _TrustRegionMethod(AbstractMinimizer):
     honours_bounds: ClassVar[bool] = True
-    # The share of an entry's stiffness that the next step remembers.
-    memory: ClassVar[float]
-
-    @abc.abstractmethod
-    def _chart(
-        self,
-        point: Evaluation,
-        ledger: Ledger,
-        rescale: Callable[[Array], Array],
-        context: Landscape,
-    ) -> Chart: ...
+    _searches: ClassVar[bool] = True
+    _uses_hessian: ClassVar[bool] = True
+    # The share of an entry's scale that the next step remembers.
+    memory: ClassVar[float] = 0.6
 
     def init(self, x: Array, context: Any) -> TrustState:
-        region = Region(jnp.zeros_like(x), jnp.zeros((), x.dtype))
-        return TrustState(region, Ledger.start(x), Survey.none(x))
-
-    def restart(self, state: TrustState, x: Array, context: Any) -> TrustState:
-        ledger = state.ledger.anew(x)._replace(past=state.ledger.past)
-        return TrustState(state.region, ledger, Survey.none(x))
+        zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+        model = Model(x, zero + jnp.inf, 0 * x, Spectrum.blank(x), 0 * x)
+        return TrustState(model, None, 0 * x, abs(x), no, zero, zero, zero, jnp.int32(0), x != x)
 
     def step(self, state: TrustState, point: Evaluation, context: Any) -> Proposal:
-        x, new, calls = self._advance(state, point, context)
-        x, state = select(state.ledger.is_hopeless, (point.x, state), (x, new))
-        return Proposal(x, state, n_objectives=calls, stalled=state.ledger.is_hopeless)
+        old, eps, (value, calls) = state.model, context.space.eps, value_at(point, context)
+        point, first = point._replace(value=value), jnp.isinf(old.value)
+        assert point.gradient is not None
 
-    def _finding(self, state: TrustState, point: Evaluation, context: Any) -> Finding:
-        return state.survey.finding(point, state.ledger.is_hopeless, context.space)
+        # Judge the trial by the share of the predicted decrease that it gave.
+        s, reach = point.x - old.x, norm(old.x * old.spectrum.scale)
+        noise = ROUNDOFF * eps * (abs(old.value) + self._size_of_terms(old, reach))
+        fall = decrease(old.value, value, dot(old.gradient + point.gradient, s), noise)
+        ratio = jnp.where(state.predicted > 0, fall / state.predicted, 0)
+        ratio, corrected, state = self._review(state, point, ratio, context)
+        stalled, again = ~first & (s == 0).all(), (corrected != point.x).any()
+        accepted = (first | stalled | (ratio > ETA)) & jnp.isfinite(value) & ~again
+        length = norm(s * old.spectrum.scale)
+        growth = jnp.where(abs(ratio - 1) < 0.01, 10, jnp.where(ratio > GOOD, 2, 0))
+        shrunk = jnp.fmin(length, state.radius) / jnp.where(state.rejections < 4, 4, 16)
+        radius = jnp.where(ratio > POOR, jnp.maximum(state.radius, growth * length), shrunk)
 
-    def _advance(
-        self, state: TrustState, point: Evaluation, context: Landscape
-    ) -> tuple[Array, TrustState, Array]:
-        x, space = point.x, context.space
-        ledger = state.ledger._replace(past=jnp.maximum(state.ledger.past, jnp.abs(x)))
-        remembered = jnp.where(ledger.local, 0, self.memory * state.region.stiffness)
-        chart = self._chart(
-            point, ledger, lambda now: _scale(now, remembered, point, ledger, space.eps), context
+        # Make the model at an accepted point.
+        is_near = (abs(old.newton) <= NEAR * abs(old.x)).all() | (old.value - value <= noise)
+        typical_x = jnp.maximum(state.typical_x, abs(point.x))
+        here = state._replace(typical_x=typical_x, is_near=is_near & ~first)
+        remembered = jnp.where(here.is_near, 0, self.memory * state.diag_scale)
+
+        def renew(_: Any) -> tuple[TrustState, Array]:
+            def rescale(now: Array) -> Array:
+                return self._scale(jnp.maximum(now, remembered), point, here, eps)
+
+            model, extra, calls = self._model(here, point, rescale, context)
+            diag_scale = jnp.maximum(model.spectrum.diag_scale, remembered)
+            return here._replace(model=model, extra=extra, diag_scale=diag_scale), calls
+
+        new, more = update_if(accepted, renew, (state, jnp.int32(0)))
+        model, spectrum = new.model, new.model.spectrum
+        start = norm(model.x * spectrum.scale)
+        start = jnp.where(start > 0, start, norm(model.slopes) + jnp.finfo(s.dtype).tiny)
+        radius = jnp.where(first | ~(radius > 0), start, radius)
+
+        # Solve the subproblem.
+        ridge = model.ridge(radius)
+        x = model.in_box(-model.slopes / (model.convex + ridge), ridge, context)
+        x = context.space.snap(jnp.where(jnp.isfinite(x), x, model.x))
+        trial = radius, ridge, model.decrease(model.coordinates(x))
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        before, after = old.spectrum.diag_scale, spectrum.diag_scale
+        steady = (after <= STEADY * before) & (before <= STEADY * after)
+        steady &= (accepted & new.is_near & (state.ridge == 0)) | state.steady
+        new = TrustState(*new[:5], *select(again, state[5:8], trial), rejections, steady)
+        newton = self._newton_step(new, point, steady, eps)
+        x = jnp.where(again, corrected, x)
+        return Proposal(x, new, False, calls + more, accepted, None, stalled, newton=newton)
+
+    def _scale(self, scale: Array, point: Evaluation, state: TrustState, eps: float) -> Array:
+        """The metric of the trust region, given √|Hᵢᵢ|."""
+        assert point.gradient is not None
+        size = jnp.maximum(abs(point.x), state.typical_x / 10)
+        # On a straight slope: the scale for which Newton's step would be the entry's own size.
+        straight = jnp.sqrt(abs(point.gradient) / jnp.where(size > 0, size, 1))
+        scale = jnp.where(scale > 0, scale, straight)
+        # An entry that hardly matters yet would be thrown far, onto a plateau with no way back.
+        least = jnp.minimum(norm(scale * point.x) / (10 * size), eps**-0.2 * scale)
+        scale = jnp.where((size > 0) & ~state.is_near, jnp.maximum(scale, least), scale)
+        return jnp.where(scale > 0, scale, 1)
+
+    def _model(
+        self, state: TrustState, point: Evaluation, rescale: Rescale, context: Objective
+    ) -> tuple[Model, Any, Array]:
+        """The model at a point, `TrustState.extra`, and the calls made."""
+        model, calls = newton_model(point, context, rescale)
+        return model, None, calls
+
+    def _size_of_terms(self, model: Model, reach: Array) -> Array:
+        """That of the terms whose sum is the objective, at a point of this scaled length."""
+        return reach**2
+
+    def _review(
+        self, state: TrustState, point: Evaluation, ratio: Array, context: Objective
+    ) -> tuple[Array, Array, TrustState]:
+        """The ratio as it counts; the trial, or a correction to try in its place; and the state."""
+        return ratio, point.x, state
+
+    def _newton_step(
+        self, state: TrustState, point: Evaluation, steady: Array, eps: float
+    ) -> NewtonStep | None:
+        model, spectrum = state.model, state.model.spectrum
+        relative = spectrum.curvatures / spectrum.top
+        doubtful = ~spectrum.resolved | (relative < 0)
+        # Along the most negative curvature, or else along the part of x that is in doubt.
+        part = matmul(model.x * spectrum.scale, spectrum.vectors)
+        way = jnp.where(relative.min() < -(eps**0.25), relative == relative.min(), doubtful)
+        way = way * jnp.where(part == 0, 1, part)
+        return NewtonStep(
+            step=model.newton,
+            diag_scale=spectrum.diag_scale,
+            steady=steady,
+            sound=(spectrum.resolved | (model.slopes == 0)).all(),
+            dead=free_entries(point) & ~spectrum.live,
+            doubtful=model.move(way / unit_diagonal(norm(way))),
+            negative=-relative.min(),
+            loose=matmul(spectrum.vectors**2, doubtful.astype(way.dtype)) > 0.01,
         )
-        model, spectrum = chart.model, chart.model.spectrum
-
-        reach = two_norm(x * spectrum.scale)
-        radius = jnp.where(state.region.radius > 0, state.region.radius, reach)
-        radius = jnp.where(radius > 0, radius, two_norm(model.slopes) + jnp.finfo(x.dtype).tiny)
-        noise = jnp.maximum(ledger.noise, rounding(model.value, space))
-        search = Search.start(model, radius, noise, ledger.tied).run(model, chart.try_out, context)
-
-        survey, ledger = review(chart, search, ledger, space)
-        ending = (survey.is_near(space) | survey.exhausted) & state.ledger.local
-        scan, sound = verify(chart, search.noise, ending, ledger, context)
-        survey = survey._replace(sound=sound & ~scan.lower)
-        moved = (search.x != x).any()
-        region = Region(
-            jnp.maximum(spectrum.stiffness, remembered), jnp.where(moved, search.radius, 0)
-        )
-        onward = search.x, TrustState(region, ledger, survey)
-        elsewhere = scan.x, self.init(scan.x, context)._replace(ledger=ledger.anew(scan.x))
-        return *select(
-            scan.lower & (scan.value < search.value), elsewhere, onward
-        ), chart.calls + search.calls + scan.calls
 
 
-def _scale(now: Array, remembered: Array, point: Evaluation, ledger: Ledger, eps: float) -> Array:
-    """The metric of the trust region, given each entry's stiffness."""
-    assert point.gradient is not None
-    size = jnp.maximum(jnp.abs(point.x), ledger.past / 10)
-    # On a straight slope: the stiffness for which Newton's step would be the entry's own size.
-    straight = jnp.sqrt(jnp.abs(point.gradient) / jnp.where(size > 0, size, 1))
-    scale = jnp.maximum(now, remembered)
-    scale = jnp.where(scale > 0, scale, straight)
-    # An entry that hardly matters yet would be thrown far, onto a plateau with no way back.
-    leash = jnp.minimum(two_norm(scale * point.x) / (10 * size), eps**-0.2 * scale)
-    scale = jnp.where((size > 0) & ~ledger.local, jnp.maximum(scale, leash), scale)
-    return jnp.where(scale > 0, scale, 1)
-
-
-def _second_order(
-    point: Evaluation, value: Array, rescale: Callable[[Array], Array], context: Landscape
-) -> tuple[Local, Array]:
-    assert point.gradient is not None
+def newton_model(point: Evaluation, context: Objective, rescale: Any = None) -> tuple[Model, Array]:
+    """The model with the Hessian, and the calls that this took."""
+    assert point.gradient is not None and point.value is not None
     spectrum, calls = of_hessian(
-        lambda directions, lengths: bend(point, directions, lengths, context),
+        lambda directions, lengths: hessian_products(point, directions, lengths, context),
         point.x,
         free_entries(point),
         point.gradient != 0,
         rescale,
-        inline=fits_one_kernel(
-            context.hessian if context.has_hessian(point.x) else context.gradient, point.x
-        ),
     )
+    return _with_slopes(point, spectrum, context), calls
+
+
+def outer_product_model(
+    point: Evaluation, terms: Any, context: Objective, rescale: Any = None
+) -> Model:
+    """The model with the outer product of the gradients of `terms`, or of the objective's own."""
+    matrix, eps = context.outer_product(terms, point.x), context.space.eps
+    return _with_slopes(point, of_matrix(matrix, free_entries(point), eps, rescale), context)
+
+
+def _with_slopes(point: Any, spectrum: Spectrum, context: Objective) -> Model:
     slopes = matmul(point.gradient, spectrum.directions)
-    return Local.of(point, value, spectrum, slopes, context.space.eps), calls
+    return Model.of(point.x, point.value, point.gradient, spectrum, slopes, context.space.eps)
 
 
-class ScaledNewton(_ScaledTrustRegion):
-    """Newton's method, with the Hessian from JAX or else from differences of the gradient."""
+class HillClimbing(_TrustRegionMethod):
+    """Goldfeld and Quandt's quadratic hill-climbing: Newton's step with a ridge on the Hessian.
 
-    memory: ClassVar[float] = 0.6
-
-    def _chart(
-        self,
-        point: Evaluation,
-        ledger: Ledger,
-        rescale: Callable[[Array], Array],
-        context: Landscape,
-    ) -> Chart:
-        value, extra = value_at(point, context)
-        model, calls = _second_order(point, value, rescale, context)
-
-        def try_out(trial: Trial) -> Result:
-            return Result(trial.x, context.objective(trial.x), jnp.bool_(True), jnp.int32(1))
-
-        return Chart(model, try_out, calls + extra, jnp.bool_(False), ledger.rank, ledger.rank)
+    The ridge holds the step to a trust region, in which each entry is scaled by its own curvature.
+    It is the default of `minimize` for up to 200 parameters.
+    """
 
 
-class LevenbergMarquardt(_ScaledTrustRegion):
+class TrustRegion(_TrustRegionMethod):
+    """The minimiser of the quadratic model within a ball, which shrinks after a poor step."""
+
+    def _scale(self, scale: Array, point: Evaluation, state: TrustState, eps: float) -> Array:
+        own = super()._scale(scale, point, state, eps)
+        return jnp.where(state.is_near, own, own.max())
+
+
+class Marquardt(_TrustRegionMethod):
+    """`BHHH` with a ridge on the outer product in place of the line search.
+
+    Attributes:
+        terms: `terms(x, *args)` gives the objective's terms, if it returns their sum.
+    """
+
+    total: ClassVar[str | None] = "sum"
+    _uses_hessian: ClassVar[bool] = False
+
+    terms: Callable[..., Any] | None = None
+
+    def _model(
+        self, state: TrustState, point: Evaluation, rescale: Rescale, context: Objective
+    ) -> tuple[Model, Any, Array]:
+        return outer_product_model(point, self.terms, context, rescale), None, jnp.int32(0)
+
+    def _newton_step(self, *_: Any) -> None:  # type: ignore[override]
+        """The outer product need not be near the Hessian."""
+
+
+class _Linearization(NamedTuple):
+    residuals: Array
+    images: Array  # the Jacobian times the model's directions
+    rank: Array  # the greatest that the Jacobian has had
+    held: Array  # how many directions still matter
+    second_order: Array  # whether the model is, or is to be, Newton's
+    is_corrected: Array  # whether the trial is
+
+
+class LevenbergMarquardt(_TrustRegionMethod):
     """The default for `least_squares`: Moré's trust region, on the singular values of the Jacobian.
 
-    Each step is corrected for the curvature of the residuals along it, and refused if that is
-    large. Where large residuals make J′J a poor model, the Hessian takes its place.
+    A step is corrected for the curvature of the residuals along it, and refused if that is large
+    (Transtrum and Sethna 2012). Where large residuals make J′J a poor model, the Hessian takes its
+    place (Nocedal and Wright, §10.3).
     """
 
     total: ClassVar[str | None] = "squares"
     memory: ClassVar[float] = 1.0
 
-    def _chart(
-        self,
-        point: Evaluation,
-        ledger: Ledger,
-        rescale: Callable[[Array], Array],
-        context: Landscape,
-    ) -> Chart:
-        x, eps = point.x, context.space.eps
-        residuals = context.terms(x)
-        value = dot(residuals, residuals) / 2
-        jacobian = functools.partial(context.jacobian, None)
-        spectrum, images = of_jacobian(
-            jacobian(x), free_entries(point), eps, rescale, inline=fits_one_kernel(jacobian, x)
+    def init(self, x: Array, context: Any) -> TrustState:
+        images, no, zero = (
+            jnp.zeros((context.n_terms, x.size), x.dtype),
+            jnp.bool_(False),
+            jnp.int32(0),
         )
-        linear = Local.of(point, value, spectrum, matmul(residuals, images), eps)
+        extra = _Linearization(jnp.zeros(len(images), x.dtype), images, zero, zero, no, no)
+        return super().init(x, context)._replace(extra=extra)
+
+    def _size_of_terms(self, model: Model, reach: Array) -> Array:
+        return jnp.sqrt(model.value) * reach
+
+    def _model(
+        self, state: TrustState, point: Any, rescale: Rescale, context: Objective
+    ) -> tuple[Model, Any, Array]:
+        (residuals, jacobian), old, eps = point.residuals, state.model, context.space.eps
+        spectrum, images = of_jacobian(jacobian, free_entries(point), eps, rescale)
+        slopes = matmul(residuals, images)
+        model = Model.of(point.x, point.value, point.gradient, spectrum, slopes, eps)
+        # J′J is poor if the radius holds back steps that gain next to nothing, or if it lost rank.
+        share, found = 1 - point.value / old.value, spectrum.resolved.sum(dtype=jnp.int32)
+        poor = (
+            (state.rejections > 0)
+            & (share < eps**0.4)
+            & (abs(model.newton) > eps**0.5 * abs(point.x)).any()
+        )
+        poor |= state.is_near & (found < state.extra.rank)
+        poor = (poor | (state.extra.second_order & (share < 0.01))) & ~_is_perfect(model, eps)
         model, calls = update_if(
-            ledger.slow,
-            lambda _: _second_order(point, value, rescale, context),
-            (linear, jnp.int32(0)),
+            poor, lambda _: newton_model(point, context, rescale), (model, jnp.int32(0))
+        )
+        # Where J is singular, only a clear curvature of the residuals can make a minimum.
+        firm = (model.spectrum.curvatures > eps**0.5 * model.spectrum.top).sum(dtype=jnp.int32)
+        rank = jnp.maximum(found - (~spectrum.live).sum(dtype=jnp.int32), state.extra.rank)
+        extra = _Linearization(
+            residuals, images, rank, jnp.maximum(found, firm), poor, jnp.bool_(False)
+        )
+        return model, extra, calls
+
+    def _review(
+        self, state: TrustState, point: Any, ratio: Array, context: Objective
+    ) -> tuple[Array, Array, TrustState]:
+        model, extra, z = state.model, state.extra, state.model.coordinates(point.x)
+        unforeseen = matmul(point.residuals[0] - extra.residuals, extra.images)
+        turn = (model.spectrum.curvatures * z - unforeseen) / (model.convex + state.ridge)
+        turn = jnp.where(model.spectrum.resolved, turn, 0)
+        gentle = norm(turn) <= MAX_BEND * norm(z)
+        # A kink bends every step that crosses it, however short.
+        short = (abs(point.x - model.x) <= state.typical_x / 100).all() | (state.rejections > 24)
+        exempt = extra.second_order | extra.is_corrected | jnp.isinf(model.value)
+        corrects = gentle & (ratio < GOOD) & ~exempt & ~state.is_near
+        corrected = context.space.snap(context.clip(point.x + model.move(turn)))
+        state = state._replace(extra=extra._replace(is_corrected=corrects))
+        return (
+            jnp.where(gentle | short | exempt, ratio, 0),
+            select(corrects, corrected, point.x),
+            state,
         )
 
-        def measure(y: Array) -> tuple[Array, Array]:
-            there = context.terms(y)
-            level = dot(there, there) / 2
-            return there, jnp.where(jnp.isfinite(level), level, jnp.inf)
+    def _newton_step(
+        self, state: TrustState, point: Evaluation, steady: Array, eps: float
+    ) -> NewtonStep:
+        """Parameters that once had effects of their own must not have merged, or run off."""
+        perfect = _is_perfect(state.model, eps)
+        found: Any = super()._newton_step(state, point, steady | perfect, eps)
+        sound = found.sound & (state.extra.held >= state.extra.rank)
+        doubts = {
+            n: getattr(found, n) * ~perfect for n in ("dead", "doubtful", "negative", "loose")
+        }
+        return found._replace(sound=sound | perfect, **doubts)
 
-        def try_out(trial: Trial) -> Result:
-            there, level = measure(trial.x)
-            unforeseen = matmul(there - residuals, images) - spectrum.curvatures * trial.z
-            turn = jnp.where(spectrum.resolved, -unforeseen / (linear.convex + trial.ridge), 0)
-            gentle = (two_norm(turn) <= MAX_BEND * two_norm(trial.z)) & ~ledger.slow
-            # A kink bends every step that crosses it, however short.
-            short = (jnp.abs(trial.x - x) <= ledger.past / 100).all() | (trial.earlier > 24)
 
-            def corrected(result: Result) -> Result:
-                y = context.space.snap(context.clip(trial.x + linear.move(turn)))
-                better = Result(y, measure(y)[1], result.trusted, result.calls)
-                return select(better.value < level, better, result)._replace(calls=result.calls + 1)
-
-            result = Result(trial.x, level, gentle | short | ledger.slow, jnp.int32(1))
-            return update_if(gentle & (value - level < 0.75 * trial.predicted), corrected, result)
-
-        rank = (spectrum.resolved.sum() - (~spectrum.live).sum()).astype(jnp.int32)
-        perfect = two_norm(residuals) <= 4 * eps * two_norm(x * spectrum.stiffness)
-        # Where J is singular, only a clear curvature of the residuals can make a minimum.
-        firm = model.spectrum.curvatures > eps**0.5 * model.spectrum.top
-        held = jnp.maximum(spectrum.resolved.sum(), firm.sum())
-        return Chart(model, try_out, calls + 1, perfect, jnp.maximum(rank, ledger.rank), held)
+def _is_perfect(model: Model, eps: float) -> Array:
+    """Whether the residuals are all rounding, so that no point is better."""
+    return jnp.sqrt(2 * model.value) <= 4 * eps * norm(model.x * model.spectrum.diag_scale)

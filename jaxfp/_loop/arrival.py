@@ -1,0 +1,176 @@
+"""Whether a minimisation has arrived: `Solution.error`, and the default rule of `minimize`.
+
+The error is Newton's step. A trust-region method knows it. Under any other solver the path gives a
+rough estimate for free, and Newton's step is computed only when that is small.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays.vector import in_one_pass, max_abs
+from .._runtime.control import cond, select, update_if
+from ..solvers._base import Evaluation, Finding, NewtonStep
+from ..solvers._minimizers.curvature import newton_step
+from ..solvers._minimizers.objective import ROUNDOFF
+from .scan import Scan
+from .task import Task
+
+# For the size of each entry, in float64 and float32: the most error that is accepted; the error
+# aimed at; and the aim where each look at Newton's step takes many products.
+LIMIT, AIM, DEAR_AIM = (1e-6, 5e-3), (1e-10, 1e-6), (1e-7, 1e-5)
+# The path is read each time the gradient has fallen by this factor.
+STRIDE = 10
+
+
+class Progress(NamedTuple):
+    """Where the run stands."""
+
+    n_maps: Array  # before this one
+    accepted: Array  # whether the solver stands at this point
+    met: Array | None  # the verdict of the user's own rule
+    stuck: Array  # whether the run has stopped gaining
+    stalled: Array  # whether it will never gain again
+    last: Array  # whether the budget ends here
+    first: tuple[Array, Array]  # the objective and the size of the gradient at the start
+
+
+class Reading(NamedTuple):
+    """What the test makes of a point."""
+
+    error: Array
+    met: Array
+    stalled: Array
+    calls: Any = 0
+    scans: Any = False  # whether `Arrival.scan` has the next point
+    restarts: Any = False  # whether the solver is to begin again
+
+
+class Path(NamedTuple):
+    """How far the run has moved for each fall of the gradient."""
+
+    x: Array  # where it was last read
+    size: Array  # the gradient there
+    inverse_hessian_norm: Array
+    gate: Array  # the gradient that is worth another look at Newton's step
+    rested: Array  # the map from which a run that is stuck is worth one
+
+    def follow(self, point: Evaluation) -> "Path":
+        seen = max_abs(point.x - self.x) / jnp.maximum(self.size, point.size)
+        before = select(jnp.isinf(self.inverse_hessian_norm), 0, self.inverse_hessian_norm)
+        norm = select(jnp.isinf(self.size), jnp.inf, jnp.fmax(seen, before / 2))
+        return Path(point.x, point.size, norm, self.gate, self.rested)
+
+
+class Arrival(NamedTuple):
+    """The state of the convergence test."""
+
+    start: Array
+    typical_x: Array  # the largest that each entry has been
+    settled: tuple[Array, Array]  # the point after the last notable fall, and the objective there
+    path: Path
+    scan: Scan
+
+    @classmethod
+    def at(cls, x: Array) -> "Arrival":
+        none, inf = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+        scan = Scan(none - 1, x, inf, inf, inf, x != x, 0 * x, inf)
+        return cls(x, abs(x), (x, inf), Path(x, inf, inf, inf, none), scan)
+
+    def follow(
+        self, point: Evaluation, newton: NewtonStep | None, progress: Progress, task: Task
+    ) -> tuple[Reading, "Arrival"]:
+        """Take in a point, with Newton's step there if the solver knows it."""
+        x, eps, scanning = point.x, task.space.eps, self.scan.place >= 0
+        known, calls, aim = progress.accepted & ~scanning, jnp.int32(0), AIM[eps > 1e-10]
+        new = self._replace(
+            typical_x=select(known, jnp.maximum(self.typical_x, abs(x)), self.typical_x)
+        )
+        final, rough, value = progress.stuck | progress.stalled | progress.last, None, point.value
+        if newton is None:
+            newton, rough, known, final, calls, path = new._look(point, progress, known, task)
+            new, aim = new._replace(path=path), DEAR_AIM[eps > 1e-10]
+        doubts = newton.dead.any() | newton.doubtful.any()
+        if value is None:  # the user's gradient comes without it
+            due = scanning | (known & doubts)
+            value, calls = cond(due, task.objective, lambda _: 0 * x[0], x), calls + due
+        found = new._judge(newton, x, value, aim, task)
+
+        if progress.met is None:
+            # A valley that leads off to infinity ends up as level as one that is not identified,
+            # but the run has gone on along it for next to no gain.
+            notable = ~(self.settled[1] - value <= eps**0.5 * (progress.first[0] - value))
+            new = new._replace(settled=select(known & notable, (x, value), self.settled))
+            drifts = newton.loose & (abs(x - new.settled[0]) > eps**0.125 * new.typical_x)
+            met = known & (found.met | (found.tolerable & final)) & ~drifts.any()
+            error = found.error if rough is None else select(known, found.error, rough)
+        else:
+            # A point that is only this near to stationary may have this much negative curvature.
+            share = jnp.sqrt(jnp.nan_to_num(point.size / progress.first[1]))
+            doubts = newton.negative > jnp.clip(share, eps**0.25, 0.1)
+            met, error = known & progress.met, found.error if rough is None else rough
+
+        begins = known & doubts & (met | progress.stalled)
+        scan, leaves, over = self.scan.follow(value, newton.negative, eps)
+        fresh = Scan.of(newton, x, value, select(met, error, jnp.inf), x != self.start, eps)
+        new = new._replace(scan=select(begins, fresh, scan))
+        met = select(scanning, over & (scan.error < jnp.inf), met & ~begins)
+        stalled = select(scanning, over, progress.stalled & ~begins)
+        error = select(scanning, scan.error, error)
+        return Reading(error, met, stalled, calls, new.scan.place >= 0, leaves | begins), new
+
+    def _look(self, point: Evaluation, progress: Progress, known: Array, task: Task) -> Any:
+        """Newton's step, if that is due.
+
+        Also returns the path's estimate of the error; whether the step is known; whether this is
+        the last chance; the calls made; and the path. Under the user's rule only curvature counts.
+        """
+        x, n_maps, eps = point.x, progress.n_maps, task.space.eps
+        due = known & ((STRIDE * point.size < self.path.size) | (n_maps == 1))
+        path = update_if(due, lambda path: path.follow(point), self.path)
+        rough = select(point.size > 0, path.inverse_hessian_norm * point.size, 0)
+        final = progress.stuck & (n_maps >= path.rested) & (point.size <= 2 * path.size)
+        final |= progress.stalled | progress.last
+        due: Any
+        due, budget, too_far = progress.met, 10 + (n_maps >> 3), None
+        if due is None:
+            size, extent = in_one_pass([x, self.typical_x])
+            extent = select(extent > 0, extent, 1)
+            aim = DEAR_AIM[eps > 1e-10] * jnp.maximum(size, eps ** (1 / 3) * extent)
+            due = final | ((STRIDE * rough <= aim) & (point.size < path.gate))
+            budget, too_far = (
+                jnp.maximum(n_maps, min(3 * x.size, 60)),
+                2 * LIMIT[eps > 1e-10] * extent,
+            )
+        no, known = jnp.bool_(False), known & due
+        blank = NewtonStep(0 * x, 0 * x, None, no, x != x, 0 * x, 0 * x[0], no), jnp.int32(0)
+        newton, calls = update_if(known, lambda _: newton_step(point, budget, too_far, task), blank)
+        later = path._replace(gate=point.size / STRIDE, rested=n_maps + 8 + (n_maps >> 4))
+        return newton, rough, known, final, calls, select(known, later, path)
+
+    def _judge(self, newton: NewtonStep, x: Array, value: Array, aim: float, task: Task) -> Finding:
+        """Weigh Newton's step against each entry's size, so that no units matter.
+
+        An entry that cannot be told from zero has no size of its own. It borrows its earlier size,
+        or that at which it would weigh as much as the others, or as the objective's rounding. But
+        on a plateau an entry weighs nothing at any size, so it must be steady to do that.
+        """
+        error, own, eps, scale = abs(newton.step), abs(x), task.space.eps, newton.diag_scale
+        weight, most = in_one_pass([own * scale, self.typical_x])
+        weight = jnp.maximum(weight, jnp.sqrt(ROUNDOFF * abs(value)) * eps**0.25)
+        vanishing, borrowed = own <= 10 * error, select(scale > 0, weight / scale, 0)
+        capped = jnp.minimum(borrowed, select(most > 0, most, 1))
+        borrowed = (
+            capped if newton.steady is None else newton.steady * select(vanishing, borrowed, capped)
+        )
+        borrowed = jnp.maximum(borrowed, vanishing * self.typical_x)
+        grain = own * task.space.spread(
+            [float(jnp.finfo(dtype).eps) for dtype in task.space.dtypes]
+        )
+        short = error > aim * (own + eps ** (1 / 3) * vanishing * borrowed) + grain
+        short |= newton.steady is not None and ~newton.steady & (error > 0)
+        beyond = error > LIMIT[eps > 1e-10] * (own + 1e-2 * borrowed) + grain
+        size, short, beyond = in_one_pass([error + grain / 2, short, beyond])
+        sound = newton.sound & jnp.isfinite(size)
+        return Finding(select(sound, size, jnp.inf), sound & ~short, sound & ~beyond)
