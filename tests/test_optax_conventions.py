@@ -101,3 +101,18 @@ def test_acx_with_a_donated_state_and_no_params():
         updates, state = update(CURVATURES * (x - BEST), state)
         x = x + updates
     assert_allclose(x, BEST, atol=1e-3)
+
+
+@pytest.mark.parametrize("inner", [optax.sgd, optax.adam])
+def test_a_schedule_counts_the_users_updates_and_can_stop_them(inner):
+    optimizer = jaxfp.optax.accelerate(inner(lambda n: jnp.where(n < 60, 0.1, 0.0)), period=2)
+
+    def step(carry, _):
+        x, state = carry
+        updates, state = optimizer.update(jnp.geomspace(1e-3, 1, 30) * (x - 1), state, x)
+        return (x + updates, state), jnp.abs(updates).max()
+
+    x = jnp.zeros(30)
+    (_, state), moves = jax.lax.scan(step, (x, optimizer.init(x)), length=120)
+    assert moves[:60].all() and not moves[60:].any()
+    assert {int(n) for _, n in optax.tree.get_all_with_path(state, "count")} == {120}

@@ -1,8 +1,7 @@
 """An optimiser's steps as a map for the one loop, whose caller moves the point."""
 
 import abc
-import types
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from .._arrays.bounds import Box
 from .._arrays.tree import Space
 from .._arrays.vector import in_one_pass, max_abs
 from .._loop.fixed_point import FixedPoint
+from .._loop.functions import TracedFunctions
 from .._loop.loop import Carry, Loop
 from .._loop.minimum import NOISE, Minimum
 from .._loop.task import Output, Task
@@ -134,8 +134,7 @@ class Method(eqx.Module):
 
     def _loop(self, x: Array) -> Loop:
         """A loop that the caller drives, and that has no function to call."""
-        nothing: Any = types.SimpleNamespace(has_objective=False)
-        task = Task(nothing, Box(None, None, 1.0), self.space)
+        task = Task(TracedFunctions.none(self.space), Box(None, None, 1.0), self.space)
         return self.kind(task, self.solver, None, x, 2**31 - 1)
 
 

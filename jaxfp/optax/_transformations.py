@@ -158,8 +158,12 @@ def _accelerate_update(
     step = _widened(method.space).flatten(steps)
     move, pilot = pilot.steer(method, point, step, _eps(Space.of(steps)))
     # An optimiser that has dealt with a bad gradient itself keeps its record of that.
-    coped = jnp.isinf(max_abs(point.gradient)) & jnp.isfinite(max_abs(step))
-    inner = _forget_cache(select(move.took_step | coped, inner, state.inner), ~move.is_plain)
+    finite = jnp.isfinite(max_abs(point.gradient))
+    kept = select(move.took_step | (~finite & jnp.isfinite(max_abs(step))), inner, state.inner)
+    inner = _forget_cache(_with_counts(kept, inner), ~move.is_plain)
+    # An entry that the optimiser holds still, as with a learning rate of zero, stays still.
+    held = finite & (step == 0) & ((point.gradient != 0) | (max_abs(step) == 0))
+    move = move._replace(x=jnp.where(held, point.x, move.x))
     moves = select(move.is_plain, steps, _moves(move, point, method.space, steps))
     return moves, State(inner, tuple(jax.tree.leaves(pilot)))
 
@@ -227,6 +231,17 @@ def _has_momentum(state: PyTree) -> bool:
         if injects(node)
         else jnp.issubdtype(jnp.result_type(node), jnp.inexact)
         for node in jax.tree.leaves(state, injects)
+    )
+
+
+def _with_counts(state: PyTree, updated: PyTree) -> PyTree:
+    """Schedules count every update, taken or not. The count of L-BFGS is a place in its memory."""
+
+    def choose(path: Any, old: Any, new: Any) -> Any:
+        return new if path and getattr(path[-1], "name", None) == "count" else old
+
+    return jax.tree.map_with_path(
+        choose, state, updated, is_leaf=lambda node: isinstance(node, optax.ScaleByLBFGSState)
     )
 
 
