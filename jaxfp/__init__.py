@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import _names, solvers
-from ._analysis.covariance import covariance
 from ._analysis.rate import convergence_rate
+from ._analysis.summary import summarize
 from ._api.accelerator import Accelerator, AcceleratorState
+from ._api.covariance import covariance
 from ._api.entry import fixed_point, least_squares, minimize, root
 from ._arrays.bounds import Bounds
 from ._derivatives.adjoint import Implicit, OneStep, Unrolled
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from . import inference, mm, problems
     from . import optax as optax
     from . import plot as plot
+    from ._studies.bootstrap import bootstrap
     from ._studies.compare import Comparison, compare
     from ._studies.monte_carlo import monte_carlo
     from ._studies.multistart import Multistart, grid_search, multistart
@@ -61,6 +63,7 @@ _LAZY_MODULES = ("inference", "mm", "optax", "plot", "problems")
 _LAZY_NAMES = {
     "Comparison": "_studies.compare",
     "Multistart": "_studies.multistart",
+    "bootstrap": "_studies.bootstrap",
     "compare": "_studies.compare",
     "grid_search": "_studies.multistart",
     "monte_carlo": "_studies.monte_carlo",
@@ -117,6 +120,7 @@ __all__ = [
     "SteepestDescent",
     "TrustRegion",
     "Unrolled",
+    "bootstrap",
     "compare",
     "convergence_rate",
     "covariance",
@@ -132,6 +136,7 @@ __all__ = [
     "root",
     "solve",
     "solvers",
+    "summarize",
 ]
 
 _names.publish(__name__, map(globals().get, __all__))

@@ -3,6 +3,8 @@
 import operator
 from typing import Any
 
+import numpy as np
+
 # A larger array would exhaust the memory, or abort Python.
 MOST_ROWS, MOST_ENTRIES = 10**8, 2**32
 
@@ -42,3 +44,13 @@ def check_callable(**functions: Any) -> None:
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+
+
+def require_memory(count: int, each: int, name: str) -> None:
+    """Refuse a count of items, of so many bytes each, that the system would not allocate."""
+    try:
+        np.empty((count, each), np.uint8)
+    except MemoryError:
+        raise ValueError(
+            f"{name}={count:,} needs about {count * each / 1e9:,.0f} GB: beyond the memory."
+        ) from None

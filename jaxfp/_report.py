@@ -1,5 +1,7 @@
 """Named results that print as a table."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +9,38 @@ import jax
 import numpy as np
 
 MAX_ROWS = 40
+# Why standard errors are NaN, by the field `fault`.
+REASONS = (
+    None,
+    "Some parameters are not identified.",
+    "The point is no minimum: the objective curves downwards there.",
+    "The gradient is not zero. If the point is on a bound or meets a constraint, pass bounds= or "
+    "constraints=; otherwise fit it more accurately.",
+    "The objective or its derivatives are not finite.",
+)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Grid(dict[Any, Any]):
+    """Results by cell. A key that is no cell picks that entry from each cell's result."""
+
+    def __init__(self, names: tuple[str, ...] = (), cells: Any = ()) -> None:
+        super().__init__(cells)
+        self.names = names
+
+    def __missing__(self, key: Any) -> Any:
+        if isinstance(key, tuple) and len(key) == 1 and key[0] in self:
+            return self[key[0]]
+        if not isinstance(key, str) or not all(hasattr(v, "keys") for v in self.values()):
+            raise KeyError(f"{key!r} is not among the cells, {list(self)}.")
+        return Grid(self.names, {cell: result[key] for cell, result in self.items()})
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        return [(jax.tree_util.DictKey(k), v) for k, v in self.items()], (self.names, tuple(self))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Grid":
+        return cls(static[0], zip(static[1], children, strict=True))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -35,11 +69,66 @@ class Report:
         return self._fields[name]
 
     def __dir__(self) -> list[str]:
-        return [*self._fields, "keys"]
+        return [*self._fields, "keys", "reason", "to_frame"]
 
     def keys(self) -> list[str]:
         """The names of the fields."""
         return list(self._fields)
+
+    @property
+    def reason(self) -> str | None:
+        """Why standard errors are NaN, if any are."""
+        if "converged" in self._fields and not np.all(self["converged"]):
+            return "The fit did not converge."
+        return REASONS[np.max(self._fields.get("fault", 0))]
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with a row for each parameter, labelled as the input was.
+
+        The columns are `estimate`, `se`, `z`, `p`, `lower` and `upper`, from the normal
+        distribution; a bootstrap gives its own intervals. A simulation's summary gives its fields.
+        """
+        import pandas as pd
+        from scipy.stats import norm
+
+        # Standard errors follow their estimates.
+        pairs = [(a, b) for a, b in itertools.pairwise(self._fields) if b.split("_")[-1] == "se"]
+        if not pairs:
+            header, rows = self._by_row()
+            index = pd.MultiIndex.from_tuples(list(rows), names=header[: len(next(iter(rows)))])
+            frame = pd.DataFrame(list(rows.values()), index)
+            return frame.set_axis(index.get_level_values(0)) if index.nlevels == 1 else frame
+        frames = []
+        for name, errors in pairs:
+            found = entries(self[name], self._labels.get(name), name * (len(pairs) > 1))
+            columns = {"se": errors} | {k: k for k in ("lower", "upper") if k in self._fields}
+            values = {k: list(entries(self[field]).values()) for k, field in columns.items()}
+            frames.append(pd.DataFrame({"estimate": list(found.values())} | values, list(found)))
+        frame = pd.concat(frames).astype(float)
+        frame.insert(2, "z", (frame.estimate / frame.se).where(frame.se > 0))
+        frame.insert(3, "p", 2 * norm.sf(frame.z.abs()))
+        if "lower" not in frame:
+            half = norm.isf((1 - level) / 2) * frame.se
+            frame = frame.assign(lower=frame.estimate - half, upper=frame.estimate + half)
+        return frame
+
+    def _by_row(self) -> tuple[list[str], dict[tuple[Any, ...], dict[str, Any]]]:
+        """The names of the keys, and the fields by cell and parameter. A scalar is repeated."""
+        cells: dict[Any, dict[str, Any]] = {}
+        names: tuple[str, ...] = ()
+        for field, value in self._fields.items():
+            names = getattr(value, "names", names)
+            for cell, part in value.items() if isinstance(value, Grid) else [((), value)]:
+                cells.setdefault(cell, {})[field] = entries(part, self._labels.get(field))
+        rows = {}
+        for cell, fields in cells.items():
+            key = cell if isinstance(cell, tuple) and len(names) != 1 else (cell,)
+            names = names or ("",) * len(key)
+            for row in max(fields.values(), key=lambda found: len(found) - ("" in found)):
+                rows[*key, row] = {
+                    f: v.get(row, v.get("")) for f, v in fields.items() if row in v or "" in v
+                }
+        return [*names, "parameter"], rows
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._fields.items()]
@@ -53,14 +142,25 @@ class Report:
     def __repr__(self) -> str:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self._fields)):
             return f"Report({self._title}: {', '.join(self._fields)})"
+        if "bias_mcse" in self._fields:
+            header, rows = self._by_row()
+            body = [
+                [*map(str, key), *(f"{v:.4g}" for v in row.values())] for key, row in rows.items()
+            ]
+            return f"{self._title}\n{table([[*header, *self._fields], *body])}"
         scalars, blocks = [], []
         vectors: dict[Any, dict[str, Any]] = {}
         for name, value in self._fields.items():
             labels = self._labels.get(name)
+            if name == "fault":
+                continue
             if not hasattr(value, "shape") and not np.isscalar(value):
                 shapes = [np.shape(leaf) for leaf in jax.tree.leaves(value)]
-                scalars += [[name, f"arrays of shapes {shapes}"]] if shapes else []
-                continue
+                if not 0 < sum(map(math.prod, shapes)) <= MAX_ROWS:
+                    scalars += [[name, f"arrays of shapes {shapes}"]] if shapes else []
+                    continue
+                found = entries(value, labels)
+                labels, value = tuple(found), list(found.values())
             value = np.asarray(value)
             if value.ndim == 0:
                 scalars.append([name, _cell(value)])
@@ -77,7 +177,24 @@ class Report:
             else:
                 scalars.append([name, f"array of shape {value.shape}"])
         tables = [_block(list(group), group.values(), rows) for (_, rows), group in vectors.items()]
-        return "\n\n".join([f"{self._title}\n{table(scalars)}".rstrip(), *tables, *blocks])
+        head, reason = f"{self._title}\n{table(scalars)}".rstrip(), filter(None, [self.reason])
+        return "\n\n".join([head, *tables, *blocks, *reason])
+
+
+def entries(tree: Any, labels: Sequence[Any] | None = None, prefix: str = "") -> dict[Any, Any]:
+    """Each number of a PyTree by its name. `labels` names them all, or the rows of one array."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
+        for index, value in np.ndenumerate(leaf):
+            by_row = labels and not path and index and len(set(labels)) == len(leaf)
+            parts = [labels[index[0]], *index[1:]] if labels and by_row else index
+            bare = len(parts) == 1 and not name
+            found[parts[0] if bare else name + f"[{', '.join(map(str, parts))}]" * bool(parts)] = (
+                value
+            )
+    is_named = labels and not prefix and len(set(labels)) == len(found)
+    return dict(zip(labels or (), found.values(), strict=True)) if is_named else found
 
 
 def _block(header: list[str], columns: Any, labels: Sequence[str] | None) -> str:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._analysis.covariance import covariance
+from ._api.covariance import covariance
 from ._report import Report
 from ._solution import Solution
 from ._studies.monte_carlo import monte_carlo
@@ -26,8 +26,8 @@ def bootstrap_test(
 
     Returns:
         A report with `lr`, the bootstrap `p_value`, the `asymptotic_p_value`, the simulated
-        `statistics`, and the number of fits that did not converge, `failures`. Those count with
-        the statistic that they reached, which can only raise the p-value.
+        `statistics`, and the number of fits that did not converge, `failures`. Those have NaN
+        for their statistics, and are left out of the p-value.
     """
     if not sol.converged:
         raise ValueError(
@@ -40,12 +40,13 @@ def bootstrap_test(
         return sample.report(fit).lr, fit.converged
 
     statistics, converged = monte_carlo(replicate, key, n, **options)
-    observed = jax.device_get(problem.report(sol))
+    statistics = np.where(converged, statistics, np.nan)
+    observed, known = jax.device_get(problem.report(sol)), statistics[~np.isnan(statistics)]
     return Report(
         "Bootstrap likelihood-ratio test",
         lr=observed.lr,
-        p_value=(1 + np.sum(~(statistics < observed.lr))) / (1 + len(statistics)),
+        p_value=(1 + np.sum(known >= observed.lr)) / (1 + len(known)),
         asymptotic_p_value=observed.p_value,
-        failures=np.sum(~converged),
+        failures=np.sum(np.isnan(statistics)),
         statistics=statistics,
     )

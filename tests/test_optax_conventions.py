@@ -105,7 +105,7 @@ def test_acx_with_a_donated_state_and_no_params():
 
 @pytest.mark.parametrize("inner", [optax.sgd, optax.adam])
 def test_a_schedule_counts_the_users_updates_and_can_stop_them(inner):
-    optimizer = jaxfp.optax.accelerate(inner(lambda n: jnp.where(n < 60, 0.1, 0.0)), period=2)
+    optimizer = accelerate(inner(lambda n: jnp.where(n < 60, 0.1, 0.0)), period=2)
 
     def step(carry, _):
         x, state = carry

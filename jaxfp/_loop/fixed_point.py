@@ -84,9 +84,11 @@ class FixedPoint(Loop):
             x = select(jnp.isfinite(damped), damped, image)
             output = evaluate(x)
             if record is not None:
-                point, _ = self._point(x, output, record)
+                point = self._point(x, output, record)[0]
                 sample = Sample(x, self._verdict(point, task).residual, point.size, None, None)
-                record = record.counted(sample, task, index < count - 1)
+                record = record.counted(
+                    sample, task, (record.status == RUNNING) & (index < count - 1)
+                )
             return x, output, record
 
         blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(
@@ -102,15 +104,16 @@ class FixedPoint(Loop):
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
         record, recovery, monitor = carry.record, carry.recovery, carry.monitor
-        point, neginf_mask = self._point(carry.x, output, record)
+        point, was_neginf, neginf_mask = self._point(carry.x, output, record)
         task = dataclasses.replace(self.task, neginf_mask=neginf_mask)
-        reshaped, alive = in_one_pass([neginf_mask != (carry.x == -jnp.inf), ~neginf_mask])
+        reshaped, alive = in_one_pass([neginf_mask != was_neginf, ~neginf_mask])
         ok = jnp.isfinite(point.size) & (alive if point.x.size else True)
 
         # Judge the point, and ask the solver for the next.
         monitor, reading = self._follow(monitor, point, output, recovery)
         verdict = self._verdict(point, task)
-        met = (reading.converged if self._is_default else verdict.met) & ok & ~reshaped
+        steady = ~reshaped
+        met = (reading.converged if self._is_default else verdict.met) & ok & steady
         checks, sound, in_vain = 0, ok, reading.drifting
         if monitor.ceiling is not None:
             monitor, worse, checks = self._check_objective(monitor, point, task, met)
@@ -120,23 +123,24 @@ class FixedPoint(Loop):
         state = self._recalled(cast_like(proposal.state, carry.state), monitor)
         exploded = point.size > DIVERGED * jnp.maximum(record.best.residual, 1)
         status = first_status(
-            (~ok, Status.NONFINITE),
+            (broken := ~ok, Status.NONFINITE),
             (reading.outrun, Status.DIVERGED),
             (met, Status.CONVERGED),
             (monitor.strayed & (in_vain | proposal.stalled), IN_VAIN),
             (exploded | (reading.drifting & (monitor.trust == 0)), Status.DIVERGED),
-            (reading.stalled | ((point.size == 0) & ~reshaped), Status.STALLED),
+            (reading.stalled | ((point.size == 0) & steady), Status.STALLED),
             (reading.cycling, Status.CYCLING),
         )
 
         # A failed extrapolation gives way to its plain step. For any other failure an earlier
         # extrapolation may be to blame.
-        undo, in_vain = ~ok & recovery.extrapolated, status == IN_VAIN
-        failed = (status != RUNNING) & (status != Status.CONVERGED) & (status != Status.STALLED)
-        restart = failed & monitor.strayed & ~undo
+        undo, in_vain = broken & recovery.extrapolated, status == IN_VAIN
+        goes_on = undo | (status == RUNNING)
+        failed = ~goes_on & (status != Status.CONVERGED) & (status != Status.STALLED)
+        restart = failed & monitor.strayed
         budget = self.max_maps - (self.past or {}).get("spent", 0) - self._maps_per_step
         spent: Any = select(record.n_maps >= budget, np.int32(Status.MAX_MAPS), RUNNING)
-        status = select(undo | restart | (status == RUNNING), spent, status)
+        status = select(goes_on | restart, spent, status)
         residual = select(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)
         calls = verdict.n_objectives + checks + proposal.n_objectives
@@ -147,6 +151,7 @@ class FixedPoint(Loop):
         damping = select(residual < record.best.residual, 1, recovery.damping)
         damping = jnp.minimum(select(undo, recovery.damping / 2, damping), trust)
         x, allowed = jnp.asarray(proposal.x, point.x.dtype), trust > 0
+        relaxation = select(allowed, jnp.asarray(proposal.relaxation, trust.dtype), 1)
         if not self.solver._guards_its_path:  # only plain steps can tell noise from slow progress
             rests = reading.stagnated & (2 * monitor.estimator.idle > HOPELESS)
             x, allowed = select(rests & proposal.extrapolated, point.image, x), allowed & ~rests
@@ -158,10 +163,9 @@ class FixedPoint(Loop):
         # An estimator that has seen a failed point goes on as if it had not, or begins again.
         estimators: Any = select(ok, monitor[:2], carry.monitor[:2])
         own, identified = (e and e._replace(age=select(restart, 0, e.age)) for e in estimators)
-        relaxation = select(trust > 0, jnp.asarray(proposal.relaxation, trust.dtype), 1)
-        strayed = extrapolated | (monitor.strayed & ~restart)
+        strayed = extrapolated | (monitor.strayed != restart)
         monitor = Monitor(own, identified, relaxation, monitor.ceiling, trust, strayed)
-        x = select(select(undo, carry.x == -jnp.inf, neginf_mask), -jnp.inf, x)
+        x = select(select(undo, was_neginf, neginf_mask), -jnp.inf, x)
         state = select(undo | restart, cast_like(resumed, state), state)
         return Carry(select(restart, self.x0, x), state, onward, after, monitor)
 
@@ -185,17 +189,17 @@ class FixedPoint(Loop):
         kept = self.past["solver"][self.solver._name]
         return update_if(due, lambda own: self.solver.with_warm_state(own, kept), state)
 
-    def _point(self, x: Array, output: Output, record: Any) -> tuple[Evaluation, Array]:
-        """The evaluation, and the entries at −∞, in whose place it has zeros."""
+    def _point(self, x: Array, output: Output, record: Any) -> tuple[Evaluation, Array, Array]:
+        """The evaluation, and the entries of `x` and of its image at −∞, where it has zeros."""
         image = self.task.clip(self._image(x, output))
         # Entries may go there only at the outset, as the logarithm of a zero weight does.
         outset = (record.best.residual == jnp.inf) | (record.n_maps < 2)
         mask = (image == -jnp.inf) & (outset | (record.best.x == -jnp.inf))
-        image = select(mask, 0, image)
-        x = select(mask | (x == -jnp.inf), image, x)
+        image, before = select(mask, 0, image), x == -jnp.inf
+        x = select(mask | before, image, x)
         residual = image - x
         size = max_abs(self.task.space.modulus(residual))
-        return Evaluation(x, image, residual, size, residuals=output.residuals), mask
+        return Evaluation(x, image, residual, size, residuals=output.residuals), before, mask
 
     def _image(self, x: Array, output: Output) -> Array:
         return output.vector

@@ -101,7 +101,8 @@ class Minimum(Loop):
         if finding is not None:
             met = finding.met | (finding.tolerable & (stuck | stalled | last))
             met = accepted & (met if own is None else own)
-            reading = Reading(finding.error, met, stalled | (finding.stalled & accepted))
+            ends = finding.stalled & accepted & (own is None or stuck)
+            reading = Reading(finding.error, met, stalled | ends)
         elif monitor.arrival is not None:
             stalled |= accepted & (size == 0) & (newton is None)
             progress = Progress(record.n_maps, accepted, own, stuck, stalled, last, monitor.first)

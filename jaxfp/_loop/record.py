@@ -45,11 +45,10 @@ class Record(NamedTuple):
     last: Sample | None  # kept if there is an objective, by which it may be the better one
     history: History | None
 
-    def counted(self, sample: Sample, task: Task, due: Any = True) -> "Record":
+    def counted(self, sample: Sample, task: Task, due: Array) -> "Record":
         """The record with one more map, and its row in the history, if that is `due`."""
-        running = (self.status == RUNNING) & due
-        history = self.history and _with_row(self.history, sample, running, task)
-        return self._replace(n_maps=self.n_maps + running, history=history)
+        history = self.history and _with_row(self.history, sample, due, task)
+        return self._replace(n_maps=self.n_maps + due, history=history)
 
     def judged(
         self,
@@ -63,7 +62,7 @@ class Record(NamedTuple):
         """The record after a point has been judged. The first is kept even if it is not `ok`."""
         running, first = self.status == RUNNING, self.n_maps == 0
         better = (ok & sample.beats(self.best)) | (status == Status.CONVERGED) | first
-        return self.counted(sample, task)._replace(
+        return self.counted(sample, task, running)._replace(
             status=jnp.where(running, status, self.status),
             n_objectives=self.n_objectives + running * jnp.asarray(calls, jnp.int32)
             if task.has_objective

@@ -90,13 +90,15 @@ class Staged:
         return self.output.unflatten(arrays).joined(arrays)
 
 
-def stage_function(fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree) -> Staged:
+def stage_function(
+    fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree, tag: Hashable = None
+) -> Staged:
     """`fn(data, settings, *inputs)`, traced now, as a function of `inputs`.
 
     Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as for a
     shape, first the integers and then all of them are fixed.
     """
-    return _tracing_most(lambda given: _stage(fn, given, inputs), data, settings)
+    return _tracing_most(lambda given: _stage(fn, given, inputs, tag), data, settings)
 
 
 def run_compiled(fn: Callable[..., Any], data: PyTree, settings: PyTree) -> Any:

@@ -1,6 +1,6 @@
 """What one replication returns, and what its program shows about how it must be run."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,21 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import NamedSharding
 from jaxtyping import PyTree
 
-from .._arrays.tree import leaf_names
-from .._runtime.closure import equations
+from .._report import Report
+from .._runtime.closure import equations, pruned
+from .._runtime.staging import stage_function
 from .._solution import Solution
+from .fingerprint import fingerprint
 
 _LAPACK = """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
     triangular_solve tridiagonal tridiagonal_solve"""
-# The compiled loop sits in the first of these, and the others can hide a solve on the host.
-_SOLVES = ("custom_vmap_call", "pure_callback", "io_callback")
-_LATER_FIELDS = [
-    f.name for f in dataclasses.fields(Solution) if f.default is not dataclasses.MISSING
-]
 
 
 class Leaf(NamedTuple):
@@ -31,65 +27,57 @@ class Leaf(NamedTuple):
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    solve_eps: float  # the rounding unit of the coarsest solve that it depends on; 0 if none
-    solution: str | None  # the path of the `Solution` that holds it, if one does
+    home: str | None  # the path of the `Solution` or `Report` that holds it, if one does
     field: str | None  # and the field that it belongs to
-
-    @property
-    def is_later_field(self) -> bool:
-        """Whether it is an array that `Solution` has gained since, so that a batch may lack it."""
-        return self.field in _LATER_FIELDS and self.path == f"{self.solution}.{self.field}"
 
 
 class Experiment:
-    """`replicate` as a function of the replication's number, traced once."""
+    """`replicate(key, **cell)` as a function of the key's words and the replication's number."""
 
-    def __init__(self, replicate: Callable[[Array], PyTree], key: Array) -> None:
+    def __init__(self, replicate: Callable[..., PyTree], key: Array, cell: dict[str, Any]) -> None:
         # As plain numbers the key is tied to no device and no mesh.
         self.words, impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
 
-        def one(index: Array) -> PyTree:
-            key = jax.random.wrap_key_data(jnp.asarray(self.words), impl=impl)
-            return replicate(jax.random.fold_in(key, index))
+        def one(floats: dict[str, float], _: None, words: Array, index: Array) -> list[Array]:
+            key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=impl), index)
+            result = jax.tree.map(jnp.asarray, replicate(key, **cell | floats))
+            self.treedef: Any = jax.tree.structure(result)
+            self.leaves = _describe(result)
+            return jax.tree.leaves(result)
 
-        program, result = jax.make_jaxpr(one, return_shape=True)(np.uint32(0))
-        self._jaxpr, self._consts = program.jaxpr, program.consts
-        self._equations = list(equations(program.jaxpr))
-        self.treedef: Any = jax.tree.structure(result)
-        self.leaves = _describe(result, _solve_eps(program.jaxpr, [0.0]))
+        floats = {name: value for name, value in cell.items() if isinstance(value, float)}
+        staged = stage_function(one, floats, None, self.words, np.uint32(0), tag=Experiment)
+        self.program, self.values = staged.program, staged.values
+        self._equations = list(equations(self.program.jaxpr))
         # XLA's own generator reads only the first key under `vmap`.
         self.uses_rbg = any(map(_is_rbg, self._equations))
 
-    def one(self, index: Array) -> list[Array]:
-        """The leaves of one replication."""
-        return jax.core.eval_jaxpr(self._jaxpr, self._consts, index)
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.program.jaxpr, [*self.values, self.words, 0])
 
-    def gather(self) -> None:
-        """Take its data off their mesh, so that each device can run replications of its own."""
-        self._consts = [c if _mesh_sharding(c) is None else jax.device_get(c) for c in self._consts]
+    def uses(self, *names: str) -> list[Any]:
+        """Its equations of these primitives."""
+        return [equation for equation in self._equations if equation.primitive.name in names]
+
+    def is_solved_for(self, leaf: Leaf) -> bool:
+        """Whether a leaf comes from a compiled loop, or a callback that may hide a solve."""
+        jaxpr, names = self.program.jaxpr, ("custom_vmap_call", "pure_callback", "io_callback")
+        needed = pruned(jaxpr, [jaxpr.outvars[self.leaves.index(leaf)]])
+        return any(equation.primitive.name in names for equation in equations(needed))
 
     @property
     def is_sharded(self) -> bool:
         """Whether a single replication spreads over several devices."""
-        return any(_is_split(_mesh_sharding(const)) for const in self._consts) or any(
-            e.primitive.name == "shard_map" or any(map(_is_split, e.params.values()))
-            for e in self._equations
-        )
+        params = [value for equation in self._equations for value in equation.params.values()]
+        shardings = [getattr(value, "sharding", None) for value in self.values]
+        splits = (isinstance(s, NamedSharding) and any(s.spec) for s in [*params, *shardings])
+        return any(splits) or bool(self.uses("shard_map"))
 
     @property
     def lapack_ranks(self) -> set[int]:
         """The numbers of dimensions of the matrices that it hands to LAPACK."""
-        names = _LAPACK.split()
-        return {e.invars[0].aval.ndim for e in self._equations if e.primitive.name in names}
-
-
-def _mesh_sharding(value: Any) -> NamedSharding | None:
-    sharding = getattr(value, "sharding", None)
-    return sharding if isinstance(sharding, NamedSharding) else None
-
-
-def _is_split(sharding: Any) -> bool:
-    return isinstance(sharding, NamedSharding) and any(sharding.spec)
+        return {equation.invars[0].aval.ndim for equation in self.uses(*_LAPACK.split())}
 
 
 def _is_rbg(equation: Any) -> bool:
@@ -97,42 +85,14 @@ def _is_rbg(equation: Any) -> bool:
     return equation.primitive.name == "rng_bit_generator" or any("rbg" in d for d in dtypes)
 
 
-def _describe(result: PyTree, solve_eps: list[float]) -> list[Leaf]:
-    arrays = jax.tree.leaves(result)
-    if not arrays or any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays):
+def _describe(result: PyTree) -> list[Leaf]:
+    leaves, name = [], jax.tree_util.keystr
+    for path, node in jax.tree.leaves_with_path(result, lambda n: isinstance(n, Solution | Report)):
+        for inner, array in jax.tree.leaves_with_path(node):
+            home, field = (name(path), inner[0].name) if inner else (None, None)
+            leaves.append(Leaf(name(path + inner), array.shape, array.dtype, home, field))
+    if not leaves or any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
         raise TypeError(
             "replicate must return a PyTree of numeric arrays. For a key, use jax.random.key_data."
         )
-    homes: list[tuple[str | None, str | None]] = []
-    for path, node in jax.tree.leaves_with_path(result, lambda node: isinstance(node, Solution)):
-        if isinstance(node, Solution):
-            solution = jax.tree_util.keystr(path)
-            homes += [(solution, inner[0].name) for inner, _ in jax.tree.leaves_with_path(node)]
-        else:
-            homes.append((None, None))
-    columns = zip(leaf_names("", result), arrays, solve_eps, homes, strict=True)
-    return [Leaf(path, a.shape, a.dtype, eps, *home) for path, a, eps, home in columns]
-
-
-def _solve_eps(jaxpr: Any, inputs: list[float]) -> list[float]:
-    """`Leaf.solve_eps` for each output of `jaxpr`, given that of each input."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(variables: list[Any]) -> list[float]:
-        return [0.0 if isinstance(v, Literal) else known.get(v, 0.0) for v in variables]
-
-    for equation in jaxpr.eqns:
-        inner, operands = list(jaxprs_in_params(equation.params)), read(equation.invars)
-        if equation.primitive.name == "jit":
-            outputs = _solve_eps(inner[0], operands)
-        else:
-            nested = [equation, *(e for body in inner for e in equations(body))]
-            own = [_eps(e.outvars) for e in nested if e.primitive.name in _SOLVES]
-            outputs = [max([0.0, *operands, *own])] * len(equation.outvars)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _eps(variables: list[Any]) -> float:
-    dtypes = [v.aval.dtype for v in variables if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
-    return max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
+    return leaves

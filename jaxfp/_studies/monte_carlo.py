@@ -2,9 +2,12 @@
 
 import contextlib
 import copy
+import itertools
 import math
 import os
-from collections.abc import Callable, Iterable
+import urllib.parse
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,23 +17,25 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._checks import whole_number
+from .._checks import require_memory, whole_number
+from .._report import Grid
 from .._runtime.progress import Meter
 from . import hosts
-from .checkpoint import Batch, Checkpoint
+from .checkpoint import DELIBERATELY, MANIFEST, Batch, Checkpoint
 from .experiment import Experiment
 from .runner import Runner, Span
-from .verification import Change
+from .verification import differing
 
-# A vote on whether stored replications are this experiment's needs about this many.
-LEAST_SAMPLE = 32
+# Where fingerprints cannot be compared, so many stored replications are computed again.
+RECOMPUTED = 256
 
 
 def monte_carlo(
-    replicate: Callable[[Array], PyTree],
+    replicate: Callable[..., PyTree],
     key: Array,
     n: int,
     *,
+    grid: Mapping[str, Iterable[Any]] | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -45,6 +50,8 @@ def monte_carlo(
         replicate: A pure function that simulates, solves and returns a PyTree of arrays.
         key: A JAX random key.
         n: The number of replications.
+        grid: The values of each keyword argument of `replicate`. Every combination is run, on the
+            same keys. Cells that differ only in floats share one compilation.
         batch_size: Replications in each compiled call, which bounds the working memory.
         mesh: Split each batch over these devices. The default is the mesh of `jax.set_mesh`,
             unless `replicate` shards its own arrays over that. Without one, batches run on all CPU
@@ -52,10 +59,11 @@ def monte_carlo(
         progress: Show a bar, with the time left.
         checkpoint: A folder for the batches. A run resumes or extends what it finds there, and
             refuses a folder from another experiment.
-        verify: Recompute the first stored replications, to tell whether it is the same experiment.
+        verify: If false, add to the checkpoint even though the experiment has changed.
 
     Returns:
-        The PyTree with a leading axis of `n` on each leaf, as NumPy arrays.
+        The PyTree with a leading axis of `n` on each leaf, as NumPy arrays. With a `grid`, a dict
+        of those by cell: `results[50, 0.5]`.
 
     Example:
         >>> import jax, jaxfp
@@ -65,131 +73,165 @@ def monte_carlo(
         >>> int(jaxfp.monte_carlo(replicate, jax.random.key(0), 100).sum())
         100
     """
-    n, key = whole_number(n, "n", 1, 2**32), _typed_key(key)  # as many keys as fold_in gives
+    n, key = whole_number(n, "n", 1, 2**32), typed_key(key)  # as many keys as fold_in gives
     if batch_size is not None:
         batch_size = whole_number(batch_size, "batch_size", 1, math.inf)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    with contextlib.ExitStack() as cleanup:
+    studies, axes = {}, _axes(grid)
+    if grid is not None and checkpoint is not None and Path(checkpoint, MANIFEST).exists():
+        raise ValueError(f"checkpoint: {checkpoint} is from another experiment, with no grid.")
+    for values in itertools.product(*axes.values()):
+        cell = dict(zip(axes, values, strict=True))
         with hosts.together():
-            experiment, mesh = _trace(replicate, key, mesh, cleanup)
+            study = _Study(
+                replicate, key, cell, n, batch_size, mesh, math.prod(map(len, axes.values()))
+            )
         hosts.require_equal(
-            (experiment.words, experiment.leaves, n, batch_size, checkpoint is None, verify),
+            (
+                study.experiment.words,
+                study.experiment.leaves,
+                n,
+                batch_size,
+                not checkpoint,
+                verify,
+            ),
             "Every host must call monte_carlo with the same replicate, key, n and options.",
         )
-        results, store = _Results(experiment, n), None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, experiment, verify)
-            cleanup.callback(store.withdraw)
-            runner = _resume(store, experiment, results, batch_size, mesh)
-        else:
-            runner = Runner(experiment, n, batch_size, mesh)
-        _complete(results, runner, store, progress and hosts.leads())
-    return experiment.treedef.unflatten(results.arrays)
+            study.resume(Path(checkpoint, _folder(cell, axes)), verify)
+        studies[values[0] if len(values) == 1 else values] = study
+
+    done = sum(int((~study.missing).sum()) for study in studies.values())
+    with contextlib.closing(Meter(n * len(studies), " replications", done)) as meter:
+        for count in itertools.chain.from_iterable(s.complete() for s in studies.values()):
+            done += count
+            if progress and hosts.leads():
+                meter.show(done, False)
+    results = {cell: s.experiment.treedef.unflatten(s.arrays) for cell, s in studies.items()}
+    return results[()] if grid is None else Grid(tuple(axes), results)
 
 
-def _trace(
-    replicate: Callable[[Array], PyTree], key: Array, mesh: Mesh | None, scope: contextlib.ExitStack
-) -> tuple[Experiment, Mesh | None]:
-    """The experiment, and the devices to split each batch over, if any.
+class _Study:
+    """One cell: its experiment, its stacked results, and which replications those still lack."""
 
-    The mesh of `jax.set_mesh` is left to a replication that uses it. Otherwise it is unset for as
-    long as `scope` lasts, since each replication then runs on one device.
-    """
-    if mesh is None and not jax.sharding.get_mesh().empty:
-        if (experiment := Experiment(replicate, key)).is_sharded:
-            return experiment, None
-        mesh = jax.sharding.get_mesh()
-    if mesh is None and (
-        jax.process_count() > 1 or (jax.default_backend() != "cpu" and jax.device_count() > 1)
-    ):
-        mesh = Mesh(np.array(jax.devices()), ("replications",))
-    scope.enter_context(jax.set_mesh(None))
-    return Experiment(replicate, key), mesh
+    def __init__(
+        self,
+        replicate: Callable[..., PyTree],
+        key: Array,
+        cell: dict[str, Any],
+        n: int,
+        batch_size: int | None,
+        mesh: Mesh | None,
+        cells: int,
+    ) -> None:
+        # The mesh of `jax.set_mesh` is left to a replication that uses it. Otherwise it is unset,
+        # since each replication then runs on one device.
+        ambient, self.scope = jax.sharding.get_mesh(), None
+        if mesh is None and not ambient.empty:
+            self.experiment = Experiment(replicate, key, cell)
+            self.scope, mesh = (ambient, None) if self.experiment.is_sharded else (None, ambient)
+        elif mesh is None and (
+            jax.process_count() > 1 or (jax.default_backend() != "cpu" and jax.device_count() > 1)
+        ):
+            mesh = Mesh(np.array(jax.devices()), ("replications",))
+        if self.scope is None:
+            with jax.set_mesh(None):
+                self.experiment = Experiment(replicate, key, cell)
+        leaves, self.n, self.batch_size, self.mesh = self.experiment.leaves, n, batch_size, mesh
+        require_memory(
+            n, cells * sum(1 + math.prod(v.shape) * v.dtype.itemsize for v in leaves), "n"
+        )
+        self.arrays = [np.empty((n, *leaf.shape), leaf.dtype) for leaf in leaves]
+        self.missing = np.ones(n, bool)
+        self.store: Checkpoint | None = None
 
+    def resume(self, folder: Path, verify: bool) -> None:
+        """Place what the folder holds, and check that it is this experiment's."""
+        self.store = store = Checkpoint(folder, self.experiment)
+        with hosts.together():
+            if hosts.leads():
+                store.claim(self.batch_size)
+        own, unproven = self.experiment.fingerprint, list[Batch]()
+        # The code of a callback is not in the program.
+        is_opaque = self.experiment.uses("pure_callback", "io_callback")
+        with hosts.together():
+            store.open()
+            for batch in store.batches(self.n):
+                if verify and batch.fingerprint != own and batch.fingerprint[:32] == own[:32]:
+                    raise store.foreign(f"its code or its data differ. {DELIBERATELY}")
+                is_needed = sum(len(earlier.arrays[0]) for earlier in unproven) < RECOMPUTED
+                if verify and is_needed and (is_opaque or batch.fingerprint != own):
+                    unproven.append(batch)
+                self._place(batch)
+        hosts.require_equal(
+            (store.manifest, self._gaps(), [batch.span for batch in unproven]),
+            f"checkpoint must be a folder that all hosts share, but they see different contents in "
+            f"{folder}. Put it on shared storage.",
+        )
+        if unproven and (path := self._differing(unproven, store.manifest)) is not None:
+            raise store.foreign(f"the stored results{path} differ when recomputed. {DELIBERATELY}")
 
-class _Results:
-    """The stacked leaves, and which replications they still lack."""
+    def complete(self) -> Iterator[int]:
+        """Compute the missing replications, and save each batch as it ends. Yields their sizes."""
+        if not self.missing.any():
+            return
+        with jax.set_mesh(self.scope):
+            least = self.store and self.store.manifest.get("batch_size")
+            runner = Runner(self.experiment, self.n, self.batch_size, self.mesh, least or 1)
+            spans = _cut(self._gaps(), runner.size)
+            for span, arrays in zip(spans, runner.map(spans), strict=True):
+                self._place(Batch(span, arrays))
+                if self.store is not None:
+                    with hosts.together():
+                        if hosts.leads():
+                            self.store.save(Batch(span, arrays, self.experiment.fingerprint))
+                yield len(arrays[0])
 
-    def __init__(self, experiment: Experiment, n: int) -> None:
-        self.arrays = [np.empty((n, *leaf.shape), leaf.dtype) for leaf in experiment.leaves]
-        self.n, self.missing = n, np.ones(n, bool)
+    def _differing(self, batches: list[Batch], manifest: dict[str, Any]) -> str | None:
+        experiment, n, size = copy.copy(self.experiment), self.n, self.batch_size
+        if experiment.uses_rbg and manifest["version"] == 1 and not batches[0].fingerprint:
+            # The release that wrote format 1 drew a whole batch from its first rbg key.
+            experiment.uses_rbg, n, size, batches = (
+                False,
+                2**32,
+                manifest["batch_size"],
+                batches[:1],
+            )
+        with jax.set_mesh(self.scope):
+            runner = Runner(experiment, n, size, self.mesh)
+            spans = _cut([batch.span for batch in batches], runner.size)
+            fresh = _joined(runner.map(spans))
+        return differing(experiment, _joined(batch.arrays for batch in batches), fresh)
 
-    def place(self, batch: Batch) -> None:
+    def _place(self, batch: Batch) -> None:
         start, stop = (min(end, self.n) for end in batch.span)
         for result, array in zip(self.arrays, batch.arrays, strict=True):
             result[start:stop] = array[: stop - start]
         self.missing[start:stop] = False
 
-    def gaps(self) -> list[Span]:
+    def _gaps(self) -> list[Span]:
         edges = np.flatnonzero(np.diff(self.missing, prepend=False, append=False)).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def _resume(
-    store: Checkpoint,
-    experiment: Experiment,
-    results: _Results,
-    batch_size: int | None,
-    mesh: Mesh | None,
-) -> Runner:
-    """Place what the folder holds, check that it is this experiment's, and compile to go on."""
-    with hosts.together():
-        if hosts.leads():
-            store.claim()
-    sample: list[Batch] = []
-    with hosts.together():
-        store.open()
-        for batch in store.batches(results.n):
-            results.place(batch)
-            if sum(len(earlier.arrays[0]) for earlier in sample) < LEAST_SAMPLE:
-                sample.append(batch)
-    hosts.require_equal(
-        (store.manifest, results.gaps(), [batch.span for batch in sample]),
-        f"checkpoint must be a folder that all hosts share, but they see different contents in "
-        f"{store.folder}. Put it on shared storage.",
+def _axes(grid: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    axes = {}
+    for name, values in (grid or {}).items():
+        listed = values.tolist() if hasattr(values, "tolist") else values
+        axes[name] = list(listed) if isinstance(listed, list | tuple | range) else []
+        if not axes[name] or len(set(axes[name])) < len(axes[name]):
+            raise ValueError(f"grid[{name!r}] must be a list of different values, not {values!r}.")
+    return axes
+
+
+def _folder(cell: dict[str, Any], axes: dict[str, list[Any]]) -> str:
+    """A cell's folder in the checkpoint. An object, such as a solver, goes by its place."""
+    names = (
+        f"{name}={value if np.isscalar(value) else f'item{axes[name].index(value)}'}"
+        for name, value in sorted(cell.items())
     )
-    if batch_size is None and store.manifest is not None:
-        batch_size = store.manifest["batch_size"]
-    runner = Runner(experiment, results.n, batch_size, mesh)
-    if store.verifies and sample:
-        try:
-            _verify(store, sample, runner)
-        except ValueError:
-            if not (experiment.uses_rbg and store.manifest and store.manifest["version"] == 1):
-                raise
-            # Format 1 was written by a release that drew a whole batch from its first rbg key.
-            as_stored, size = copy.copy(experiment), store.manifest["batch_size"]
-            as_stored.uses_rbg = False
-            _verify(store, sample, Runner(as_stored, size, size, mesh))
-    return runner
-
-
-def _verify(store: Checkpoint, sample: list[Batch], runner: Runner) -> None:
-    """Recompute the first batch, or where results may differ a little, enough for a majority."""
-    exact = store.change(runner.size) == Change.NOTHING
-    spans = _cut([batch.span for batch in sample], runner.size)
-    spans = spans[: 1 if exact else math.ceil(LEAST_SAMPLE / min(b - a for a, b in spans))]
-    fresh = _joined(runner.map(spans))
-    stored = [array[: len(fresh[0])] for array in _joined(batch.arrays for batch in sample)]
-    with hosts.together():
-        if hosts.leads():
-            store.verify(stored, fresh, runner.size)
-
-
-def _complete(results: _Results, runner: Runner, store: Checkpoint | None, progress: bool) -> None:
-    """Compute the missing replications, and save each batch as it ends."""
-    spans, done = _cut(results.gaps(), runner.size), results.n - int(results.missing.sum())
-    with contextlib.closing(Meter(results.n, " replications", done)) as meter:
-        for batch in map(Batch, spans, runner.map(spans)):
-            results.place(batch)
-            if store is not None:
-                with hosts.together():
-                    if hosts.leads():
-                        store.save(batch, runner.size)
-            done += len(batch.arrays[0])
-            if progress:
-                meter.show(done, False)
+    return urllib.parse.quote(",".join(names), "=,")
 
 
 def _cut(spans: list[Span], size: int) -> list[Span]:
@@ -200,7 +242,7 @@ def _joined(batches: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 
 
-def _typed_key(key: Any) -> Array:
+def typed_key(key: Any) -> Array:
     if isinstance(key, jax.core.Tracer):
         raise TypeError(
             "monte_carlo runs its own loop of compiled batches: call it outside jit and vmap."

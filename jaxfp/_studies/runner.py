@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._runtime.program import Program
 from .experiment import Experiment
 
 CPU_BATCH, ACCELERATOR_BATCH = 1024, 16_384
@@ -23,7 +24,12 @@ class Runner:
     """The compiled batch, and the threads that keep the cores busy with it."""
 
     def __init__(
-        self, experiment: Experiment, n: int, batch_size: int | None, mesh: Mesh | None
+        self,
+        experiment: Experiment,
+        n: int,
+        batch_size: int | None,
+        mesh: Mesh | None,
+        least: int = 1,
     ) -> None:
         on_cpu = jax.default_backend() == "cpu"
         # A batched LAPACK call waits on XLA's thread pool from inside it, so two at once can
@@ -35,19 +41,19 @@ class Runner:
         if batch_size is None:
             # A few batches for each core even out their loads.
             share = math.ceil(n / (4 * self.workers)) if on_cpu else n
-            batch_size = min(share, devices * (CPU_BATCH if on_cpu else ACCELERATOR_BATCH))
+            batch_size = max(
+                min(share, devices * (CPU_BATCH if on_cpu else ACCELERATOR_BATCH)), least
+            )
         self.size = math.ceil(min(batch_size, n) / devices) * devices
 
-        one, in_turn = experiment.one, ranks or experiment.uses_rbg
-        batch: Any = functools.partial(jax.lax.map, one) if in_turn else jax.vmap(one)
-        self.sharding = None
+        values, self.sharding = [*experiment.values, experiment.words], None
         if mesh is not None:
-            experiment.gather()
-            spec = PartitionSpec(mesh.axis_names)
-            self.sharding = NamedSharding(mesh, spec)
-            batch = jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+            # Data come off their own mesh, so that each device can run replications of its own.
+            values = [jax.device_get(v) if _is_on_mesh(v) else v for v in values]
+            self.sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
         indices = jax.ShapeDtypeStruct((self.size,), np.uint32, sharding=self.sharding)
-        self.compiled = jax.jit(batch).lower(indices).compile()
+        batch = _batch(experiment.program, bool(ranks or experiment.uses_rbg), mesh)
+        self.compiled = functools.partial(batch.lower(values, indices).compile(), values)
 
     def run(self, span: Span) -> list[np.ndarray]:
         start, stop = span
@@ -84,6 +90,28 @@ class Runner:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@functools.lru_cache(maxsize=8)
+def _batch(program: Program, in_turn: bool, mesh: Mesh | None) -> Any:
+    """One function for all experiments that differ only in their numbers."""
+
+    def batch(values: list[Any], indices: Any) -> Any:
+        one = functools.partial(jax.core.eval_jaxpr, program.jaxpr, [], *values)
+        return jax.lax.map(one, indices) if in_turn else jax.vmap(one)(indices)
+
+    if mesh is None:
+        return jax.jit(batch)
+    spec = PartitionSpec(mesh.axis_names)
+    return jax.jit(
+        jax.shard_map(
+            batch, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, check_vma=False
+        )
+    )
+
+
+def _is_on_mesh(value: Any) -> bool:
+    return isinstance(getattr(value, "sharding", None), NamedSharding)
 
 
 def _cores() -> int:

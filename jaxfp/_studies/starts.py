@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from .._arrays.tree import as_inexact, is_number
-from .._checks import whole_number
+from .._checks import require_memory, whole_number
 from .._solution import Solution
 from ..problems._base import Problem, seeded
 from ..problems._solve import solve
@@ -32,7 +32,11 @@ def solving(
 def stacked_starts(target: Any, starts: Any, key: Array | None) -> PyTree:
     """`starts` with a leading axis on each leaf. For a problem, a number means random ones."""
     if isinstance(starts, int | np.integer) and isinstance(target, Problem):
-        keys = jax.random.split(seeded(key), whole_number(starts, "starts", 1))
+        count, like = whole_number(starts, "starts", 1), jax.eval_shape(lambda: target._example())
+        # A start and its answer, each on the device and on the host, and the rest of a solution.
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(like))
+        require_memory(count, 4 * size + 256, "starts")
+        keys = jax.random.split(seeded(key), count)
         return jax.vmap(lambda key: target.init(key))(keys)
     if isinstance(starts, list) and starts:
         is_list = lambda node: isinstance(node, list) and np.isscalar(jax.tree.leaves(node)[0])  # noqa: E731

@@ -70,9 +70,14 @@ class Problem(eqx.Module):
         return self._report(sol, x=sol.x, objective=sol.objective)
 
     def _report(self, sol: Solution, labels: Any = None, /, **fields: Any) -> Report:
-        """`labels` names rows: by field, or as one tuple for every field of that length."""
+        """`labels` names rows: by field, or as one tuple for every field of that length.
+
+        Each field of standard errors follows its estimates, and is NaN unless the fit converged.
+        """
         if isinstance(labels, tuple):
             labels = {k: labels for k, v in fields.items() if np.shape(v)[:1] == (len(labels),)}
+        for name in [name for name in fields if name.split("_")[-1] == "se"]:
+            fields[name] = jnp.where(sol.converged, fields[name], jnp.nan)
         return Report(type(self).__name__, labels, converged=sol.converged, **fields)
 
     def _review(self, sol: Solution) -> None:

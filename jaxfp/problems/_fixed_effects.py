@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays.labels import encode
 from .._arrays.small import matmul
 from .._loop.stopping import Accurate, Rule
 from .._report import Report
@@ -21,7 +22,7 @@ from ._projections import Projections
 from ._support.clusters import Clusters, correction
 from ._support.data import first_dependent, is_traced, read, same_rows
 from ._support.floats import column_label, column_names
-from ._support.labels import encode, label_columns
+from ._support.labels import label_columns
 from ._support.matching import as_remembered, fingerprints, matched_columns
 from ._support.ranks import dummy_rank
 
@@ -154,7 +155,8 @@ class FixedEffects(Problem):
         if cluster is not None:
             ways = self._read_clusters(cluster)
             clusters = Clusters.of(ways)
-            factor = correction(ways, [np.asarray(code) for code in self.codes], df)
+            effects = [np.asarray(code) for code in self.codes]
+            factor = correction(ways, effects, len(gram) - m) if df > 0 else np.nan
         coef, se, rss = _estimates(within, gram, self.weights, self.scales, clusters, factor, m)
         coef, se = (array.reshape(len(coef), *self.y_shape) for array in (coef, se))
         return self._report(sol, self.names, rss=rss.reshape(self.y_shape), df=df, coef=coef, se=se)

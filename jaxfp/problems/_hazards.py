@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.covariance import standard_errors
+from .._api.covariance import covariance
 from .._arrays.small import matmul, solve_gram
 from .._arrays.vector import max_abs
 from .._checks import whole_number
@@ -145,20 +145,15 @@ class IntervalCensoredHazards(Problem):
     @compiled
     def report(self, sol: Solution) -> Report:
         beta, gamma = sol.x["beta"], sol.x["gamma"]
-        free = gamma > 1e-6 * jnp.minimum(gamma.max(), 1)  # the others are held at their bound
-
-        def objective(v: Array) -> Array:
-            return self.objective(
-                Parameters(beta=v[: len(beta)], gamma=jnp.where(free, v[len(beta) :], gamma))
-            )
-
-        se = standard_errors(jax.hessian(objective)(jnp.concatenate([beta, gamma])))[: len(beta)]
+        on_bound = gamma <= 1e-6 * jnp.minimum(gamma.max(), 1)
+        found = covariance(self.objective, sol.x, fixed={"gamma": on_bound})
         return self._report(
             sol,
             self.names,
             loglik=-self.objective(sol.x),
             coef=beta,
-            se=se,
+            se=found.se["beta"],
+            fault=found.fault,
             hazard_ratio=jnp.exp(beta),
             gamma=self._baseline(sol.x),
         )

@@ -115,7 +115,6 @@ class Logistic(SmoothRegression):
         se = regression_errors(self.x, self._curvatures(sol.x), self.ridge)
         separated = sol.status == Status.NO_ESTIMATE
         loglik = self.ridge * jnp.sum(sol.x**2) / 2 - self.objective(sol.x)
-        se = jnp.where(separated, jnp.nan, se)
         return self._report(sol, self.names, separated=separated, loglik=loglik, coef=sol.x, se=se)
 
     @property

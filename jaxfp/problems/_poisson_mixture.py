@@ -5,11 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from .._analysis.covariance import standard_errors
+from .._api.covariance import covariance
 from .._checks import whole_number
 from .._report import Report
 from .._solution import Solution
@@ -106,28 +105,21 @@ class PoissonMixture(Problem):
 
     @compiled
     def report(self, sol: Solution) -> Report:
-        order, k = jnp.argsort(sol.x["rates"]), self.components
+        order = jnp.argsort(sol.x["rates"])
         weights, rates = (sol.x["weights"] / sol.x["weights"].sum())[order], sol.x["rates"][order]
 
-        def errors(dropped: int) -> Array:
-            """With one weight left out, since they sum to 1."""
-
-            def objective(free: Array) -> Array:
-                shares = jnp.insert(free[k:], dropped, 1 - free[k:].sum())
-                return self.objective(Parameters(weights=shares, rates=free[:k]))
-
-            free = jnp.concatenate([rates, weights[np.arange(k) != dropped]])
-            return standard_errors(jax.hessian(objective)(free))
-
-        se = errors(k - 1)
-        weights_se = jnp.append(se[k:], errors(0)[-1] if k > 1 else 0)
+        x = Parameters(weights=weights, rates=rates)
+        found = covariance(
+            self.objective, x, constraints=lambda x: x.weights.sum(), bounds=self.bounds
+        )
         return self._report(
             sol,
             loglik=-self.objective(sol.x),
             weights=weights,
-            weights_se=weights_se,
+            weights_se=found.se.weights,
             rates=rates,
-            rates_se=se[:k],
+            rates_se=found.se.rates,
+            fault=found.fault,
         )
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._analysis.covariance import standard_errors
+from .._api.covariance import covariance
 from .._arrays.small import matmul
 from .._report import Report
 from .._solution import Solution
@@ -101,10 +101,9 @@ class Tomography(Problem):
 
     @compiled
     def report(self, sol: Solution) -> Report:
-        means = self.intensity * jnp.exp(-matmul(self.lengths, sol.x))
-        lengths = self.lengths * (sol.x > 1e-5 * sol.x.max())
-        se = standard_errors(matmul(lengths.T * means, lengths))
-        return self._report(sol, loglik=-self.objective(sol.x), attenuation=sol.x, se=se)
+        found = covariance(self.objective, sol.x, fixed=sol.x <= 1e-5 * sol.x.max())
+        loglik = -self.objective(sol.x)
+        return self._report(sol, loglik=loglik, attenuation=sol.x, se=found.se, fault=found.fault)
 
     @property
     def _saturated(self) -> Array:

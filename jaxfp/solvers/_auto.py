@@ -170,7 +170,10 @@ class Auto(AbstractSolver):
         new, old = r * weights, state.residual * weights
         way = (point.x - state.image) * weights + old
         sums = [new * new, old * old, new * way, old * way, way * way]
-        norm, before, ahead, behind, distance = in_one_pass(sums=sums)
+        was_signed = state.was_positive | state.was_negative
+        if r.size > SMALL:
+            sums += [leaving := select(was_signed, 0, jnp.sign(image)), abs(leaving)]
+        norm, before, ahead, behind, distance, *left = in_one_pass(sums=sums)
         norm, before, length = jnp.sqrt(norm), jnp.sqrt(before), state.length
         overshot = ahead < -OVERSHOOT * abs(behind)
         allowed = select(overshot, OVERSHOOT, 2 + STIRRING * length)
@@ -194,12 +197,11 @@ class Auto(AbstractSolver):
         is_even = self.maps_per_step(r, context) % 2 == 0
         plain = image - (1 - (select(point.stagnated, beta / 2, beta) if is_even else beta)) * r
         signs = state.was_positive | (image > 0), state.was_negative | (image < 0)
-        if r.size > SMALL:
+        if left:
             # Entries that leave zero in both directions have no sign to keep. Among many, some
             # would always be about to cross, and block every step.
-            zero = ~(state.was_positive | state.was_negative)
-            up, down = in_one_pass([zero & signs[0], zero & signs[1]])
-            signs = signs[0] | (zero & up & down), signs[1] | (zero & up & down)
+            either = ~was_signed & (abs(left[0]) < left[1])
+            signs = signs[0] | either, signs[1] | either
 
         # Fit: δ = −ΔXγ solves r − ΔRγ = δ/τ as nearly as it can. Early secants mislead a nonlinear
         # map, so it uses few at first.
@@ -241,8 +243,7 @@ class Auto(AbstractSolver):
 
         # Keep the bounds and the signs, without leaving the span of the map's moves.
         size = abs(plain)
-        loss = jnp.maximum(r * jnp.sign(plain) / -damping, KEEP * size)
-        loss = jnp.minimum(loss, (1 - KEEP) * size)
+        loss = jax.lax.clamp(kept := KEEP * size, r * jnp.sign(plain) / -damping, size - kept)
         low, high = select(signs[1], -jnp.inf, -loss), select(signs[0], jnp.inf, loss)
         if (room := room_in_box(plain, context)) is not None:
             low, high = jnp.maximum(low, room[0]), jnp.minimum(high, room[1])

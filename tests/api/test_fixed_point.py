@@ -199,7 +199,7 @@ def test_arguments_of_many_kinds():
         (linear, {"a": 1.0}, {"bounds": (2, 1)}, ValueError, r"lower is above upper for x0\['a'\]"),
         (linear, {"a": 1.0}, {"bounds": ({"b": 0}, None)}, ValueError, "prefix"),
         (linear, np.ones(2), {"bounds": (np.ones(3), None)}, ValueError, "broadcast"),
-        (linear, np.ones(3), {"bounds": [(0, 1)] * 3}, TypeError, "pair"),
+        (linear, np.ones(3), {"bounds": [(0, 1)] * 4}, TypeError, "pair"),
         (linear, 1j, {"bounds": (0, None)}, ValueError, "complex"),
         (linear, 1.0, {"solver": jaxfp.L1Step()}, ValueError, "needs an objective"),
         (linear, 1.0, {"solver": ACX}, TypeError, r"ACX\(\)"),

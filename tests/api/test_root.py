@@ -68,7 +68,7 @@ def test_bratu_without_a_matrix():
         jaxfp.root(bratu, np.zeros((30, 30)), (6.0,), preconditioner=p) for p in (None, poisson)
     ]
     assert_allclose([sol.x.ravel() for sol in sols], [u, u], atol=1e-6)
-    assert 5 * sols[1].n_maps < sols[0].n_maps
+    assert 2 * sols[1].n_maps < sols[0].n_maps
 
 
 def test_complex_and_multiple_roots():

@@ -183,11 +183,8 @@ def test_a_system_with_no_solution_gives_nan(method):
     assert np.isnan(jax.grad(solve)(0.0))
 
 
-@pytest.mark.parametrize(
-    "method", ["iterative", lineax.GMRES(1e-12, 1e-12, restart=2, max_steps=3)]
-)
-def test_the_fallback_when_a_krylov_method_stalls(method):
-    def first(b):
+def test_a_rotation_is_solved_and_a_stalled_krylov_method_gives_nan():
+    def first(b, method="iterative"):
         return jaxfp.fixed_point(
             lambda x: 0.99 * jnp.roll(x, 1) + b,
             jnp.zeros(300),
@@ -197,6 +194,8 @@ def test_the_fallback_when_a_krylov_method_stalls(method):
 
     expected = 0.99 ** ((-np.arange(300)) % 300) / (1 - 0.99**300)
     np.testing.assert_allclose(jax.grad(first)(jnp.zeros(300)), expected, atol=1e-6)
+    stalling = lineax.GMRES(1e-12, 1e-12, restart=2, max_steps=3)
+    assert np.isnan(jax.grad(first)(jnp.zeros(300), stalling)).all()
 
 
 def test_badly_scaled_parameters():
@@ -237,7 +236,8 @@ def test_failed_solves_give_nan_unless_masked(adjoint):
         0,
     ]
     by_shared, by_own = slope(1.0, own, False)
-    assert np.isnan(by_shared) and np.isfinite(by_own).tolist() == [True, False, False, False]
+    on_a_budget = not isinstance(adjoint, Implicit)  # the last element only runs out of maps
+    assert np.isnan(by_shared) and np.isfinite(by_own).tolist() == [True, False, False, on_a_budget]
     assert slope(1.0, own * np.nan, True)[0] == 0
 
 

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import python
 from numpy.testing import assert_array_equal
 
 import jaxfp
+from jaxfp._studies import fingerprint
 from jaxfp._studies.checkpoint import Checkpoint
 from jaxfp._studies.experiment import Experiment
 
@@ -51,7 +53,7 @@ def damaged(data, flips, cuts):
 @pytest.mark.parametrize("version", [1, 2])
 def test_no_damage_is_silent_and_none_raises(tmp_path, version):
     results, (_, path) = write_draws(tmp_path, version)
-    store, whole = Checkpoint(tmp_path, Experiment(draw, KEY), True), path.read_bytes()
+    store, whole = Checkpoint(tmp_path, Experiment(draw, KEY, {})), path.read_bytes()
     store.open()
     assert len(list(store.batches(8))) == 2
     for data in damaged(whole, 1200, 150):
@@ -85,7 +87,7 @@ def test_a_batch_is_whole_only_in_its_own_place(tmp_path):
 
 def test_a_damaged_manifest_is_reported(tmp_path):
     write_draws(tmp_path, 2)
-    edit_manifest(tmp_path, batch_size=0)
+    (tmp_path / "manifest.json").write_text('{"format": "jaxfp.monte_carlo", "version": 2}')
     with pytest.raises(ValueError, match="cannot be read"):
         jaxfp.monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
 
@@ -109,16 +111,13 @@ def race(monkeypatch, folder, rival, rival_key):
     return attempt(jax.random.uniform, KEY), outcomes[0]
 
 
-def test_a_rival_with_another_key_is_refused_at_once(monkeypatch, tmp_path):
-    own, rival = race(monkeypatch, tmp_path, jax.random.uniform, jax.random.key(8))
-    assert "another key" in rival
-    assert_array_equal(own, jaxfp.monte_carlo(jax.random.uniform, KEY, 12))
-
-
-def test_of_rivals_with_one_key_the_second_to_save_is_refused(monkeypatch, tmp_path):
-    own, rival = race(monkeypatch, tmp_path, jax.random.normal, KEY)
-    assert "differ when recomputed" in own
-    assert_array_equal(jaxfp.monte_carlo(jax.random.normal, KEY, 12, checkpoint=tmp_path), rival)
+@pytest.mark.parametrize(
+    ("other", "key"), [(jax.random.normal, KEY), (jax.random.uniform, jax.random.key(8))]
+)
+def test_of_two_rivals_the_second_to_save_is_refused(monkeypatch, tmp_path, other, key):
+    own, rival = race(monkeypatch, tmp_path, other, key)
+    assert "took it over" in own
+    assert_array_equal(jaxfp.monte_carlo(other, key, 12, checkpoint=tmp_path), rival)
 
 
 def test_two_runs_of_one_experiment_share_a_folder(monkeypatch, tmp_path):
@@ -134,10 +133,12 @@ def test_a_failed_start_leaves_the_folder_free(tmp_path):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "save", interrupted)
         jaxfp.monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
-    assert not list(tmp_path.iterdir())
+    assert jaxfp.monte_carlo(jax.random.uniform, KEY, 8, checkpoint=tmp_path).shape == (8,)
 
 
-def test_another_release_may_stop_elsewhere_but_not_solve_something_else(tmp_path, float32):
+def test_another_release_may_stop_elsewhere_but_not_solve_something_else(
+    tmp_path, float32, monkeypatch
+):
     def experiment(tol, inflow=1.0):
         def replicate(key):
             t = jax.random.uniform(key, minval=0.5, maxval=0.9)
@@ -147,11 +148,11 @@ def test_another_release_may_stop_elsewhere_but_not_solve_something_else(tmp_pat
         return jaxfp.monte_carlo(replicate, KEY, 8, batch_size=8, checkpoint=tmp_path)
 
     stored = experiment(5e-4)
-    with pytest.raises(ValueError, match="differ when recomputed"):
+    with pytest.raises(ValueError, match="its code or its data differ"):
         experiment(1e-6)
-    edit_manifest(tmp_path, release="earlier", software="earlier")
+    monkeypatch.setattr(fingerprint, "_software", lambda: 32 * "0")
     jax.tree.map(assert_array_equal, experiment(1e-6), stored)
-    with pytest.raises(ValueError, match="8 of 8 stored replications differ"):
+    with pytest.raises(ValueError, match="differ when recomputed"):
         experiment(1e-6, inflow=1.01)
 
 
@@ -163,3 +164,50 @@ def test_a_version_2_checkpoint_opens(tmp_path):
     assert_array_equal(results, jaxfp.monte_carlo(jax.random.uniform, KEY, 12))
     assert all(path.read_bytes() == data for path, data in stored.items())
     assert len(list(folder.iterdir())) == len(stored) + 1
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_a_changed_threshold_is_refused_until_the_user_insists(tmp_path, monkeypatch, upgraded):
+    def run(threshold, n, **options):
+        def rejects(key):
+            return jax.random.normal(key) > threshold
+
+        return jaxfp.monte_carlo(rejects, KEY, n, checkpoint=tmp_path, **options)
+
+    run(1.96, 4)
+    stored = run(1.96, 400)
+    assert len(list(tmp_path.glob("batch-*"))) < 50  # the pilot's batch size is not kept
+    if upgraded:
+        monkeypatch.setattr(fingerprint, "_software", lambda: 32 * "0")
+    with pytest.raises(ValueError, match=r"another experiment.*verify=False"):
+        run(1.64, 800, batch_size=100)
+    assert_array_equal(run(1.64, 800, verify=False)[:400], stored)
+
+
+def test_the_code_of_a_callback_is_checked_by_its_results(tmp_path):
+    def run(fn):
+        def replicate(key):
+            u = jax.random.uniform(key)
+            return jax.pure_callback(fn, u, u, vmap_method="expand_dims")
+
+        return jaxfp.monte_carlo(replicate, KEY, 8, checkpoint=tmp_path)
+
+    assert_array_equal(run(np.sin), run(np.sin))
+    with pytest.raises(ValueError, match="differ when recomputed"):
+        run(np.cos)
+
+
+FINGERPRINT = """
+import jax, jaxfp
+from jaxfp._studies.experiment import Experiment
+def replicate(key):
+    problem = jaxfp.problems.PoissonMixture.simulate(key)
+    return problem.report(jaxfp.solve(problem)), jaxfp.minimize(jax.numpy.cosh, 1.0)
+for _ in range(2):
+    print(Experiment(replicate, jax.random.key(0), {}).fingerprint)
+"""
+
+
+def test_a_fingerprint_is_the_same_in_every_process():
+    lines = "".join(python(FINGERPRINT, PYTHONHASHSEED=seed) for seed in "12").splitlines()
+    assert len(lines) == 4 and len(set(lines)) == 1

@@ -116,7 +116,7 @@ def test_a_checkpoint_is_extended_shortened_and_repaired(tmp_path):
     [
         (draw, jax.random.key(8), "another key"),
         (lambda key: draw(key)["u"], KEY, "other shapes"),
-        (lambda key: draw(key) | {"u": draw(key)["u"] * (1 + 1e-9)}, KEY, "differ when recomputed"),
+        (lambda key: draw(key) | {"u": draw(key)["u"] * (1 + 1e-9)}, KEY, "its code or its data"),
     ],
 )
 def test_another_experiment_is_refused_and_left_untouched(tmp_path, other, key, reason):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .labels import encode
-from .ranks import dummy_rank, is_nested, without_singletons
+from ..._arrays.labels import encode
+from .ranks import is_nested, without_singletons
 
 
 class Clusters(NamedTuple):
@@ -36,11 +36,11 @@ class Clusters(NamedTuple):
         return functools.reduce(jnp.add, terms)
 
 
-def correction(ways: list[np.ndarray], effects: list[np.ndarray], df: int) -> float:
+def correction(ways: list[np.ndarray], effects: list[np.ndarray], regressors: int) -> float:
     """G / (G − 1) · (n − 1) / (n − k), where G is the least number of clusters.
 
-    A singleton has no residual, and counts in neither n nor G. Effects that lie within the clusters
-    count as one parameter in k.
+    Singletons are left out. k counts the regressors, a constant, and all levels but one of each
+    effect that is not nested in the clusters, whether or not some are redundant.
     """
     rows = without_singletons(effects)
     if len(rows) < len(effects[0]):
@@ -48,9 +48,9 @@ def correction(ways: list[np.ndarray], effects: list[np.ndarray], df: int) -> fl
     count = min(int(way.max(initial=0)) + 1 for way in ways)
     if count < 2:
         raise ValueError("cluster must have at least two different labels, singletons aside.")
-    nested = [effect for effect in effects if any(is_nested(effect, way) for way in ways)]
-    free = df + (dummy_rank(nested) - 1 if nested else 0)
-    return count / (count - 1) * (len(rows) - 1) / free if df > 0 else np.nan
+    counted = [effect for effect in effects if not any(is_nested(effect, way) for way in ways)]
+    free = len(rows) - regressors - 1 - sum(int(effect.max()) for effect in counted)
+    return count / (count - 1) * (len(rows) - 1) / free if free > 0 else np.nan
 
 
 def _intersection(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """How many parameters a set of dummy variables really has."""
 
-import itertools
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse import csgraph
 
 REDUNDANT = 1e-11
-# With three effects or more, the count is exact up to this many levels beside the largest effect.
-MAX_EXACT = 2000
+# A larger set of levels that only elimination could sort out is taken to have one redundancy.
+MAX_ELIMINATED = 10_000
 
 
 def dummies(codes: list[np.ndarray], weights: np.ndarray | float = 1.0) -> scipy.sparse.csr_array:
@@ -33,22 +32,50 @@ def factorise(matrix: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.nd
 def dummy_rank(codes: list[np.ndarray]) -> int:
     """The rank of the dummies of these effects, each coded from 0 without gaps.
 
-    Where that is too dear it is an upper bound, which counts the redundancies between pairs.
+    The rows are the edges of a graph on the levels of the two largest effects, whose rank is that
+    of a spanning forest. Each other edge closes a cycle, which gives an equation in the other levels.
     """
-    effects: list[np.ndarray] = []
-    for code in sorted(codes, key=lambda code: -code.max()):
-        if not any(is_nested(finer, code) for finer in effects):
-            effects.append(code)
-    levels = [int(code.max()) + 1 for code in effects]
-    if len(effects) > 2 and sum(levels[1:]) <= MAX_EXACT:
-        rest = dummies(effects[1:])
-        links = rest.T @ dummies(effects[:1], np.bincount(effects[0])[effects[0]] ** -0.5)
-        gram = (rest.T @ rest).toarray()
-        return levels[0] + len(factorise(gram - links @ links.T, gram.diagonal())[1])
-    shared = [0] * len(effects)
-    for i, j in itertools.combinations(range(len(effects)), 2):
-        shared[j] = max(shared[j], _components(effects[i], effects[j]))
-    return sum(levels) - sum(shared)
+    codes = sorted(codes, key=lambda code: -code.max())
+    if len(codes) == 1:
+        return int(codes[0].max()) + 1
+    edges = dummies(codes[:2])
+    size, (first, second) = edges.shape[1], edges.indices.reshape(-1, 2).T
+    rows = np.unique(first.astype(np.int64) * size + second, return_index=True)[1]
+    graph = scipy.sparse.csr_array((rows + 1, (first[rows], second[rows])), (size + 1, size + 1))
+    roots = np.unique(csgraph.connected_components(graph, False)[1], return_index=True)[1][:-1]
+    if len(codes) == 2:
+        return size - len(roots)
+
+    # Each level's effect, as a combination of the other levels', summed up its tree by doubling.
+    stem = scipy.sparse.csr_array((np.ones(len(roots)), (0 * roots + size, roots)), graph.shape)
+    parents = csgraph.breadth_first_order(graph + stem, size, directed=False)[1]
+    parents[size], rest = size, dummies(codes[2:])
+    links = (graph + graph.T)[np.arange(size + 1), parents]
+    signs = np.where(np.arange(size + 1) <= first.max(), 1.0, -1.0) * (links > 0)
+    paths = scipy.sparse.diags_array(signs) @ rest[links - 1]
+    while (parents != size).any():
+        paths, parents = paths + paths[parents], parents[parents]
+    return size - len(roots) + _rank(rest - paths[first] + paths[second])
+
+
+def _rank(equations: scipy.sparse.csr_array) -> int:
+    """Of whole-number equations whose coefficients add up to zero."""
+    equations.eliminate_zeros()
+    # One with two terms says that two levels are equal.
+    pairs = equations[np.diff(equations.indptr) == 2]
+    count, merged = csgraph.connected_components(pairs.T @ pairs, False)
+    if count < len(merged):
+        return len(merged) - count + _rank(equations @ dummies([merged]))
+    gram = (equations.T @ equations).tocsr()
+    parts, rank = csgraph.connected_components(gram, False)[1], 0
+    for part in np.flatnonzero(np.bincount(parts) > 1):
+        levels = np.flatnonzero(parts == part)
+        block = gram[levels][:, levels]
+        is_small = len(levels) <= MAX_ELIMINATED
+        rank += (
+            len(factorise(block.toarray(), block.diagonal())[1]) if is_small else len(levels) - 1
+        )
+    return rank
 
 
 def is_nested(codes: np.ndarray, outer: np.ndarray) -> bool:
@@ -66,15 +93,3 @@ def without_singletons(codes: list[np.ndarray]) -> np.ndarray:
         if shared.all():
             return rows
         rows, codes = rows[shared], [code[shared] for code in codes]
-
-
-def _components(first: np.ndarray, second: np.ndarray) -> int:
-    """The number of sets of rows that no label of either effect links."""
-    from scipy.sparse.csgraph import connected_components
-
-    # Each row links its second label to that of one row with the same first label.
-    home, size = np.zeros(first.max() + 1, second.dtype), int(second.max()) + 1
-    home[first] = second
-    moves = np.flatnonzero(home[first] != second)
-    edges = np.ones(len(moves), bool), (home[first[moves]], second[moves])
-    return connected_components(scipy.sparse.coo_array(edges, (size, size)), directed=False)[0]

@@ -114,7 +114,7 @@ class _TrustRegionMethod(AbstractMinimizer):
         assert point.gradient is not None
         size = jnp.maximum(abs(point.x), state.typical_x / 10)
         # On a straight slope: the scale for which Newton's step would be the entry's own size.
-        straight = jnp.sqrt(abs(point.gradient) / jnp.where(size > 0, size, 1))
+        straight = jnp.sqrt(abs(point.gradient)) / jnp.sqrt(jnp.where(size > 0, size, 1))
         scale = jnp.where(scale > 0, scale, straight)
         # An entry that hardly matters yet would be thrown far, onto a plateau with no way back.
         least = jnp.minimum(norm(scale * point.x) / (10 * size), eps**-0.2 * scale)

@@ -1,0 +1,64 @@
+"""The time to trace and compile derivatives, minimisers and `accelerate`, each beside its peer."""
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optax
+import optimistix
+from common import compiled, heading, row, show
+from derivatives import diffusion, ours, theirs
+
+import jaxfp
+
+TIMES = np.linspace(0, 4, 30)
+
+
+def residuals(x, _=None):
+    return x[0] * jnp.exp(-x[1] * TIMES) + x[2] - np.exp(-TIMES)
+
+
+def squares(x, _=None):
+    return jnp.sum(residuals(x) ** 2)
+
+
+def training_step(optimizer):
+    def step(x):
+        # The state must depend on the input, as a saved one does.
+        state = jax.lax.optimization_barrier(optimizer.init(x))
+        return optimizer.update(jax.grad(lambda x: jnp.sum(jnp.tanh(x @ x) ** 2))(x), state, x)
+
+    return step
+
+
+def cases():
+    for size in (3, 200, 100_000):
+        x0, linear = jnp.zeros(size), lineax.LU() if size < 1000 else lineax.BiCGStab(1e-9, 1e-12)
+        pair = map(jax.grad, (ours(diffusion, x0), theirs(diffusion, x0, linear)))
+        yield f"A gradient, {size:,} unknowns", "Optimistix", *pair, x0
+    bfgs, levenberg = optimistix.BFGS(1e-9, 1e-9), optimistix.LevenbergMarquardt(1e-9, 1e-9)
+    for name, solver in (("`minimize`", None), ("`minimize` by `BFGS`", jaxfp.BFGS())):
+        pair = (
+            lambda x, solver=solver: jaxfp.minimize(squares, x, solver=solver).x,
+            lambda x: optimistix.minimise(squares, bfgs, x).value,
+        )
+        yield name, "its BFGS", *pair, jnp.ones(3)
+    pair = (
+        lambda x: jaxfp.least_squares(residuals, x).x,
+        lambda x: optimistix.least_squares(residuals, levenberg, x).value,
+    )
+    yield "`least_squares`", "its Levenberg–Marquardt", *pair, jnp.ones(3)
+    inner = optax.adam(1e-3)
+    pair = map(training_step, (jaxfp.optax.accelerate(inner), inner))
+    yield "`accelerate(adam)`", "`adam`", *pair, jnp.ones((30, 30))
+
+
+if __name__ == "__main__":
+    heading("Compile time", "Case", "jaxfp", "Against", "Its time", "Ratio")
+    compiled(jnp.sin, 1.0)
+    for name, peer, *pair, x in cases():
+        seconds = []
+        for fn in pair:
+            jax.clear_caches()
+            seconds.append(compiled(fn, x)[1])
+        row(name, show(seconds[0]), peer, show(seconds[1]), f"{seconds[0] / seconds[1]:.1f}×")
