@@ -95,6 +95,6 @@ def test_the_rank_of_sparse_designs(effects, monkeypatch):
         rank = np.linalg.matrix_rank(all_dummies(codes))
         assert ranks.dummy_rank(codes) == rank
         with monkeypatch.context() as large:
-            large.setattr(ranks, "MAX_EXACT", 0)
+            large.setattr(ranks, "MAX_ELIMINATED", 0)
             most = sum(code.max() + 1 for code in codes) - 3 * (effects - 1)
             assert rank <= ranks.dummy_rank(codes) <= most

@@ -33,7 +33,7 @@ def dummy_rank(codes: list[np.ndarray]) -> int:
     """The rank of the dummies of these effects, each coded from 0 without gaps.
 
     The rows are the edges of a graph on the levels of the two largest effects, whose rank is that
-    of a spanning forest. Each other edge closes a cycle, which gives an equation in the other levels.
+    of a spanning forest. Each other edge closes a cycle, and so gives an equation in the rest.
     """
     codes = sorted(codes, key=lambda code: -code.max())
     if len(codes) == 1:

@@ -28,7 +28,11 @@ class DescentState(NamedTuple):
 
 
 class Descent(AbstractMinimizer):
-    """Presents x ↦ clip(x − α∇f(x)) to a fixed-point solver, and keeps α in a useful range."""
+    """Presents x ↦ clip(x − α∇f(x)) to a fixed-point solver, and keeps α in a useful range.
+
+    Under `ACX`, α shrinks when σ is below 1 and grows when it is above 2. The paper prints this
+    rule the other way round; only this way reproduces its tables.
+    """
 
     honours_bounds = True
 

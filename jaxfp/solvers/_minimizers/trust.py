@@ -242,6 +242,7 @@ class LevenbergMarquardt(_TrustRegionMethod):
 
     total: ClassVar[str | None] = "squares"
     memory: ClassVar[float] = 1.0
+    _uses_hessian: ClassVar[bool] = False  # only at times
 
     def init(self, x: Array, context: Any) -> TrustState:
         images, no, zero = (
@@ -271,9 +272,15 @@ class LevenbergMarquardt(_TrustRegionMethod):
         )
         poor |= state.is_near & (found < state.extra.rank)
         poor = (poor | (state.extra.second_order & (share < 0.01))) & ~_is_perfect(model, eps)
-        model, calls = update_if(
-            poor, lambda _: newton_model(point, context, rescale), (model, jnp.int32(0))
-        )
+        calls = jnp.int32(0)
+        if context.holds_a_loop:  # its Hessian would take longer to compile than all the rest
+            poor = jnp.bool_(False)
+        else:
+            model, calls = update_if(
+                poor,
+                lambda _: newton_model(point._replace(hvp=context.hvp(point.x)), context, rescale),
+                (model, calls),
+            )
         # Where J is singular, only a clear curvature of the residuals can make a minimum.
         firm = (model.spectrum.curvatures > eps**0.5 * model.spectrum.top).sum(dtype=jnp.int32)
         rank = jnp.maximum(found - (~spectrum.live).sum(dtype=jnp.int32), state.extra.rank)
