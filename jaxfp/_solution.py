@@ -138,10 +138,7 @@ class Solution(eqx.Module):
         return "\n".join(f"{status.name}{share}: {self._advice(status)}" for status, share in pairs)
 
     def _advice(self, status: Status) -> str:
-        if status != Status.NONFINITE or not vars(self).get("_culprits"):
-            return ADVICE[status]
-        where = ", ".join(vars(self)["_culprits"][:6])
-        return f"The function is finite, but its derivative in {where} is not. {UNUSED_BRANCH}"
+        return vars(self).get("_diagnosis") or ADVICE[status]
 
     def __repr__(self) -> str:
         fields = self.status, self.residual, self.n_maps, self.objective, self.x
@@ -185,6 +182,12 @@ def _brief(tree: PyTree) -> str:
         return Text(np.array2string(np.asarray(leaf), precision=7).replace("\n", ""))
 
     return repr(jax.tree.map(show, tree))
+
+
+def diagnose(solution: Solution, text: str | None) -> None:
+    """Have the message give this cause of a failure, in place of the general advice."""
+    if text:
+        vars(solution)["_diagnosis"] = text
 
 
 def announce(solution: Solution, throw: bool) -> Solution:

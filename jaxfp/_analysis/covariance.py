@@ -75,7 +75,7 @@ def estimate_covariance(args: tuple[Any, ...], question: Question) -> Report:
     by_hessian = kind in ("hessian", "sandwich")
     if kind != "hessian":
         if (
-            sum(map(jnp.size, jax.tree.leaves(jax.eval_shape(lambda: user.raw_objective(x)[0]))))
+            sum(v.size for v in jax.tree.leaves(jax.eval_shape(lambda: user.raw_objective(x)[0])))
             == 1
         ):
             raise ValueError(

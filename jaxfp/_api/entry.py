@@ -19,7 +19,7 @@ from .._loop.loop import Loop
 from .._loop.minimum import Minimum
 from .._loop.root import LargeRoot, SmallRoot
 from .._loop.stopping import RelativeChange, Residual, Rule, as_rule
-from .._solution import Solution, Status, announce
+from .._solution import UNUSED_BRANCH, Solution, Status, announce, diagnose
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
 from ..solvers._minimizers.default import EXACT
@@ -297,11 +297,14 @@ def _with_culprit(solution: Solution, user: UserFunctions, jit: bool) -> Solutio
     else:
         return solution
     leaves = user.space.numbers(user.space.unflatten(gradient))
-    vars(solution)["_culprits"] = [
+    names = [
         name + "".join(f"[{i}]" for i in index)
         for name, leaf in zip(user.space.names, leaves, strict=True)
         for index in np.argwhere(~np.isfinite(leaf))[:3]
     ]
+    if where := ", ".join(names[:6]):
+        text = f"The function is finite, but its derivative in {where} is not. {UNUSED_BRANCH}"
+        diagnose(solution, text)
     return solution
 
 

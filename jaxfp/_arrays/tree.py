@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,10 +23,19 @@ def leaf_names(name: str, tree: PyTree) -> list[str]:
     return [name + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
-def are_numbers(leaves: list[Any]) -> list[bool]:
-    """Which leaves are unknowns. Beside those, a Python flag is a setting and not a number."""
-    numbers = [is_number(leaf) for leaf in leaves]
-    return numbers if any(numbers) else [isinstance(leaf, bool) for leaf in leaves]
+def are_unknowns(tree: PyTree) -> list[bool]:
+    """Which leaves are solved for. Beside those, a flag or a model's integer is a setting."""
+    leaves, flags = jax.tree.leaves(tree), []
+    for node in jax.tree.leaves(tree, lambda node: isinstance(node, eqx.Module)):
+        is_model = isinstance(node, eqx.Module)
+        flags += [is_number(v) and (not is_model or _is_inexact(v)) for v in jax.tree.leaves(node)]
+    numbers = list(map(is_number, leaves))
+    return next(filter(any, (flags, numbers)), [isinstance(leaf, bool) for leaf in leaves])
+
+
+def _is_inexact(number: Any) -> bool:
+    dtype = number.dtype if hasattr(number, "dtype") else np.asarray(number).dtype
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def is_number(leaf: Any) -> bool:
@@ -53,7 +63,7 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
     leaves, treedef = jax.tree.flatten(tree)
     if not leaves:
         raise ValueError(f"{name} has no leaves: give an array, a number or a PyTree of them.")
-    if not any(numbers := are_numbers(leaves)):
+    if not any(numbers := are_unknowns(tree)):
         raise TypeError(
             f"{name} must be a real or complex number or array, or a PyTree that holds one, but "
             f"{leaf_names(name, tree)[0]} is of type {type(leaves[0]).__name__}."
@@ -80,7 +90,7 @@ class Space:
     @classmethod
     def of(cls, tree: PyTree) -> "Space":
         leaves, treedef = jax.tree.flatten(tree)
-        flags = are_numbers(leaves)
+        flags = are_unknowns(tree)
         places = tuple(index for index, flag in enumerate(flags) if flag)
         numbers = [leaves[index] for index in places]
         return cls(
@@ -219,6 +229,14 @@ class Space:
                 f"{jax.tree.structure(tree)}. If it returns a pair (x, aux), pass has_aux=True. "
                 "A list is a PyTree of separate leaves: for one vector, use jnp.array(x0)."
             )
+        for index, (old, new) in enumerate(
+            zip(self.others, self.treedef.flatten_up_to(tree), strict=True)
+        ):
+            if source == "fn" and is_number(old) and is_number(new) and _is_inexact(new):
+                raise TypeError(
+                    f"fn changes {leaf_names('x0', tree)[index]}, but the integers of a model are "
+                    "settings and not unknowns. Start it from a float."
+                )
         for index, (leaf, shape) in enumerate(zip(self.numbers(tree), self.shapes, strict=True)):
             if np.shape(leaf) != shape:
                 raise ValueError(

@@ -73,10 +73,14 @@ def nan_tangent(failed: Array, like: Array, moving: Moving) -> Array:
     def poison(_: Any, v: Array) -> Array:
         return vary(jnp.where(failed & (v != 0), jnp.nan, 0).astype(like.dtype), axes)
 
-    # The operator depends on the primal in form only, so that higher derivatives are NaN too.
+    # The operator depends on the primal in form only, so that higher derivatives are NaN too,
+    # except where a zero was passed on.
     one = 1 + 0 * total(moving.values)
     b = jnp.broadcast_to(total(moving.changes), like.shape).astype(like.dtype)
     axes = varying_axes((b, like, failed))
     return jax.lax.custom_linear_solve(
-        lambda v: v * one.astype(v.dtype), vary(b, axes), poison, symmetric=True
+        lambda v: v * jnp.where(v != 0, one.astype(v.dtype), 1),
+        vary(b, axes),
+        poison,
+        symmetric=True,
     )

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._floats import as_array
 from .program import Program, as_program
 from .sharding import automatically, mesh_of, retyped
 
@@ -49,7 +50,7 @@ class _Split:
     def of(cls, tree: PyTree, kinds: Any = _NUMBERS, count: float = math.inf) -> "_Split":
         """Among the first `count` leaves, Python numbers of these `kinds` count as arrays."""
         leaves, treedef = jax.tree.flatten(tree)
-        leaves = [np.asarray(v) if hasattr(type(v), "to_numpy") else v for v in leaves]  # pandas
+        leaves = [as_array(v, "args") if hasattr(type(v), "to_numpy") else v for v in leaves]
         fixed = tuple(
             None if isinstance(leaf, _ARRAYS) or (index < count and type(leaf) in kinds) else leaf
             for index, leaf in enumerate(leaves)

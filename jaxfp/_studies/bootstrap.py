@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from .._analysis.summary import answers
 from .._arrays.labels import encode
 from .._checks import whole_number
+from .._floats import as_array
 from .._report import Report
 from ..problems._support.data import choice, same_rows
 from ..problems._support.matching import matched
@@ -104,7 +105,8 @@ def _on_rows(fit: Callable[[PyTree], PyTree], data: PyTree, cluster: Any) -> tup
     )
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in pairs}
     *leaves, cluster = matched(**named, cluster=cluster)
-    leaves = [jnp.asarray(np.asarray(leaf)) if np.ndim(leaf) else leaf for leaf in leaves]
+    given = zip(named, leaves, strict=True)
+    leaves = [jnp.asarray(as_array(leaf, name)) if np.ndim(leaf) else leaf for name, leaf in given]
     arrays = {name: leaf for name, leaf in zip(named, leaves, strict=True) if np.ndim(leaf)}
     same_rows(**arrays, cluster=cluster)
     count = max(map(len, arrays.values()), default=0)

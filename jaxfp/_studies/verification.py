@@ -52,7 +52,7 @@ def differing(
             continue
         if solves and leaf.field == "x":
             slack = slack + _error(experiment, leaf.home, stored, fresh)
-        agree = np.isclose(old, new, 0, slack, equal_nan=True).all(1)
+        agree = np.isclose(old, new, 0, np.nan_to_num(slack), equal_nan=True).all(1)
         if agree.mean() < (1 if not solves else NUMBERS if leaf in floats else FLAGS):
             return leaf.path
     return None

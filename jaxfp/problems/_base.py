@@ -80,8 +80,8 @@ class Problem(eqx.Module):
             fields[name] = jnp.where(sol.converged, fields[name], jnp.nan)
         return Report(type(self).__name__, labels, converged=sol.converged, **fields)
 
-    def _review(self, sol: Solution) -> None:
-        """Warn of whatever in a solution, which may be traced, its user should doubt."""
+    def _diagnosis(self, sol: Solution) -> str | None:
+        """Why this concrete fit failed, if the model can tell."""
         return None
 
     def _has(self, method: str) -> bool:

@@ -30,7 +30,8 @@ class BradleyTerry(Problem):
     Args:
         wins: `wins[i, j]` counts i beating j. A DataFrame's columns name the teams, and its
             rows are matched to them by label.
-        reference: The team whose strength is fixed at 1.
+        reference: The team whose strength is fixed at 1; by default the first. A number is a
+            position, unless the teams are labelled by numbers.
     """
 
     wins: Array
@@ -38,16 +39,19 @@ class BradleyTerry(Problem):
     reference: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
-    def __init__(self, wins: Any, reference: int | str = 0) -> None:
+    def __init__(self, wins: Any, reference: int | str | None = None) -> None:
         wins = square(wins, "wins")
         table, self.names = read(wins, "wins", 2, nonnegative=True), column_names(wins)
         if table.shape[0] != table.shape[1] or len(table) < 2:
             raise ValueError(
                 f"wins must be square, for two teams or more, not of shape {table.shape}."
             )
-        if self.names is not None and reference in self.names:
-            reference = self.names.index(str(reference))
-        self.reference = whole_number(reference, "reference", 0)
+        names = self.names or ()
+        if str(reference) in names:
+            reference = names.index(str(reference))
+        elif isinstance(reference, str) or (reference is not None and any(map(str.isdigit, names))):
+            raise ValueError(f"reference: no team is labelled {reference!r}.")
+        self.reference = whole_number(reference or 0, "reference", 0)
         if self.reference >= len(table):
             raise ValueError(f"reference must be below the number of teams, {len(table)}.")
         if not is_traced(table):

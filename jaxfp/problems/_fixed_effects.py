@@ -12,6 +12,7 @@ from jax import Array
 
 from .._arrays.labels import encode
 from .._arrays.small import matmul
+from .._floats import column_label, column_names
 from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._solution import Solution
@@ -21,9 +22,8 @@ from ._base import Problem, by_precision
 from ._projections import Projections
 from ._support.clusters import Clusters, correction
 from ._support.data import first_dependent, is_traced, read, same_rows
-from ._support.floats import column_label, column_names
 from ._support.labels import label_columns
-from ._support.matching import as_remembered, fingerprints, matched_columns
+from ._support.matching import hashed_index, in_hashed_order, matched
 from ._support.ranks import dummy_rank
 
 
@@ -55,14 +55,15 @@ class FixedEffects(Problem):
     names: tuple[str, ...] | None = eqx.field(static=True)
     # The levels that the others span, beyond the one of each effect that the constant does.
     redundant: int = eqx.field(default=0, static=True)
-    index: Any = None  # fingerprints of the rows' labels, by which clusters are matched
+    index: Any = None  # hashes of the rows' labels, by which clusters are matched
 
     def __init__(
         self, y: Any, x: Any, groups: Any, weights: Any = None, precondition: bool | None = None
     ) -> None:
         labels = label_columns(groups, "groups", operator.length_hint(y))
-        self.index = fingerprints(y, x, weights, *labels.values())
-        labels, (y, x, weights) = matched_columns(labels, y=y, x=x, weights=weights)
+        self.index = hashed_index(y, x, weights, *labels.values())
+        y, x, weights, *ordered = matched(y=y, x=x, weights=weights, **labels)
+        labels = dict(zip(labels, ordered, strict=True))
         outcomes, self.y_shape = read(y, "y", 2, centred=True), np.shape(y)[1:]
         regressors = outcomes[:, :0] if x is None else read(x, "x", 2, centred=True)
         self.names = column_names(x)
@@ -168,7 +169,7 @@ class FixedEffects(Problem):
     def _read_clusters(self, cluster: Any) -> list[np.ndarray]:
         labels = label_columns(cluster, "cluster", len(self.weights))
         same_rows(y=self.weights, **labels)
-        return [encode(as_remembered(c, self.index, name, "y"), name) for name, c in labels.items()]
+        return [encode(in_hashed_order(c, self.index, k, "y"), k) for k, c in labels.items()]
 
     def _require_variation(self, gram: np.ndarray, threshold: float) -> None:
         absorbed = np.flatnonzero(np.diagonal(gram) <= threshold)

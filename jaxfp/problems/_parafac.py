@@ -1,5 +1,6 @@
 """The PARAFAC, or canonical polyadic, decomposition by alternating least squares: Doornik §6.3."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays.bounds import Bounds
 from .._arrays.small import matmul, solve_gram
 from .._checks import whole_number
+from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
 from ..solvers._auto import Auto
 from ._base import Problem, by_precision, compiled, seeded
-from ._support.cautions import caution
 from ._support.contractions import Partial, residual_sum_of_squares
 from ._support.data import is_traced, on_device, read
 from ._support.matching import like_table
@@ -31,6 +33,22 @@ NONNEGATIVE_PASSES, ALIGNING_SWEEPS, TRIAL_SWEEPS = 3, 5, 3
 CANCELLED = 0.1
 
 
+def _without_needless_mask(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A mask costs `rank` times the work, and only the run shows whether traced data need one."""
+
+    @functools.wraps(method)
+    def choose(self: "Parafac", *args: Any, **kwargs: Any) -> Any:
+        if self.has_gaps is None:
+            return method(self, *args, **kwargs)
+        gappy, whole = copy.copy(self), copy.copy(self)
+        vars(gappy).update(has_gaps=None)
+        vars(whole).update(has_gaps=None, mask=None)
+        ways = (functools.partial(method, problem, *args, **kwargs) for problem in (gappy, whole))
+        return cond(batch_max(self.has_gaps), *ways)
+
+    return choose
+
+
 class Parafac(Problem):
     """A tensor as a sum of `rank` outer products.
 
@@ -40,38 +58,47 @@ class Parafac(Problem):
     tensor, and so is `(None, list(sol.x))`.
 
     A tensor may have no best approximation of a given rank. Components then grow without limit and
-    cancel each other. The report marks them as `diverging`, and a warning names them.
+    cancel each other. The fit is then not converged, and its message and `diverging` name them.
 
     Args:
         tensor: An array of two modes or more. NaN marks a missing entry.
         rank: The number of components.
-        nonnegative: Keep the factors nonnegative.
-        mask: True where an entry is observed. Traced data need it, as NaN cannot be seen there.
+        nonnegative: `True` keeps every factor nonnegative, and a list of modes keeps theirs so.
+        mask: True where an entry is observed. For traced data, `True` alone promises that none is
+            missing, which shortens compilation.
     """
 
     data: Array  # with its modes in `order`, and zero where missing
     mask: Array | None
+    has_gaps: Array | None  # for traced data that came with no mask
     total: Array
     rank: int = eqx.field(static=True)
-    nonnegative: bool = eqx.field(static=True)
+    nonnegative: tuple[bool, ...] = eqx.field(static=True)  # for each mode in `order`
     order: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, tensor: Any, rank: int, nonnegative: bool = False, mask: Any = None) -> None:
+    def __init__(self, tensor: Any, rank: int, nonnegative: Any = False, mask: Any = None) -> None:
         data = read(tensor, "tensor", None, allow="nan")
         if data.ndim < 2:
             raise ValueError(f"tensor must have at least two modes, not shape {data.shape}.")
-        self.rank, self.nonnegative = whole_number(rank, "rank", 1), bool(nonnegative)
-        if mask is not None:
+        self.rank, self.order = whole_number(rank, "rank", 1), _cheapest_order(data.shape)
+        modes = range(data.ndim * bool(nonnegative)) if np.ndim(nonnegative) == 0 else nonnegative
+        modes = [whole_number(m, "A mode in nonnegative", 0, data.ndim - 1) for m in modes]
+        self.nonnegative = tuple(mode in modes for mode in self.order)
+        self.has_gaps = jnp.isnan(data).any() if is_traced(data) and mask is None else None
+        if mask is True:
+            mask = None
+        elif mask is not None:
             mask = read(like_table(mask, tensor, "mask", "tensor"), "mask", None) != 0
             if mask.shape != data.shape:
                 raise ValueError(f"mask must have shape {data.shape}, not {mask.shape}.")
-        self.order = _cheapest_order(data.shape)
         self.data = on_device(data, tensor).transpose(self.order)
         self.total = _sum_of_squares(self.data)
-        if not is_traced(data) and (
-            np.isnan(data).any() if is_traced(self.total) else np.isnan(float(self.total))
-        ):
-            mask = ~np.isnan(data) & (True if mask is None else mask)
+        if is_traced(data):
+            looks = self.has_gaps is not None or mask is not None
+        else:
+            looks = np.isnan(data if is_traced(self.total) else np.asarray(self.total)).any()
+        if looks:
+            mask = (data == data) & (True if mask is None else mask)
         self.mask = None
         if mask is not None:
             _require_observations(mask)
@@ -110,8 +137,9 @@ class Parafac(Problem):
                 / jnp.linalg.norm(errors)
                 * errors
             )
-        return cls(tensor, rank)
+        return cls(tensor, rank, mask=True)
 
+    @_without_needless_mask
     def init(self, key: Array | None = None) -> Factors:
         """Random factors on the scale of the data, or without a key the better of two guesses.
 
@@ -122,8 +150,6 @@ class Parafac(Problem):
         shape, fixed = self.data.shape, jax.lax.stop_gradient(self)
         draws = jax.random.uniform(seeded(key), (sum(shape), self.rank), self.data.dtype)
         positive = jnp.split(draws, np.cumsum(shape[:-1]))
-        if self.nonnegative:
-            return self._scaled(positive)
         spread = signed = [_unit(2 * f - 1) for f in positive]
         if key is None:
             spread = fori_loop(ALIGNING_SWEEPS, lambda _, f: fixed._sweep(f, fixed._align), signed)
@@ -136,9 +162,11 @@ class Parafac(Problem):
         gathered = [f[:, :1] + 0.3 * noise for f, noise in zip(spread, signed, strict=True)]
         return fixed._better(fixed._scaled(spread), fixed._scaled(gathered))
 
+    @_without_needless_mask
     def update(self, x: Factors) -> Factors:
         return self._restored(_balanced(self._sweep([x[mode] for mode in self.order], self._fit)))
 
+    @_without_needless_mask
     def objective(self, x: Factors) -> Array:
         factors = [x[mode] for mode in self.order]
 
@@ -162,21 +190,31 @@ class Parafac(Problem):
         return Auto(use_objective=False)
 
     @property
-    def bounds(self) -> tuple[float, None] | None:
-        return (0.0, None) if self.nonnegative else None
+    def tol(self) -> Rule:
+        """The zeros of a sparse factor hold the others' rounding errors, and need no digits."""
+        size = jax.lax.stop_gradient(self.total) ** (0.5 / self.data.ndim)
+        return Accurate(scale=0.01 * size / max(self.data.shape) ** 0.5)
 
-    def report(self, sol: Solution) -> Report:
-        self._review(sol)
-        return self._summary(sol)
+    @property
+    def bounds(self) -> Bounds | None:
+        lower = self._restored([0.0 if flag else None for flag in self.nonnegative])
+        return Bounds(0.0 if all(self.nonnegative) else lower) if any(self.nonnegative) else None
 
-    def _review(self, sol: Solution) -> None:
-        diverging = [] if is_traced(sol.x) else np.flatnonzero(self._diverging(sol.x, np)).tolist()
-        if diverging:
-            caution(
-                f"Components {diverging}, largest first, are diverging: they nearly cancel each "
-                f"other, so their weights mean little, and no best fit of rank {self.rank} may "
-                "exist. Try another start, another rank, or nonnegative=True."
-            )
+    def _rule(self, tol: Any) -> Rule:
+        """Diverging components meet any tolerance on the residual, but never the default rule."""
+        return self.tol if tol is None else super()._rule(tol)
+
+    def _lacks_estimate(self, x: Factors, converged: Array) -> Array:
+        return converged & self._diverging(x, jnp).any()
+
+    def _diagnosis(self, sol: Solution) -> str | None:
+        if not (diverging := np.flatnonzero(self._diverging(sol.x, np)).tolist()):
+            return None
+        return (
+            f"Components {diverging}, largest first, are diverging: they nearly cancel each other, "
+            f"and no best fit of rank {self.rank} may exist. Try another start, another rank, "
+            "nonnegative=True, or more maps under the default tol."
+        )
 
     def _diverging(self, x: Factors, xp: Any) -> Any:
         """For each component, largest first, whether it is one of a set that nearly cancels."""
@@ -191,7 +229,7 @@ class Parafac(Problem):
         return ((mixes > 0.2) & cancels).any(1)[xp.argsort(-weights)]
 
     @compiled
-    def _summary(self, sol: Solution) -> Report:
+    def report(self, sol: Solution) -> Report:
         norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in sol.x])
         order = jnp.argsort(-norms.prod(0))
         factors = [
@@ -203,16 +241,17 @@ class Parafac(Problem):
             rss=rss,
             explained=1 - rss / self.total,
             weights=norms.prod(0)[order],
-            diverging=self._diverging(jax.lax.stop_gradient(sol.x), jnp),
+            diverging=self._diverging(jax.lax.stop_gradient(sol.x), jnp) & ~sol.converged,
             factors=factors,
         )
 
-    def _restored(self, factors: list[Array]) -> Factors:
+    def _restored(self, factors: list[Any]) -> Factors:
         return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
 
     def _scaled(self, factors: list[Array]) -> Factors:
         size = (self.total / self.rank) ** (0.5 / len(factors))
-        return self._restored([size * _unit(f) for f in factors])
+        signs = abs if any(self.nonnegative) else jnp.asarray
+        return self._restored([size * signs(_unit(f)) for f in factors])
 
     def _better(self, *starts: Factors) -> Factors:
         """The start that fits best after a few sweeps, with those sweeps done."""
@@ -248,13 +287,23 @@ class Parafac(Problem):
         """Least squares for one factor, from a contraction in which the modes `left` remain."""
         remaining, axis = [factors[m] for m in left], left.index(mode)
         target = partial[0].contract(remaining, axis)
-        improve = _coordinate_passes if self.nonnegative else _least_squares
+        improve = _coordinate_passes if self.nonnegative[mode] else _least_squares
         if partial[1] is None:
             grams = [matmul(f.T, f) for m, f in enumerate(factors) if m != mode]
-            return improve(functools.reduce(jnp.multiply, grams), target.T, factors[mode].T).T
-        # With entries missing, each row has normal equations of its own.
-        by_row = partial[1].contract([_pairs(f) for f in remaining], axis)
-        return jax.vmap(improve)(by_row.reshape(-1, self.rank, self.rank), target, factors[mode])
+            gram = functools.reduce(jnp.multiply, grams)
+            new = improve(gram, target.T, factors[mode].T).T
+        else:  # each row has normal equations of its own
+            gram = partial[1].contract([_pairs(f) for f in remaining], axis)
+            gram = gram.reshape(-1, self.rank, self.rank)
+            new = jax.vmap(improve)(gram, target, factors[mode])
+        if not self.nonnegative[mode]:
+            return new
+        new = jnp.where(new > jnp.finfo(new.dtype).eps ** 0.8 * new.max(0), new, 0)  # mere rounding
+        # A component that vanished could never return. It is kept, small, on the row where it would
+        # do least harm, and from there the other modes find an entry that is still underfitted.
+        slopes = target - matmul(new[:, None], gram)[:, 0]
+        revived = jax.nn.one_hot(slopes.argmax(0), len(new), axis=0, dtype=new.dtype)
+        return jnp.where(new.any(0), new, 1e-3 * factors[mode].max(0) * revived)
 
 
 def _least_squares(gram: Array, target: Array, old: Array) -> Array:
@@ -273,11 +322,7 @@ def _coordinate_passes(gram: Array, target: Array, old: Array) -> Array:
         step = (target[k] - matmul(gram[k], factor)) / jnp.where(gram[k, k] > 0, gram[k, k], 1)
         return factor.at[k].set(jnp.maximum(factor[k] + step, 0))
 
-    new = fori_loop(NONNEGATIVE_PASSES * rank, improve, old)
-    if old.ndim == 1:
-        return new
-    # A component that vanished could never return, so it only fades.
-    return jnp.where(new.any(1, keepdims=True), new, 1e-3 * old)
+    return fori_loop(NONNEGATIVE_PASSES * rank, improve, old)
 
 
 def _balanced(factors: list[Array]) -> list[Array]:

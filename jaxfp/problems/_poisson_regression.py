@@ -86,4 +86,6 @@ class PoissonRegression(SmoothRegression):
 
     def _lacks_estimate(self, x: Array, converged: Array) -> Array:
         means = self._means(x)
-        return runs_off(self.x, means, matmul(means - self.y, self.x), converged)
+        gradient = matmul(means - self.y, self.x)
+        step = divide_by(whitener(self.x, means), gradient)
+        return runs_off(matmul(self.x, step), step, gradient, converged)

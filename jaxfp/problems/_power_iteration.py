@@ -27,10 +27,12 @@ class PowerIteration(Problem):
     """The real eigenvalue of largest modulus, and its eigenvector.
 
     `x` is a unit vector, and `update` applies the matrix twice. So no multiplier is negative, and a
-    forward extrapolation can only amplify the dominant direction. If two eigenvalues ±λ tie, or a
-    complex pair is larger than any real one, the status is `NO_ESTIMATE`. A symmetric matrix has
-    the objective −‖Ax‖ / ‖x‖. The report has `eigenvalue`, `eigenvector` and `error`, which is
-    ‖Ax − λx‖.
+    forward extrapolation can only amplify the dominant direction; the ACX paper applies it once.
+    A nonnegative matrix is shifted for the second product, which gives the Perron vector even of a
+    bipartite or periodic graph. For any other, if two eigenvalues ±λ tie, or a complex pair is
+    larger than any real one, the status is `NO_ESTIMATE`. A symmetric matrix has the objective
+    −‖Ax‖ / ‖x‖, or if it is nonnegative −x′Ax / x′x. The report has `eigenvalue`, `eigenvector`
+    and `error`, which is ‖Ax − λx‖.
 
     Args:
         matrix: A square matrix, dense or sparse (SciPy or JAX), or a function `v -> A @ v`.
@@ -39,6 +41,7 @@ class PowerIteration(Problem):
     """
 
     matrix: Array | SparseMatrix | Callable[[Array], Array]
+    nonnegative: Array
     size: int = eqx.field(static=True)
     symmetric: bool = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
@@ -52,7 +55,7 @@ class PowerIteration(Problem):
                 whole_number(size, "size", 1),
                 jnp.result_type(float),
             )
-            self.symmetric = bool(symmetric)
+            self.symmetric, self.nonnegative = bool(symmetric), jnp.bool_(False)
             return
         given = matrix
         if hasattr(matrix, "nse"):
@@ -69,6 +72,8 @@ class PowerIteration(Problem):
             matrix = SparseMatrix.of(matrix)
         self.matrix = matrix if isinstance(matrix, SparseMatrix) else on_device(matrix, given)
         self.size, self.dtype = matrix.shape[0], self.matrix.dtype
+        entries = matrix.values if isinstance(matrix, SparseMatrix) else matrix
+        self.nonnegative = (entries if is_traced(entries) else np.asarray(entries)).min() >= 0
 
     @classmethod
     def simulate(cls, key: Array, n: int = 1000, density: float = 0.1) -> "PowerIteration":
@@ -87,13 +92,16 @@ class PowerIteration(Problem):
         return x / two_norm(x)
 
     def update(self, x: Array) -> Array:
-        for _ in range(2):
-            x = self._times(x)
-            x = x / two_norm(x)
-        return x
+        x = self._times(x)
+        x = x / two_norm(x)
+        image = self._times(x)
+        x = image / two_norm(image) + self.nonnegative * x
+        return x / two_norm(x)
 
     def objective(self, x: Array) -> Array:
-        return -two_norm(self._times(x)) / two_norm(x)
+        x = x / two_norm(x)
+        image = self._times(x)
+        return -jnp.where(self.nonnegative, dot(x, image), two_norm(image))
 
     @property
     def solver(self) -> ACX:
@@ -131,7 +139,11 @@ class PowerIteration(Problem):
         bound = jnp.where(converged, size * (1 + by_precision(x, 1e-6, 1e-3)) + 100 * error, 0)
         start = beside(jax.random.normal(seeded(None), x.shape, x.dtype))
         rival = outermost(lambda v: beside(self._times(v)), start, bound)
-        return mixed | (rival.is_settled & (rival.modulus > bound) & (converged | ~rival.is_real))
+        return mixed | (
+            rival.is_settled
+            & (rival.modulus > bound)
+            & (converged | ~(rival.is_real | self.nonnegative))
+        )
 
 
 def _is_symmetric(matrix: Any) -> bool:

@@ -10,7 +10,9 @@ from jax import Array
 
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs
+from .._floats import column_label
 from .._loop.stopping import Accurate, Rule
+from .._solution import Solution, Status
 from ..solvers._auto import Auto
 from ..solvers._base import Evaluation, Finding, accelerates
 from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
@@ -47,13 +49,6 @@ class Regression(Problem):
             kept = (gains * LOST * np.finfo(basis.dtype).eps < 1) & (norms > 0)
             require_full_rank(np.diag(kept.astype(basis.dtype)), "x", self.names)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before `basis` existed has what it is made from."""
-        if "basis" not in state:
-            basis = whitener(state["x"], state.get("weights"), 4 * state.get("ridge", 0.0))
-            state = state | {"basis": basis}
-        self.__dict__.update(state)
-
     def objective(self, x: Array) -> Array:
         return self.terms(x).sum()
 
@@ -73,6 +68,15 @@ class Regression(Problem):
             return solver
         scale = jnp.ldexp(jnp.ones_like(self.norms), jnp.frexp(self.norms)[1])
         return Rescaled(solver or Auto(), scale)
+
+    def _diagnosis(self, sol: Solution) -> str | None:
+        return self._why_no_estimate(sol.x) if sol.status == Status.NO_ESTIMATE else None
+
+    def _why_no_estimate(self, x: Array) -> str:
+        effects = np.abs(np.asarray(x * self.norms))
+        columns = [j for j in np.argsort(-effects)[:4] if effects[j] >= effects.max() / 4]
+        where = ", ".join(column_label("x", self.names, j) for j in columns)
+        return f"The likelihood has no maximum: the coefficients run off, most of all for {where}."
 
     def _residuals(self, coef: Array) -> Array:
         return self.y - matmul(self.x, coef)
@@ -158,15 +162,14 @@ def least_squares_operator(x: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(r, q.T)
 
 
-def runs_off(x: Array, curvatures: Array, gradient: Array, converged: Array) -> Array:
+def runs_off(move: Array, step: Array, gradient: Array, converged: Array) -> Array:
     """Whether a generalised linear model's likelihood peaks at infinity.
 
-    At a true maximum Newton's step vanishes. Where the likelihood only flattens out, it goes on
-    moving some linear predictor by about 1, however small the gradient is.
+    At a true maximum Newton's `step` vanishes. Where the likelihood only flattens out, it goes on
+    to `move` some linear predictor by about 1, however small the gradient is.
     """
-    step = divide_by(whitener(x, curvatures), gradient)
     flat = converged | (jnp.sum(step * gradient) < 1e-2)
-    return flat & (max_abs(matmul(x, step)) > 0.5)
+    return flat & (max_abs(move) > 0.5)
 
 
 def normal_design(key: Array, n: int, p: int) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """`solve`: a model from `jaxfp.problems`, through `fixed_point` or `minimize`."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ from .._checks import instantiated
 from .._loop.stopping import as_rule
 from .._runtime.closure import default_promotion
 from .._runtime.staging import is_builtin, run_compiled
-from .._solution import Solution, announce
+from .._solution import ConvergenceWarning, Solution, Status, announce, diagnose
 from ..solvers._base import accelerates
 from ._base import Problem
+from ._support.data import is_traced
 
 
 @default_promotion()
@@ -36,13 +38,15 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
     options["tol"] = None if options.get("tol") is None else as_rule(options["tol"])
     # For jaxfp's own models one compiled call covers the start and the settings too. A user's own
     # bounds are left outside it, where they can be checked.
+    throw = options.pop("throw", False)
     if "bounds" in options or not options.get("jit", True) or not is_builtin((problem, options)):
-        solution = _fit(x0, (problem, options))
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            solution = _fit(x0, (problem, options))
     else:
-        throw = options.pop("throw", False)
-        solution = announce(run_compiled(_fit, x0, (problem, options)), throw)
-    type(problem)._review(problem, solution)  # a module's bound method costs as much as a solve
-    return solution
+        solution = run_compiled(_fit, x0, (problem, options))
+    if not is_traced(solution.status) and int(solution.status) != Status.CONVERGED:
+        diagnose(solution, problem._diagnosis(solution))
+    return announce(solution, throw)
 
 
 def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:

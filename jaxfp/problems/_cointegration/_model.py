@@ -11,6 +11,7 @@ from jax import Array
 from ..._arrays.small import solve
 from ..._arrays.small import tiny_matmul as mm
 from ..._checks import whole_number
+from ..._floats import is_pandas
 from ..._loop.stopping import Accurate, Rule
 from ..._report import Report
 from ..._solution import Solution
@@ -73,6 +74,7 @@ class CointegratedVAR(Problem):
         unrestricted: Any = None,
     ) -> None:
         y, restricted, unrestricted = matched(y=y, restricted=restricted, unrestricted=unrestricted)
+        _require_time_order(y)
         levels, self.names = read(y, "y", 2), column_names(y)
         inside = levels[:, :0] if restricted is None else read(restricted, "restricted", 2)
         outside = levels[:, :0] if unrestricted is None else read(unrestricted, "unrestricted", 2)
@@ -264,3 +266,14 @@ def _whitened(sample: Sample, g: Restrictions, h: Restrictions) -> Switching:
     u, values, vt = jnp.linalg.svd(sample.correlation, full_matrices=False)
     g, h = g.transformed(inverse0), h.transformed(sample.root1.T)
     return Switching(sample.correlation, g, h, (u, values, vt))
+
+
+def _require_time_order(y: Any) -> None:
+    """Labels of text need not sort as their dates do, so they only must not run backwards."""
+    if not is_pandas(y) or y.index.is_monotonic_increasing:
+        return
+    if y.index.is_monotonic_decreasing or y.index.inferred_type not in ("string", "mixed"):
+        raise ValueError(
+            "The rows of y must run forwards in time, and its index does not. Pass "
+            "y.sort_index(), or y.to_numpy() if the rows are in the right order."
+        )

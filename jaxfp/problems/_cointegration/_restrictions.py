@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._arrays.small import orthonormal, tiny_matmul
 from .._support.data import is_traced, read
-from .._support.matching import in_order
+from .._support.matching import by_names
 
 
 class Restrictions(eqx.Module):
@@ -32,7 +32,7 @@ class Restrictions(eqx.Module):
             )
         blocks = []
         for index, given in enumerate(matrices):
-            given = in_order(given, labels, f"{name}[{index}]", f"the rows of {name}")
+            given = by_names(given, labels, f"{name}[{index}]", f"the rows of {name}")
             block = (
                 np.eye(rows) if given is None else read(given, f"{name}[{index}]", 2).astype(float)
             )

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from .floats import as_floats, check_precision, column_label, column_names
+from ..._floats import as_floats, check_precision, column_label, column_names
 from .matching import matched
 
 ALIGNMENT = 64

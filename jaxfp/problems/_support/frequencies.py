@@ -5,24 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from .data import read
-from .floats import as_floats, is_pandas
+from ..._floats import as_floats, is_pandas
+from .data import is_traced, read
 
 # The table has an entry for every value up to the largest.
 LARGEST = 10**7
 
 
 def read_frequencies(counts: Any, name: str) -> Any:
-    """How often each of 0, 1, 2, … was observed. Labels that are not numbers are ignored."""
-    labels = None
-    if isinstance(counts, Mapping):
+    """How often each of 0, 1, 2, … was observed."""
+    labels, is_tally = None, isinstance(counts, Mapping)
+    if is_tally:
         labels, counts = list(counts), list(counts.values())
-    elif is_pandas(counts) and counts.index.nlevels == 1:
-        labels = counts.index.get_level_values(0)
     table = read(counts, name, 1, nonnegative=True)
-    values = None if labels is None else _numbers(labels)
-    if values is None:
+    is_column = False
+    if is_pandas(counts):
+        labels, title = counts.index.get_level_values(0), getattr(counts, "name", "")
+        is_tally = title in ("count", "proportion")
+        is_column = title is not None and counts.index.names == [None]
+    if not is_tally and (is_column or (not is_traced(table) and _is_shapeless(table))):
+        raise ValueError(
+            f"{name} must be a frequency table, and this may be the observations themselves. If "
+            "it is, pass their value_counts() or Counter. If not, pass a dict of value: frequency."
+        )
+    if labels is None:
         return table
+    values = as_floats(np.asarray(labels), f"The index of {name}")
     wrong = (values < 0) | (values > LARGEST) | (values != np.round(values))
     if wrong.any():
         label = values[wrong][0]
@@ -33,9 +41,11 @@ def read_frequencies(counts: Any, name: str) -> Any:
     return np.bincount(values.astype(int), table).astype(table.dtype)
 
 
-def _numbers(labels: Any) -> np.ndarray | None:
-    array = np.asarray(labels)
-    try:
-        return None if array.dtype.kind in "mM" else as_floats(array, "labels")
-    except TypeError:
-        return None
+def _is_shapeless(table: np.ndarray) -> bool:
+    """Whether many entries only rise, or have no tail and bear no relation to their neighbours."""
+    if len(table) < 30:
+        return False
+    gaps = table - table.mean()
+    is_even = min(part.sum() for part in np.array_split(table, 4)) > table.sum() / 10
+    is_sorted = (np.diff(table) >= 0).all() and table[len(table) // 2] > 0
+    return bool(is_sorted or (is_even and gaps[1:] @ gaps[:-1] < 0.35 * gaps @ gaps))

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._floats import is_pandas
 from .data import is_traced
-from .floats import is_pandas
 
 
 def label_columns(groups: Any, name: str, rows: int) -> dict[str, Any]:

@@ -55,26 +55,28 @@ def dummy_rank(codes: list[np.ndarray]) -> int:
     paths = scipy.sparse.diags_array(signs) @ rest[links - 1]
     while (parents != size).any():
         paths, parents = paths + paths[parents], parents[parents]
-    return size - len(roots) + _rank(rest - paths[first] + paths[second])
+    effects = np.repeat(range(len(codes) - 2), [code.max() + 1 for code in codes[2:]])
+    return size - len(roots) + _rank(rest - paths[first] + paths[second], effects)
 
 
-def _rank(equations: scipy.sparse.csr_array) -> int:
-    """Of whole-number equations whose coefficients add up to zero."""
+def _rank(equations: scipy.sparse.csr_array, effects: np.ndarray) -> int:
+    """Of whole-number equations whose coefficients add up to zero within each effect."""
     equations.eliminate_zeros()
     # One with two terms says that two levels are equal.
     pairs = equations[np.diff(equations.indptr) == 2]
     count, merged = csgraph.connected_components(pairs.T @ pairs, False)
     if count < len(merged):
-        return len(merged) - count + _rank(equations @ dummies([merged]))
+        effects = effects[np.unique(merged, return_index=True)[1]]
+        return len(merged) - count + _rank(equations @ dummies([merged]), effects)
     gram = (equations.T @ equations).tocsr()
     parts, rank = csgraph.connected_components(gram, False)[1], 0
     for part in np.flatnonzero(np.bincount(parts) > 1):
         levels = np.flatnonzero(parts == part)
         block = gram[levels][:, levels]
-        is_small = len(levels) <= MAX_ELIMINATED
-        rank += (
-            len(factorise(block.toarray(), block.diagonal())[1]) if is_small else len(levels) - 1
-        )
+        if len(levels) <= MAX_ELIMINATED:
+            rank += len(factorise(block.toarray(), block.diagonal())[1])
+        else:  # an upper bound
+            rank += len(levels) - len(np.unique(effects[levels]))
     return rank
 
 

@@ -1,22 +1,30 @@
 """A sparse matrix in whichever layout XLA multiplies fastest."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from ..._arrays.small import matmul
+from ..._runtime.control import fori_loop
+from .data import read
 
 # A dense product does this many entries in the time of one gathered entry.
 DENSE_GAIN = 4
 MAX_PADDING = 2
+CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 class SparseMatrix(eqx.Module):
-    """Dense if it is full enough; in padded rows if they are of like length; else as triplets."""
+    """Dense if it is full enough; else in padded rows if they are of like length; else triplets.
+
+    Padded rows are stored by place: every row's first entry, then every row's second.
+    """
 
     values: Array
     columns: Array | None
@@ -34,7 +42,7 @@ class SparseMatrix(eqx.Module):
             used = np.arange(lengths.max()) < lengths[:, None]
             values, columns = np.zeros(used.shape, dtype), np.zeros(used.shape, np.int32)
             values[used], columns[used] = matrix.data, matrix.indices
-            return jax.device_put(cls(values, columns, None, (n, m)))  # type: ignore[arg-type]
+            return cls(jnp.asarray(values).T, jnp.asarray(columns).T, None, (n, m))
         rows = np.repeat(np.arange(n, dtype=np.int32), lengths)
         return cls(
             jnp.asarray(matrix.data, dtype),
@@ -50,6 +58,20 @@ class SparseMatrix(eqx.Module):
         values = matrix.data.astype(jnp.result_type(matrix.data, float))
         return cls(values, matrix.indices[:, 1], matrix.indices[:, 0], matrix.shape)
 
+    def map(self, fn: Callable[[Array], Array]) -> "SparseMatrix":
+        """With `fn` of each entry; `fn(0)` must be 0."""
+        return SparseMatrix(fn(self.values), self.columns, self.rows, self.shape)
+
+    def __rmatmul__(self, x: Array) -> Array:
+        if self.columns is None:
+            return matmul(x, self.values)
+        total = jnp.zeros(self.shape[1], jnp.result_type(x, self.values))
+        if self.rows is not None:
+            return total.at[self.columns].add(
+                self.values * x.at[self.rows].get(**CLIPPED), **CLIPPED
+            )
+        return self._by_place(lambda t, values, at: t.at[at].add(values * x, **CLIPPED), total)
+
     @property
     def dtype(self) -> Any:
         return self.values.dtype
@@ -63,10 +85,25 @@ class SparseMatrix(eqx.Module):
                 if x.shape[1] <= 4
                 else jax.vmap(lambda column: self @ column, 1, 1)(x)
             )
-        terms = self.values * jnp.asarray(x).at[self.columns].get(
-            mode="clip", wrap_negative_indices=False
-        )
+        x = jnp.asarray(x)
         if self.rows is not None:
+            terms = self.values * x.at[self.columns].get(**CLIPPED)
             return jax.ops.segment_sum(terms, self.rows, self.shape[0])
-        # On a CPU, `sum` would make a library call for each row.
-        return matmul(terms, jnp.asarray(np.ones(terms.shape[1], terms.dtype)))
+        total = jnp.zeros(self.shape[0], jnp.result_type(x, self.values))
+        return self._by_place(lambda t, values, at: t + values * x.at[at].get(**CLIPPED), total)
+
+    def _by_place(self, add: Callable[..., Array], total: Array) -> Array:
+        """One place at a time, since an array of all the terms would not fit in the cache."""
+        columns: Any = self.columns
+        return fori_loop(len(columns), lambda k, t: add(t, self.values[k], columns[k]), total)
+
+
+def read_sparse(matrix: Any, name: str) -> SparseMatrix | None:
+    """A SciPy or JAX sparse matrix, checked; `None` for anything else."""
+    if hasattr(matrix, "nse"):
+        return SparseMatrix.from_jax(matrix)
+    if not scipy.sparse.issparse(matrix):
+        return None
+    matrix = matrix.tocsr()
+    read(matrix.data, name, 1)
+    return SparseMatrix.of(matrix)

@@ -62,7 +62,9 @@ def divide_by(basis: Array, vector: Array) -> Array:
 
 
 def _gram_in(basis: Array, x: Array, weights: Array | None, ridge: ArrayLike) -> Array:
-    return weighted_gram(matmul(x, basis), weights) + ridge * weighted_gram(basis, None)
+    return weighted_gram(matmul(x, basis), weights) + weighted_gram(
+        basis, ridge * jnp.ones_like(basis[0])
+    )
 
 
 def _inverse_root(gram: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..._arrays.small import matmul
 from ..._arrays.vector import dot, in_one_pass
 from ..._runtime.control import select
-from .._base import Evaluation, Finding
+from .._base import Evaluation
 from .._support.secants import check_memory
 from .line_search import Base, LineSearchMethod, Secant, first_length
 
@@ -145,7 +145,7 @@ class PreconditionedLBFGS(LBFGS):
     """For a model with a convex objective, which knows a matrix B near its Hessian."""
 
     divide: Any = None  # (g, x) ↦ B⁻¹g
-    judge: Any = None  # an `Evaluation` ↦ a `Finding`
+    judge: Any = None  # an `Evaluation` ↦ a `Finding`; by default the loop judges
     # The slopes can judge a step too, which spares a pass over the data.
     uses_values: bool = eqx.field(default=True, static=True)
 
@@ -161,8 +161,9 @@ class PreconditionedLBFGS(LBFGS):
         stretch = select(usable, 1 / dot(y, self.divide(y, base.x)), stretch)
         return lambda v: stretch * self.divide(v, base.x), (*learned[:2], stretch)
 
-    def _finding(self, state: Any, point: Evaluation) -> Finding:
-        return self.judge(point)
+    @property
+    def _finding(self) -> Any:  # type: ignore[override]
+        return self.judge and (lambda state, point: self.judge(point))
 
 
 def _normalized(secant: Secant) -> tuple[Array, Array]:
