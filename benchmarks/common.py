@@ -1,7 +1,6 @@
 """Timing and reporting for the benchmarks. Importing it turns on float64."""
 
 import os
-import sys
 import time
 from pathlib import Path
 
@@ -78,8 +77,14 @@ def versus(case, ours, peer, theirs, notes=""):
 
 
 def data(name):
-    if "JAXFP_DATA" not in os.environ:
-        sys.exit(
-            f"This benchmark needs {name}: set JAXFP_DATA to its folder (see docs/contributing.md)."
+    """The path of a third-party data set. If it is missing, the error says where to get it."""
+    path = Path(os.environ.get("JAXFP_DATA", "data"), name)
+    if not path.exists():
+        manual = (Path(__file__).parents[1] / "docs/contributing.md").read_text().splitlines()
+        entry = next(line for line in manual if line.startswith(f"| `{name}"))
+        _, columns, source = entry.split(" | ")
+        raise FileNotFoundError(
+            f"This needs {path}, with {columns}. Source: {source.rstrip(' |')}. "
+            "The variable JAXFP_DATA names its folder."
         )
-    return Path(os.environ["JAXFP_DATA"]) / name
+    return path

@@ -47,8 +47,8 @@ def switch(problem, line_search, **options):
         "L1Beta": L1Step(1, concentrate=problem.concentrate),
         "LQBeta": LQStep(1, concentrate=problem.concentrate),
     }[line_search]
-    tol = jaxfp.RelativeChange(1e-12, problem.identified)
-    return jaxfp.solve(problem, problem.unrestricted_start(), solver=solver, tol=tol, **options)
+    options.setdefault("tol", jaxfp.RelativeChange(1e-12, problem.identified))
+    return jaxfp.solve(problem, problem.unrestricted_start(), solver=solver, **options)
 
 
 def samples(n):

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._arrays.bounds import Box
 
-# Misfits, relative to the change of the function: one that needs no better, and a useless one.
-GOOD, POOR = 1e-8, 0.05
+# Misfits, relative to the change of the function: one that needs no better, one that rounding
+# hardly explains, and a useless one.
+GOOD, NOISY, POOR = 1e-8, 5e-5, 0.05
 # Powers of 10 by which to look for any usable step, and the factor by which to improve on it.
 LADDER = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6, 8, -8, 11, -11, 14, -14)
 RUNG, MAX_RUNGS = 4.0, 24
@@ -59,6 +60,11 @@ class Differences:
             else:
                 stencils = [line.stencil(earlier.step, check=False) for line, earlier in pairs]
         return np.array([stencil.slope for stencil in stencils]).reshape(x.shape + centre.shape)
+
+    def noisy_steps(self, x: np.ndarray) -> np.ndarray:
+        """The best step along each axis where even that fits badly, and 0 along the others."""
+        self(x)
+        return np.array([s.step * (NOISY < s.misfit < np.inf) for s in self._stencils], x.dtype)
 
 
 class _Line(NamedTuple):

@@ -17,14 +17,17 @@ from jaxtyping import PyTree
 
 from .._arrays.layout import Layout
 from .._arrays.tree import Space
+from .._loop.arrival import LIMIT
 from .._loop.functions import UserFunctions
 from .._loop.loop import Carry, Loop
 from .._loop.record import RUNNING
+from .._loop.stopping import Accurate
 from .._loop.task import Output, Task
 from .._runtime.progress import Meter
 from .._runtime.staging import compiled_for
-from .._solution import Solution
+from .._solution import Solution, Status
 from .callbacks import RUNS, HostFunctions, Run
+from .differences import Differences
 from .options import Request
 
 _TOKENS = itertools.count()
@@ -53,7 +56,44 @@ def precision_of(space: Space) -> Any:
 
 
 def solve_on_host(request: Request) -> Solution:
-    """Solve in a Python loop."""
+    """Solve in a Python loop.
+
+    Differences of a noisy objective can vanish by chance. So such a minimum counts only if a second
+    solve, from beside it, ends there too.
+    """
+    (solution, run), user, space = _solve(request), request.user, request.user.space
+    by_differences = user.fn is None and user.gradient is None and not user.derivative_free
+    if not (
+        by_differences and solution.converged and isinstance(request.options.rule._core, Accurate)
+    ):
+        return solution
+    x, x0 = (space.flatten(tree, np) for tree in (solution.x, space.assemble(request.x0)))
+    steps, gap = Differences(run.objective, run.box).noisy_steps(x), 0.0
+    maps, calls = solution.n_maps, run.n_objectives
+    if steps.any():
+        beside = space.numbers(space.unflatten(x + steps))
+        left = dataclasses.replace(
+            request.options, max_maps=max(request.options.max_maps - int(maps), 1)
+        )
+        again = _solve(
+            request._replace(x0=jax.tree.map(_in_kind, request.x0, beside), options=left)
+        )[0]
+        gap = abs(space.flatten(again.x, np) - x).max()
+        maps, calls = maps + again.n_maps, calls + again.n_objectives
+    agree = gap <= LIMIT[space.eps > 1e-10] * max(
+        abs(x).max(initial=0), abs(x0).max(initial=0) / 100
+    )
+    return dataclasses.replace(
+        solution,
+        converged=np.asarray(agree),
+        status=np.asarray(Status.CONVERGED if agree else Status.STALLED, np.int32),
+        error=np.asarray(max(solution.error, gap), x.dtype),
+        n_maps=np.asarray(maps, np.int32),
+        n_objectives=np.asarray(calls, np.int32),
+    )
+
+
+def _solve(request: Request) -> tuple[Solution, Run]:
     user, options = request.user, request.options
     inputs = jax.tree.leaves((request.x0, user.args, request.bounds))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in inputs):
@@ -91,7 +131,7 @@ def solve_on_host(request: Request) -> Solution:
         del RUNS[token]
         if meter is not None:
             meter.close()
-    return dataclasses.replace(solution, x=as_given(space.unflatten(solution.x)))
+    return dataclasses.replace(solution, x=as_given(space.unflatten(solution.x))), run
 
 
 def _iterate(

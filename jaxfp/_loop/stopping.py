@@ -121,7 +121,8 @@ class RelativeChange(Rule):
 
     Stop when `|Δf| / (1 + |f|) <= eps` for the objective, if there is one, and
     `|Δp| / (1 + |p|) <= sqrt(eps)` for every parameter. Doornik compares successive iterates, after
-    his line search: the same for plain iteration, while this may stop an accelerated run sooner.
+    his line search. This rule belongs to the returned point whatever the solver: it is the same for
+    plain iteration, and may stop an accelerated run sooner.
 
     Attributes:
         eps: The tolerance.

@@ -72,6 +72,7 @@ class Parafac(Problem):
     mask: Array | None
     has_gaps: Array | None  # for traced data that came with no mask
     total: Array
+    row_squares: list[Array]  # of each mode's slices, for a nonnegative fit
     rank: int = eqx.field(static=True)
     nonnegative: tuple[bool, ...] = eqx.field(static=True)  # for each mode in `order`
     order: tuple[int, ...] = eqx.field(static=True)
@@ -105,6 +106,7 @@ class Parafac(Problem):
             self.mask = jnp.asarray(mask, self.data.dtype).transpose(self.order)
             self.data = jnp.where(self.mask > 0, self.data, 0)
             self.total = _sum_of_squares(self.data)
+        self.row_squares = _row_squares(self.data) if modes else []
         if not is_traced(self.total) and float(self.total) == 0:
             raise ValueError("tensor is zero everywhere, so there is nothing to decompose.")
 
@@ -299,11 +301,11 @@ class Parafac(Problem):
         if not self.nonnegative[mode]:
             return new
         new = jnp.where(new > jnp.finfo(new.dtype).eps ** 0.8 * new.max(0), new, 0)  # mere rounding
-        # A component that vanished could never return. It is kept, small, on the row where it would
-        # do least harm, and from there the other modes find an entry that is still underfitted.
-        slopes = target - matmul(new[:, None], gram)[:, 0]
-        revived = jax.nn.one_hot(slopes.argmax(0), len(new), axis=0, dtype=new.dtype)
-        return jnp.where(new.any(0), new, 1e-3 * factors[mode].max(0) * revived)
+        # A component that vanished could never return. It starts again, small, in proportion to
+        # what is left unfitted in each row.
+        fitted = jnp.sum(new * (2 * target - matmul(new[:, None], gram)[:, 0]), axis=1)
+        left_over = jnp.sqrt(abs(self.row_squares[mode] - fitted) / self.total)[:, None]
+        return jnp.where(new.any(0), new, jax.lax.stop_gradient(factors[mode].max(0) * left_over))
 
 
 def _least_squares(gram: Array, target: Array, old: Array) -> Array:
@@ -353,6 +355,12 @@ def _cheapest_order(shape: tuple[int, ...]) -> tuple[int, ...]:
 @jax.jit
 def _sum_of_squares(data: Array) -> Array:
     return jnp.einsum("...i,...i->...", data, data, precision="highest").sum()
+
+
+@jax.jit
+def _row_squares(data: Array) -> list[Array]:
+    modes = list(range(data.ndim))
+    return [jnp.einsum(data, modes, data, modes, [mode], precision="highest") for mode in modes]
 
 
 def _require_observations(mask: Any) -> None:

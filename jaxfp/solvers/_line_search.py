@@ -136,7 +136,8 @@ class L1Step(_LineSearch):
 class LQStep(_LineSearch):
     """Doornik's Algorithm 6: a quadratic through λ = 0, 1, 2. It takes the options of `L1Step`.
 
-    Unlike his, it never takes λ = 0, which near the optimum would undo each update by rounding.
+    Unlike his, it never takes λ = 0: after a map that lowers the objective, only rounding can make
+    that the best.
     """
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:

@@ -62,3 +62,14 @@ def test_an_objective_that_is_float32_inside():
         return float(np.float32(100) + np.sum(np.cosh(np.float32(x - [3, -2]))))
 
     assert_allclose(jaxfp.minimize(objective, np.ones(2), jit=False).x, [3, -2], atol=5e-3)
+
+
+@MAY_FAIL
+@pytest.mark.parametrize("sigma", [1e-4, 1e-8])
+def test_noise_that_hides_the_minimum_is_not_convergence(sigma):
+    def noisy(x, rng):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + rng.normal(0, sigma)
+
+    for seed in range(12):
+        sol = jaxfp.minimize(noisy, np.array([-1.5, -4]), (np.random.default_rng(seed),), jit=False)
+        assert not sol.converged or abs(sol.x - 1).max() < 1e-6

@@ -2,12 +2,14 @@
 
 from collections import Counter
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxfp
 from jaxfp import problems
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -42,22 +44,58 @@ def test_rows_are_matched_by_label(make):
     assert_same(make(FRAME, shuffled(FRAME)), make(FRAME, FRAME))
 
 
-def test_a_plain_index_stands_for_position_and_warns_of_a_shuffle():
+def test_numbers_are_labels_too():
     plain = FRAME.reset_index(drop=True)
-    y = shuffled(plain.c)
-    with pytest.warns(UserWarning, match="matched by position") as caught:
-        assert_array_equal(problems.LinearRegression(plain.a, y).y, y)
-    assert caught[0].filename == __file__
-    assert_array_equal(problems.LinearRegression(FRAME.a, y).y, y)
-    assert_array_equal(problems.LinearRegression(plain.a[:-1], plain.c[1:]).y, plain.c[1:])
-    x = shuffled(plain.a, 1)
-    assert_array_equal(problems.LinearRegression(x, y).y, plain.c[x.index])
+    assert_array_equal(problems.LinearRegression(plain.a, shuffled(plain.c)).y, plain.c)
 
 
-def test_repeated_labels_in_another_order_warn():
-    frame = FRAME.set_index("group")
-    with pytest.warns(UserWarning, match="labels repeat"):
-        problems.LinearRegression(frame.a, frame.c.sort_index())
+DATES = pd.date_range("2000", periods=24)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (range(24), range(1, 25)),
+        (FRAME.index, range(24)),
+        (FRAME.group, FRAME.group.sort_values()),
+        (DATES, DATES.to_period()[::-1]),
+        (DATES, DATES.tz_localize("UTC")[::-1]),
+        (DATES, pd.MultiIndex.from_arrays([DATES, DATES])),
+    ],
+)
+def test_other_labels_are_refused_with_the_remedy(first, second):
+    x, y = FRAME.a.set_axis(first), FRAME.c.set_axis(second)
+    with pytest.raises(ValueError, match=r"to_numpy\(\)"):
+        problems.LinearRegression(x, y)
+    assert_array_equal(problems.LinearRegression(x, y.to_numpy()).y, y)
+
+
+def test_an_array_cannot_follow_two_orders():
+    with pytest.raises(ValueError, match="weights has none"):
+        problems.FixedEffects(FRAME.a, shuffled(FRAME.b), FRAME.group, FRAME.c.to_numpy())
+
+
+def test_clusters_are_matched_by_label():
+    plain = FRAME.reset_index(drop=True)
+    problem, ways = problems.FixedEffects(plain.a, plain.b, plain.group), plain.c > 1.5
+    sol = jaxfp.solve(problem)
+    expected = problem.report(sol, cluster=ways.to_numpy()).se
+    assert_allclose(problem.report(sol, cluster=shuffled(ways)).se, expected)
+    with pytest.raises(ValueError, match="different labels"):
+        problem.report(sol, cluster=ways.set_axis(range(1, 25)))
+
+
+@pytest.mark.parametrize("index", [DATES[::-1], DATES[::-1].astype(str), np.roll(DATES, 1)])
+def test_a_var_refuses_rows_out_of_time_order(index):
+    with pytest.raises(ValueError, match="sort_index"):
+        problems.CointegratedVAR(FRAME[["a", "b"]].set_axis(index), 1)
+
+
+def test_a_reference_team_is_a_label_before_it_is_a_position():
+    numbered = TABLE.set_axis([1, 2, 3, 4]).set_axis([1, 2, 3, 4], axis=1)
+    assert [problems.BradleyTerry(t, 2).reference for t in (numbered, TABLE)] == [1, 2]
+    with pytest.raises(ValueError, match="no team is labelled 0"):
+        problems.BradleyTerry(numbered, 0)
 
 
 @pytest.mark.parametrize(
@@ -73,10 +111,10 @@ def test_a_tables_rows_are_matched_to_its_columns(make):
     assert_same(make(shuffled(TABLE), shuffled(both)), make(TABLE, both))
 
 
-def test_weights_follow_their_table_and_a_stray_label_is_named():
+def test_weights_follow_their_table_and_a_stray_label_is_refused():
     both = TABLE + TABLE.T
     assert_array_equal(problems.MDS(both, 1, both.iloc[::-1, [1, 0, 3, 2]]).weights, both)
-    with pytest.raises(ValueError, match="'v' is in only one"):
+    with pytest.raises(ValueError, match="different labels"):
         problems.BradleyTerry(TABLE.set_axis(list("vwxy")))
 
 
@@ -89,7 +127,8 @@ def test_a_frequency_table_is_read_by_its_labels():
         Counter(values),
     ):
         assert_array_equal(problems.PoissonMixture(table).counts, [0, 2, 1, 0, 0, 3])
-    assert_array_equal(problems.PoissonMixture(pd.Series({"none": 4, "one": 2})).counts, [4, 2])
+    with pytest.raises(TypeError, match=r"index of counts.*3\+"):
+        problems.PoissonMixture(pd.Series(["0", "1", "1", "3+"]).value_counts())
     with pytest.raises(ValueError, match=r"whole numbers.*but it has 2\.5"):
         problems.PoissonMixture((values / 2).value_counts())
 
@@ -97,9 +136,6 @@ def test_a_frequency_table_is_read_by_its_labels():
 @pytest.mark.parametrize(
     "y",
     [
-        pd.Series(pd.to_timedelta([1, None, 3], unit="D")),
-        pd.Series(pd.to_datetime(["2020-01-01", None, "2021-01-01"], utc=True)),
-        np.array([1, "NaT", 3], "timedelta64[s]"),
         np.ma.masked_equal([1, 2, 3], 2),
         pd.Series([1, None, 3], dtype="Int64"),
         [1, None, 3],
@@ -112,17 +148,52 @@ def test_every_kind_of_gap_is_missing(y):
         problems.FixedEffects(np.arange(3), None, [y])
 
 
-def test_categories_and_times_are_not_silently_amounts():
-    with pytest.warns(UserWarning, match="column 'group' of x is categorical"):
+def test_observations_are_told_from_their_frequencies():
+    rng = np.random.default_rng(0)
+    for n, rates in [(500, [3, 3]), (100, [0.5, 4]), (300, [10, 30]), (200, [20, 100])]:
+        draws = rng.poisson(rng.choice(rates, n))
+        for raw in (draws, np.sort(draws), pd.Series(draws[:9], name="visits")):
+            with pytest.raises(ValueError, match="value_counts"):
+                problems.PoissonMixture(raw)
+        assert problems.PoissonMixture(np.bincount(draws)).counts.sum() == n
+
+
+def test_categories_and_times_are_not_amounts():
+    with pytest.raises(TypeError, match=r"column 'group' of x is categorical.*get_dummies"):
         problems.LinearRegression(FRAME[["a", "group"]].astype({"group": "category"}), FRAME.c)
-    with pytest.raises(TypeError, match=r"column 'kind' of x.*get_dummies"):
-        problems.LinearRegression(FRAME.assign(kind=pd.Categorical(list("pq") * 12)), FRAME.c)
-    with pytest.warns(UserWarning, match="counts of the unit 'D'"):
-        problems.LinearRegression(np.ones(2), np.array([1, 2], "timedelta64[D]"))
+    for times in (DATES, DATES - DATES[0], DATES.tz_localize("UTC")):
+        with pytest.raises(TypeError, match="column 'when' of x holds dates"):
+            problems.LinearRegression(FRAME[["a"]].assign(when=times), FRAME.c)
 
 
-def test_an_offset_beyond_float32_warns_unless_the_model_removes_it(float32):
-    with pytest.warns(UserWarning, match="column 'a' of data varies too little.*float32"):
+def test_a_table_in_args_may_mix_types_but_not_exceed_float32(float32):
+    def step(x, table):
+        return x / 2 + table[0].sum()
+
+    table = pd.DataFrame({"a": [1.0, 2.0], "b": [True, False]})
+    assert jaxfp.fixed_point(step, 0.0, (table,)).x == pytest.approx(4)
+    for column in ([1.7e9, 1.7e9 + 1], [1e40, 1.0]):
+        with pytest.raises(ValueError, match=r"column 'time' of args.*jax_enable_x64"):
+            jaxfp.fixed_point(step, 0.0, (table.assign(time=column),))
+
+
+def test_the_integers_of_a_model_are_settings():
+    class Model(eqx.Module):
+        weight: float
+        power: int
+        rows: jax.Array
+
+    def loss(model):
+        return (model.weight**model.power - jax.numpy.arange(9.0)[model.rows].sum()) ** 2
+
+    fitted = jaxfp.minimize(loss, Model(1.0, 3, jax.numpy.array([3, 5]))).x
+    assert (fitted.weight, fitted.power, fitted.rows.dtype.kind) == (pytest.approx(2), 3, "i")
+    with pytest.raises(TypeError, match=r"x0\.power.*float"):
+        jaxfp.fixed_point(lambda m: Model(m.weight, m.weight / 2, m.rows), fitted)
+
+
+def test_an_offset_beyond_float32_is_refused_unless_the_model_removes_it(float32):
+    with pytest.raises(ValueError, match=r"column 'a' of data.*float32.*jax_enable_x64"):
         problems.MultivariateT(FRAME[["a", "b"]] + [1e9, 0])
     far, near = (problems.FixedEffects(FRAME.a + c, FRAME.b, FRAME.group) for c in (1e9, 0))
     assert_allclose(far.columns, near.columns, atol=1e-5)

@@ -115,7 +115,8 @@ class LBFGS(LineSearchMethod):
         (s, y), (pairs, learned) = _normalized(secant), memory
         initial, learned = self._initial(learned, s, y, base, secant.usable, pairs.stored)
         pairs = pairs.push(s, y, secant.usable)
-        if not context.box.is_bounded:  # an exact line search keeps a long run's steps conjugate
+        # An exact line search keeps a long run's steps conjugate. Only values can show a parabola.
+        if not context.box.is_bounded and getattr(self, "uses_values", True):
             exact = secant.usable & (secant.misfit < PARABOLIC * secant.product)
             by = select(
                 exact & (pairs.stored > 2 * self.memory), -secant.slope / secant.product - 1, 0
