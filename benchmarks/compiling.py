@@ -1,4 +1,9 @@
-"""The time to trace and compile derivatives, minimisers and `accelerate`, each beside its peer."""
+"""The time to trace and compile derivatives, minimisers and `accelerate`, each beside its peer.
+
+With the argument `models`: each model's first fit beside a first `fixed_point`.
+"""
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +11,8 @@ import lineax
 import numpy as np
 import optax
 import optimistix
-from common import compiled, heading, row, show
+from common import compiled, heading, once, row, show
+from danish import danish
 from derivatives import diffusion, ours, theirs
 
 import jaxfp
@@ -53,7 +59,28 @@ def cases():
     yield "`accelerate(adam)`", "`adam`", *pair, jnp.ones((30, 30))
 
 
-if __name__ == "__main__":
+def models():
+    def first(run):
+        jax.clear_caches()
+        return once(run)[0] - once(run)[0]
+
+    once(lambda: jaxfp.fixed_point(jnp.cos, np.ones(3)))
+    base = min(
+        first(lambda: jaxfp.fixed_point(diffusion, np.zeros(200), (np.ones(200),)))
+        for _ in range(2)
+    )
+    heading(f"A first fit, over a first `fixed_point` of {show(base)}", "Model", "Compile", "Ratio")
+    problems, key = jaxfp.problems, jax.random.key(0)
+    for name in sorted(set(problems.__all__) - {"Problem"}):
+        if name == "CointegratedVAR":
+            problem = danish("Ab")
+        else:
+            problem = getattr(problems, name).simulate(key)
+        seconds = first(lambda problem=problem: jaxfp.solve(problem))
+        row(name, show(seconds), f"{seconds / base:.1f}×")
+
+
+def others():
     heading("Compile time", "Case", "jaxfp", "Against", "Its time", "Ratio")
     compiled(jnp.sin, 1.0)
     for name, peer, *pair, x in cases():
@@ -62,3 +89,7 @@ if __name__ == "__main__":
             jax.clear_caches()
             seconds.append(compiled(fn, x)[1])
         row(name, show(seconds[0]), peer, show(seconds[1]), f"{seconds[0] / seconds[1]:.1f}×")
+
+
+if __name__ == "__main__":
+    models() if sys.argv[1:] == ["models"] else others()

@@ -1,8 +1,10 @@
-"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 25 minutes."""
+"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 40 minutes."""
 
 import argparse
 import json
+import os
 import sys
+import threading
 import warnings
 from pathlib import Path
 
@@ -15,8 +17,8 @@ from lbfgs import lbfgs
 
 import jaxfp
 
-# The paper's tolerance for this collection, and a budget in gradients.
-TOL, BUDGET = 1e-5, 10_000
+# The paper's tolerance and time limit for this collection, and a budget in gradients.
+TOL, SECONDS, BUDGET = 1e-5, 100, 10_000
 
 
 def by_jaxfp(solver):
@@ -89,7 +91,18 @@ def collect(names, methods, log):
     """Each method's runs. Those that the log already holds are not repeated."""
     import sif2jax
 
-    lines = log.read_text().splitlines() if log and log.exists() else []
+    def record(run):
+        print(*run.values(), file=sys.stderr, flush=True)
+        with log.open("a") as file:
+            print(json.dumps(run), file=file)
+
+    def give_up(problem, method):
+        """A compiled loop cannot be interrupted, so the script starts again from its log."""
+        failure = {"count": BUDGET, "claimed": False, "gradient": np.inf}
+        record({"problem": problem.name, "method": method} | failure)
+        os.execv(sys.executable, [sys.executable, *sys.argv])
+
+    lines = log.read_text().splitlines() if log.exists() else []
     known = {(run["problem"], run["method"]): run for run in map(json.loads, lines)}
     runs = {method: [] for method in methods}
     # The collection lists a few problems twice.
@@ -98,11 +111,11 @@ def collect(names, methods, log):
             continue
         for method in methods:
             if (run := known.get((problem.name, method))) is None:
+                timer = threading.Timer(SECONDS, give_up, (problem, method))
+                timer.start()
                 run = attempt(problem, method)
-                print(*run.values(), file=sys.stderr, flush=True)
-                if log:
-                    with log.open("a") as file:
-                        print(json.dumps(run), file=file)
+                timer.cancel()
+                record(run)
             runs[method].append(run)
     return runs
 
@@ -116,7 +129,9 @@ def main():
     parser.add_argument("picture", nargs="?", help="where to draw the performance profiles")
     parser.add_argument("--problems", nargs="+", metavar="NAME")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--log", type=Path, help="a file that keeps each run, to resume from")
+    parser.add_argument(
+        "--log", type=Path, default="cutest.jsonl", help="keeps each run, to resume"
+    )
     options = parser.parse_args()
 
     runs = collect(options.problems, options.methods, options.log)

@@ -35,7 +35,7 @@ class Judge:
 
     def error(self, x, limit):
         answer, truth = (np.asarray(self.describe(y)[1]) for y in (x, limit))
-        return abs(answer - truth).max(1) / (1 + abs(truth).max(1))
+        return abs(answer - truth).max(1) / np.maximum(abs(truth).max(1), 1e-10)
 
     def is_right(self, x, allowed):
         good, bounds = self.error(x, self.truth) <= allowed, self.case.bounds

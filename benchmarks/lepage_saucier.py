@@ -113,7 +113,7 @@ def rivals(draws=20):
     both = jax.jit(lambda problem, x: jax.value_and_grad(problem.objective)(x))
 
     def gradients(problem, x0, method):
-        upper = None if problem.bounds is None else np.asarray(problem.bounds[1])
+        upper = None if problem.bounds is None else np.asarray(problem.bounds.upper)
         return scipy.optimize.minimize(
             lambda x: jax.device_get(both(problem, x)),
             x0,

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = """timing speedmapping poisson derivatives minimization cointegration replications tensors
-    fixed_effects models startup gauntlet cutest"""
+    logistic fixed_effects models compiling layer roots nist studies startup gauntlet cutest"""
 
 if __name__ == "__main__":
     folder = Path(__file__).parent

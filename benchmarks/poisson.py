@@ -62,14 +62,20 @@ def contenders(fn):
     def ours(**options):
         return lambda x0: jaxfp.fixed_point(fn, x0, tol=TOL, **options).x
 
+    def squarem(step):
+        return lambda x0: SquaremAcceleration(step, maxiter=100, tol=TOL).run(x0).params
+
+    upper = np.array([1 - 1e-3, np.inf, np.inf])  # it has no bounds, so its map clips the point
     acx, bounds = jaxfp.ACX(stabilize=True, min_step=1.0), jaxfp.Bounds(*MIXTURE.bounds, omega=0.8)
     return {
         "`Auto`, by its own rule": lambda x0: jaxfp.fixed_point(fn, x0).x,
         "`Auto`": ours(),
-        "`ACX`": ours(solver=acx, bounds=bounds),
+        "`ACX`": ours(solver=jaxfp.ACX()),
+        "`ACX`, tuned and with bounds": ours(solver=acx, bounds=bounds),
         "`Plain`": ours(solver=jaxfp.Plain()),
         # The slowest start sets the time of a vmapped loop, so its budget is kept tight.
-        "squarem-jaxopt": lambda x0: SquaremAcceleration(fn, maxiter=100, tol=TOL).run(x0).params,
+        "squarem-jaxopt": squarem(fn),
+        "squarem-jaxopt, with bounds": squarem(lambda x: fn(jnp.clip(x, 1e-3, upper))),
         "Optimistix": lambda x0: plain_optimistix(lambda x, _: fn(x), x0),
         "55 bare maps, as `ACX` takes": lambda x0: jax.lax.fori_loop(0, 55, lambda _, x: fn(x), x0),
     }

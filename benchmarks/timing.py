@@ -1,6 +1,7 @@
 """The default against a hand-written `lax.while_loop`, on maps that it was not developed on.
 
-Both stop once no entry of the residual exceeds 1e-10 of the answer's largest entry.
+First both stop at a residual of 1e-10 of the answer's largest entry. Then jaxfp runs with no
+options, and the loop gets the loosest power of ten that leaves it within jaxfp's promise, 1e-6.
 """
 
 import held_out
@@ -125,31 +126,33 @@ def by_hand(fn, x, tol):
 
 def measure(build):
     fn, x0 = build(np.random.default_rng(0))
-    tol = 1e-10 * float(abs(jaxfp.fixed_point(fn, x0).x).max())
+    x0, size = jnp.asarray(x0), float(abs(jaxfp.fixed_point(fn, x0).x).max())
+    loop, loop_compiles = compiled(lambda x, tol: by_hand(fn, x, tol), x0, 1e-10 * size)
+    tuned = jax.jit(lambda x, tol: by_hand(fn, x, tol))
+    limit = tuned(x0, 1e-13 * size)[0]
 
-    def default(x):
-        sol = jaxfp.fixed_point(fn, x, tol=tol)
-        return sol.x, sol.n_maps
+    def is_right(x):
+        return abs(x - limit).max() <= 1e-6 * size
 
-    runs, building = zip(
-        *(compiled(f, jnp.asarray(x0)) for f in (lambda x: by_hand(fn, x, tol), default)),
-        strict=True,
-    )
-    times, ((limit, plain), (x, maps)) = race(*runs)
-    assert abs(fn(x) - x).max() <= 1.01 * tol and abs(x - limit).max() <= 1e5 * tol
-    ratios = plain / maps, times[0] / times[1], building[1] / building[0]
-    row(build.__name__, x0.size, plain, show(times[0]), *(f"{r:.1f}×" for r in ratios))
+    loosest = next(t for t in size * 10.0 ** -np.arange(6, 14) if is_right(tuned(x0, t)[0]))
+    alike, _ = compiled(lambda x: jaxfp.fixed_point(fn, x, tol=1e-10 * size), x0)
+    default, compiles = compiled(lambda x: jaxfp.fixed_point(fn, x), x0)
+    times, ((_, plain), sol, _, own) = race(loop, alike, lambda: tuned(x0, loosest), default)
+    assert abs(fn(sol.x) - sol.x).max() <= 1.01e-10 * size and own.converged and is_right(own.x)
+    ratios = plain / sol.n_maps, times[0] / times[1], compiles / loop_compiles, times[2] / times[3]
+    ratios += ((times[2] + loop_compiles) / (times[3] + compiles),)
+    row(build.__name__, x0.size, plain, show(times[0]), *(f"{r:.2g}×" for r in ratios))
     return ratios
 
 
 def main():
     columns = "Unknowns", "Plain maps", "Its time", "Fewer maps", "Less time", "Longer to compile"
-    heading("Against a plain loop", "Map", *columns)
+    heading("Against a plain loop", "Map", *columns, "Less time with no options", "And compiling")
     builders = baum_welch, latent_classes, probit, wages, inpainting, soft_impute
     ratios = [measure(build) for build in (*builders, *map(tiny, held_out.HELD_OUT))]
     means = np.exp(np.log(ratios).mean(0))
-    row("Geometric mean", "", "", "", *(f"{r:.1f}×" for r in means))
-    return means
+    row("Geometric mean", "", "", "", *(f"{r:.3g}×" for r in means))
+    return means[:3]
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Make slow fixed-point iterations fast, in JAX."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from . import _names, solvers
 from ._analysis.rate import convergence_rate
@@ -59,19 +60,19 @@ if TYPE_CHECKING:
     from .problems._solve import solve
 
 # These load on first use, so that importing jaxfp does not import optax, SciPy or matplotlib.
-_LAZY_MODULES = ("inference", "mm", "optax", "plot", "problems")
-_LAZY_NAMES = {
-    "Comparison": "_studies.compare",
-    "Multistart": "_studies.multistart",
-    "bootstrap": "_studies.bootstrap",
-    "compare": "_studies.compare",
-    "grid_search": "_studies.multistart",
-    "monte_carlo": "_studies.monte_carlo",
-    "multistart": "_studies.multistart",
-    "solve": "problems._solve",
-}
+__getattr__, _, _ = lazy_loader.attach(
+    __name__,
+    ["inference", "mm", "optax", "plot", "problems"],
+    {
+        "_studies.bootstrap": ["bootstrap"],
+        "_studies.compare": ["Comparison", "compare"],
+        "_studies.monte_carlo": ["monte_carlo"],
+        "_studies.multistart": ["Multistart", "grid_search", "multistart"],
+        "problems._solve": ["solve"],
+    },
+)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ACX",
     "BFGS",
@@ -142,14 +143,6 @@ __all__ = [
 _names.publish(__name__, map(globals().get, __all__))
 _names.keep_old_modules()
 
-if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
-        if name in _LAZY_MODULES:
-            return importlib.import_module(f"{__name__}.{name}")
-        if name in _LAZY_NAMES:
-            return getattr(importlib.import_module(f"{__name__}.{_LAZY_NAMES[name]}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted({*__all__, *_LAZY_MODULES, "__version__"})
+def __dir__() -> list[str]:
+    return [*__all__, "optax", "plot", "__version__"]

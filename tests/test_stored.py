@@ -75,3 +75,12 @@ def test_a_checkpoint_of_whole_solutions_opens_and_extends(folder):
 def test_it_refuses_another_experiment(folder, change):
     with pytest.raises(ValueError, match="differ when recomputed"):
         jaxfp.monte_carlo(lambda key: decay(key, **change), jax.random.key(7), 8, checkpoint=folder)
+
+
+def test_solutions_with_a_solvers_state_open_and_serve_as_a_warm_start():
+    stored = pickle.loads((STORED.parent / "stored_dc0d9ff/solutions.pickle").read_bytes())
+    for sol in stored.values():
+        assert_allclose(sol.x, 10, rtol=1e-4)
+        assert sol.converged and sol.error < 0.01 and "CONVERGED" in repr(sol)
+    sol = jaxfp.fixed_point(lambda x: 0.9 * x + 2, jnp.zeros(3), warm_start=stored["warm"])
+    assert_allclose(sol.x, 20)

@@ -51,7 +51,7 @@ class Differences:
             review = bool((np.abs(x - self._reviewed) > STALE * steps).any())
 
         lower, upper = (np.broadcast_to(side, x.shape) for side in (self._lower, self._upper))
-        lines = [_Line(self._fn, x, i, centre, lower[i], upper[i]) for i in range(x.size)]
+        lines = [_Axis(self._fn, x, i, centre, lower[i], upper[i]) for i in range(x.size)]
         pairs = zip(lines, self._stencils, strict=True)
         with np.errstate(all="ignore"):
             if review:
@@ -67,7 +67,7 @@ class Differences:
         return np.array([s.step * (NOISY < s.misfit < np.inf) for s in self._stencils], x.dtype)
 
 
-class _Line(NamedTuple):
+class _Axis(NamedTuple):
     """The function along one axis."""
 
     fn: Callable[[np.ndarray], Any]
@@ -112,13 +112,13 @@ class _Line(NamedTuple):
             )
 
         (a, at_a), (b, at_b) = points
-        bend = (at_b / b - at_a / a) / (b - a)
-        slope = at_a / a - bend * a
+        curvature = (at_b / b - at_a / a) / (b - a)
+        slope = at_a / a - curvature * a
         change = max(np.abs(at_a).max(), np.abs(at_b).max())
         if not check or change == 0:
             return _Stencil(step, slope, np.inf)
         checks = self._at(CHECKS[0] * a), self._at(CHECKS[1] * b)
-        misfit = np.max([np.abs(at - (slope + bend * t) * t) for t, at in checks]) / change
+        misfit = np.max([np.abs(at - (slope + curvature * t) * t) for t, at in checks]) / change
         return _Stencil(step, slope, float(misfit) if misfit < 1 else 1.0)
 
     def _climb(self, best: _Stencil, factor: float, patience: int) -> _Stencil:

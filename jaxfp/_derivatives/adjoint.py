@@ -27,7 +27,7 @@ from .unroll import repeat, steps_to_reach, steps_to_settle
 _STEP = "the map, or the objective's gradient,"
 
 
-class Run(NamedTuple):
+class ForwardSolve(NamedTuple):
     """What an adjoint may know of the forward solve."""
 
     x: Array
@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 class Adjoint(eqx.Module):
     @abc.abstractmethod
-    def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array | bool]:
+    def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, Array | bool]:
         """The change in the point reached for a change in the system, and whether it is valid."""
 
 
@@ -76,7 +76,7 @@ class Implicit(Adjoint):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"strict": True} | state)  # a stored one may be older than the field
 
-    def _tangent(self, system: Moving, run: Run) -> tuple[Array, bool]:
+    def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, bool]:
         return implicit_tangent(system, run.x, self) if run.x.size else 0 * run.x, True
 
 
@@ -87,7 +87,7 @@ class OneStep(Adjoint):
     fast maps and Newton steps, or training that tolerates a biased gradient.
     """
 
-    def _tangent(self, system: Moving, run: Run) -> tuple[Array, bool]:
+    def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, bool]:
         fixed, x = jax.lax.stop_gradient((system.primal, run.x))
         length = run.relaxation or _step_length(fixed, x, 1.0)
         return push(lambda system: system.residual(x, length), system, _STEP), True
@@ -111,7 +111,7 @@ class Unrolled(Adjoint):
         if self.max_steps is not None and self.max_steps < 1:
             raise ValueError(f"Unrolled: max_steps must be at least 1, not {self.max_steps}.")
 
-    def _tangent(self, system: Moving, run: Run) -> tuple[Array, Array]:
+    def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, Array]:
         fixed, x = jax.lax.stop_gradient((system.primal, run.x))
         length = run.relaxation or _step_length(fixed, x, fixed.lengths(x))
         limit = self.max_steps or max(run.max_maps, 10_000)
@@ -173,7 +173,9 @@ def attach_derivatives(
         healthy, x = borrow(ok, (system, x))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
         leaves, treedef = jax.tree.flatten(values)
-        dx, valid = adjoint._tangent(Moving(healthy, own), Run(x, max_maps, relaxation, *facts))
+        dx, valid = adjoint._tangent(
+            Moving(healthy, own), ForwardSolve(x, max_maps, relaxation, *facts)
+        )
         places = [i for i, leaf in enumerate(leaves[1:]) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         rest = _of_outputs(Moving((healthy, x), (own, dx)), places)
 

@@ -82,9 +82,9 @@ def iteratively(
     """
     eps = float(jnp.finfo(b.dtype).eps)
 
-    def refine(rhs: Array, doubt: Array, last: _Refinement) -> _Refinement:
+    def refine(rhs: Array, weight: Array, last: _Refinement) -> _Refinement:
         scale = last.scale
-        rest, terms = (rhs - matvec(last.x)) / scale, (abs(last.x) + doubt * abs(b)) / scale
+        rest, terms = (rhs - matvec(last.x)) / scale, (abs(last.x) + weight * abs(b)) / scale
         before, whole, noise = map(
             jnp.sqrt, in_one_pass(sums=[rest**2, (b / scale) ** 2, terms**2])
         )

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import cond, select, update_if
-from ..solvers._base import Evaluation, Finding, NewtonStep
+from ..solvers._base import Convergence, Evaluation, NewtonStep
 from ..solvers._minimizers.curvature import newton_step
 from ..solvers._minimizers.objective import ROUNDOFF
 from .scan import Scan
@@ -36,7 +36,7 @@ class Progress(NamedTuple):
     first: tuple[Array, Array]  # the objective and the size of the gradient at the start
 
 
-class Reading(NamedTuple):
+class Decision(NamedTuple):
     """What the test makes of a point."""
 
     error: Array
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
     restarts: Any = False  # whether the solver is to begin again
 
 
-class Path(NamedTuple):
+class GradientPath(NamedTuple):
     """How far the run has moved for each fall of the gradient."""
 
     x: Array  # where it was last read
@@ -56,11 +56,11 @@ class Path(NamedTuple):
     gate: Array  # the gradient that is worth another look at Newton's step
     rested: Array  # the map from which a run that is stuck is worth one
 
-    def follow(self, point: Evaluation) -> "Path":
+    def follow(self, point: Evaluation) -> "GradientPath":
         seen = max_abs(point.x - self.x) / jnp.maximum(self.size, point.size)
         before = select(jnp.isinf(self.inverse_hessian_norm), 0, self.inverse_hessian_norm)
         norm = select(jnp.isinf(self.size), jnp.inf, jnp.fmax(seen, before / 2))
-        return Path(point.x, point.size, norm, self.gate, self.rested)
+        return GradientPath(point.x, point.size, norm, self.gate, self.rested)
 
 
 class Arrival(NamedTuple):
@@ -69,18 +69,18 @@ class Arrival(NamedTuple):
     start: Array
     typical_x: Array  # the largest that each entry has been
     settled: tuple[Array, Array]  # the point after the last notable fall, and the objective there
-    path: Path
+    path: GradientPath
     scan: Scan
 
     @classmethod
     def at(cls, x: Array) -> "Arrival":
         none, inf = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
         scan = Scan(none - 1, x, inf, inf, inf, x != x, 0 * x, inf)
-        return cls(x, abs(x), (x, inf), Path(x, inf, inf, inf, none), scan)
+        return cls(x, abs(x), (x, inf), GradientPath(x, inf, inf, inf, none), scan)
 
     def follow(
         self, point: Evaluation, newton: NewtonStep | None, progress: Progress, task: Task
-    ) -> tuple[Reading, "Arrival"]:
+    ) -> tuple[Decision, "Arrival"]:
         """Take in a point, with Newton's step there if the solver knows it."""
         x, eps, scanning = point.x, task.space.eps, self.scan.place >= 0
         known, calls, aim = progress.accepted & ~scanning, jnp.int32(0), AIM[eps > 1e-10]
@@ -118,7 +118,7 @@ class Arrival(NamedTuple):
         met = select(scanning, over & (scan.error < jnp.inf), met & ~begins)
         stalled = select(scanning, over, progress.stalled & ~begins)
         error = select(scanning, scan.error, error)
-        return Reading(error, met, stalled, calls, new.scan.place >= 0, leaves | begins), new
+        return Decision(error, met, stalled, calls, new.scan.place >= 0, leaves | begins), new
 
     def _look(self, point: Evaluation, progress: Progress, known: Array, task: Task) -> Any:
         """Newton's step, if that is due.
@@ -149,7 +149,9 @@ class Arrival(NamedTuple):
         later = path._replace(gate=point.size / STRIDE, rested=n_maps + 8 + (n_maps >> 4))
         return newton, rough, known, final, calls, select(known, later, path)
 
-    def _judge(self, newton: NewtonStep, x: Array, value: Array, aim: float, task: Task) -> Finding:
+    def _judge(
+        self, newton: NewtonStep, x: Array, value: Array, aim: float, task: Task
+    ) -> Convergence:
         """Weigh Newton's step against each entry's size, so that no units matter.
 
         An entry that cannot be told from zero has no size of its own. It borrows its earlier size,
@@ -173,4 +175,4 @@ class Arrival(NamedTuple):
         beyond = error > LIMIT[eps > 1e-10] * (own + 1e-2 * borrowed) + grain
         size, short, beyond = in_one_pass([error + grain / 2, short, beyond])
         sound = newton.sound & jnp.isfinite(size)
-        return Finding(select(sound, size, jnp.inf), sound & ~short, sound & ~beyond)
+        return Convergence(select(sound, size, jnp.inf), sound & ~short, sound & ~beyond)

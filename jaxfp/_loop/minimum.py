@@ -12,9 +12,9 @@ from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
 from .._solution import Status
-from ..solvers._base import AbstractMinimizer, Evaluation, Finding, Proposal
+from ..solvers._base import AbstractMinimizer, Convergence, Evaluation, Proposal
 from ..solvers._minimizers.descent import Descent
-from .arrival import Arrival, Progress, Reading
+from .arrival import Arrival, Decision, Progress
 from .loop import Carry, Loop, Recovery, cast_like, first_status
 from .record import RUNNING, Sample
 from .stopping import Rule, Verdict
@@ -26,7 +26,7 @@ LEAST_DAMPING = 2.0**-60
 NOISE = 256
 
 
-class Monitor(NamedTuple):
+class MinimumMonitor(NamedTuple):
     """How the run is going."""
 
     arrival: Arrival | None
@@ -51,10 +51,10 @@ class Minimum(Loop):
         largest = curvature()
         return jnp.where(largest > 0, 1 / largest, 1)
 
-    def _monitor(self, output: Output) -> Monitor:
+    def _monitor(self, output: Output) -> MinimumMonitor:
         x, inf = self.x0, jnp.full((), jnp.inf, self.x0.dtype)
-        arrival = Arrival.at(x) if self.rule and x.size and not self.solver._finding else None
-        return Monitor(
+        arrival = Arrival.at(x) if self.rule and x.size and not self.solver._convergence else None
+        return MinimumMonitor(
             arrival, 0 * x if self.task.box.is_bounded else None, (inf, inf), inf, jnp.int32(0)
         )
 
@@ -76,7 +76,7 @@ class Minimum(Loop):
         point = Evaluation(x, x, residual, size, gradient, value, None, False, *output[4:])
 
         # A solver that searches deals with a failed trial itself. Any other is sent back.
-        finding = solver._finding and solver._finding(carry.state, point)
+        convergence = solver._convergence and solver._convergence(carry.state, point)
         proposal = self._propose(carry, point, ok, task)
         accepted = ok & (proposal.ends_step if solver._searches else True)
         state = select(retry, carry.state, proposal.state) if inside is not x else proposal.state
@@ -95,14 +95,14 @@ class Minimum(Loop):
         stuck, last = idle > (patience if newton is None else 1), record.n_maps + 1 >= self.max_maps
 
         # Has it arrived?
-        verdict = self._verdict(point, finding, task)
+        verdict = self._verdict(point, convergence, task)
         own = None if self._is_default or solver._derivative_free else verdict.met
-        reading = Reading(size, jnp.bool_(x.size == 0), stalled)
-        if finding is not None:
-            met = finding.met | (finding.tolerable & (stuck | stalled | last))
+        reading = Decision(size, jnp.bool_(x.size == 0), stalled)
+        if convergence is not None:
+            met = convergence.met | (convergence.tolerable & (stuck | stalled | last))
             met = accepted & (met if own is None else own)
-            ends = finding.stalled & accepted & (own is None or stuck)
-            reading = Reading(finding.error, met, stalled | ends)
+            ends = convergence.stalled & accepted & (own is None or stuck)
+            reading = Decision(convergence.error, met, stalled | ends)
         elif monitor.arrival is not None:
             stalled |= accepted & (size == 0) & (newton is None)
             progress = Progress(record.n_maps, accepted, own, stuck, stalled, last, monitor.first)
@@ -152,21 +152,23 @@ class Minimum(Loop):
 
         return update_if(ok & (carry.record.status == RUNNING), proceed, stay)
 
-    def _verdict(self, point: Evaluation, finding: Finding | None, task: Task) -> Verdict:
+    def _verdict(self, point: Evaluation, convergence: Convergence | None, task: Task) -> Verdict:
         """The rule's, on the gradient or on what the solver puts in its place."""
-        if finding is not None and self.solver._derivative_free:
-            return Verdict(finding.met, finding.error)
-        if finding is not None and finding.step is not None and not self._is_default:
-            point = point._replace(residual=finding.step, size=max_abs(finding.step))
+        if convergence is not None and self.solver._derivative_free:
+            return Verdict(convergence.met, convergence.error)
+        if convergence is not None and convergence.step is not None and not self._is_default:
+            point = point._replace(residual=convergence.step, size=max_abs(convergence.step))
         return (self.rule or Rule())._core._judge(point, task)
 
     def _confirmed(
-        self, reading: Reading, point: Evaluation, step: Array | None, arrival: Arrival
-    ) -> Reading:
+        self, reading: Decision, point: Evaluation, step: Array | None, arrival: Arrival
+    ) -> Decision:
         """The reading, if any minimum will do."""
         return reading
 
-    def _clear_of_bounds(self, carry: Carry, output: Output) -> tuple[Task, Monitor, Array, Array]:
+    def _clear_of_bounds(
+        self, carry: Carry, output: Output
+    ) -> tuple[Task, MinimumMonitor, Array, Array]:
         """An entry on a bound where its slope is not finite stays just inside from then on.
 
         Also returns whether to try this point again, and where. A start moves well inside.

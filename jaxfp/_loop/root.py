@@ -12,9 +12,9 @@ from .._arrays.vector import max_abs, norm
 from .._runtime.closure import Closure
 from .._runtime.control import select
 from .._solution import Status
-from ..solvers._base import Evaluation, Finding
+from ..solvers._base import Convergence, Evaluation
 from ..solvers._minimizers.objective import ROUNDOFF
-from .arrival import Arrival, Reading
+from .arrival import Arrival, Decision
 from .fixed_point import FixedPoint
 from .loop import Carry, Loop
 from .minimum import Minimum
@@ -34,12 +34,12 @@ def _with_residual(point: Evaluation) -> Evaluation:
 class SmallRoot(Minimum):
     """A minimum of |fn(x)|², which counts only if it is zero."""
 
-    def _verdict(self, point: Evaluation, finding: Finding | None, task: Task) -> Verdict:
+    def _verdict(self, point: Evaluation, convergence: Convergence | None, task: Task) -> Verdict:
         return super()._verdict(_with_residual(point), None, task)
 
     def _confirmed(
-        self, reading: Reading, point: Evaluation, step: Array | None, arrival: Arrival
-    ) -> Reading:
+        self, reading: Decision, point: Evaluation, step: Array | None, arrival: Arrival
+    ) -> Decision:
         """A minimum is a root if Newton's step removes the residual, or that is only rounding."""
         if not self._is_default:
             return reading

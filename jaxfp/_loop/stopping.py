@@ -48,7 +48,7 @@ class Rule(eqx.Module):
 class Accurate(Rule):
     """The default: stop when the estimated error is small for the size of `x`.
 
-    That takes the whole run to judge, so the work is in `accuracy.py` and `nearness.py`.
+    That takes the whole run to judge, so the work is in `accuracy.py` and `arrival.py`.
 
     Attributes:
         scale: The size that an entry counts as having, however small it is: one number, or one

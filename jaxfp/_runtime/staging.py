@@ -203,7 +203,7 @@ def _without_refs(closed: Any) -> Any:
 
 def _is_builtin_leaf(leaf: Any) -> bool:
     if callable(leaf):
-        is_ours = getattr(leaf, "__module__", "").partition(".")[0] == _PACKAGES[-1]
+        is_ours = str(getattr(leaf, "__module__", "")).partition(".")[0] == _PACKAGES[-1]
         return is_ours and getattr(inspect.unwrap(leaf), "__closure__", True) is None
     return leaf is None or isinstance(leaf, (*_NUMBERS, str, jax.sharding.AbstractMesh))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from . import batch_file
 from .experiment import Experiment, Leaf
-from .runner import Span
+from .runner import Range
 
 FORMAT, VERSION = "jaxfp.monte_carlo", 2
 MANIFEST = "manifest.json"
@@ -22,8 +22,8 @@ _BATCH = re.compile(r"batch-(\d{10})-(\d{10})\.npz")
 DELIBERATELY = "Give it another folder or, to add to these results deliberately, pass verify=False"
 
 
-class Batch(NamedTuple):
-    span: Span
+class StoredBatch(NamedTuple):
+    span: Range
     arrays: list[np.ndarray]
     fingerprint: str = ""
 
@@ -74,7 +74,7 @@ class Checkpoint:
         }:
             raise self.foreign("its results have other shapes or types")
 
-    def batches(self, n: int) -> Iterator[Batch]:
+    def batches(self, n: int) -> Iterator[StoredBatch]:
         """The whole batches that begin below `n`, in order; failing those, the first after."""
         found = False
         for span in self._spans() if self.manifest else []:
@@ -84,7 +84,7 @@ class Checkpoint:
                 found = True
                 yield batch
 
-    def save(self, batch: Batch) -> None:
+    def save(self, batch: StoredBatch) -> None:
         arrays = dict(zip(self._members(), batch.arrays, strict=True))
         draft = self._draft(batch_file.encode(arrays, self._label(batch.span), batch.fingerprint))
         try:
@@ -101,11 +101,11 @@ class Checkpoint:
             f"untouched: {reason}."
         )
 
-    def _spans(self) -> list[Span]:
+    def _spans(self) -> list[Range]:
         matches = map(_BATCH.fullmatch, os.listdir(self.folder))
         return sorted((int(match[1]), int(match[2])) for match in matches if match)
 
-    def _load(self, span: Span) -> Batch | None:
+    def _load(self, span: Range) -> StoredBatch | None:
         """A batch, or `None` if its file is damaged."""
         data = (self.folder / _name(span)).read_bytes()
         is_whole = batch_file.is_sealed(data) or self.manifest["version"] == 1
@@ -122,14 +122,14 @@ class Checkpoint:
             if array is None or (array.shape, array.dtype.name) != (shape, leaf.dtype.name):
                 return None
             arrays.append(array)
-        return Batch(span, arrays, decoded[1])
+        return StoredBatch(span, arrays, decoded[1])
 
     def _members(self) -> list[str]:
         """Each leaf's name in a batch: by its place in the manifest, or if it is newer by path."""
         places = {entry["path"]: f"leaf_{i}" for i, entry in enumerate(self.manifest["leaves"])}
         return [places.get(leaf.path, leaf.path) for leaf in self._leaves]
 
-    def _label(self, span: Span) -> str:
+    def _label(self, span: Range) -> str:
         identity = [self.manifest.get(field) for field in ("id", "key", "leaves")]
         return json.dumps([*identity, _name(span)], sort_keys=True)
 
@@ -158,7 +158,7 @@ class Checkpoint:
         raise self.foreign(f"its format, version {version}, is not one that this jaxfp reads")
 
 
-def _name(span: Span) -> str:
+def _name(span: Range) -> str:
     return f"batch-{span[0]:010d}-{span[1]:010d}.npz"
 
 

@@ -21,9 +21,9 @@ from .._checks import require_memory, whole_number
 from .._report import Grid
 from .._runtime.progress import Meter
 from . import hosts
-from .checkpoint import DELIBERATELY, MANIFEST, Batch, Checkpoint
+from .checkpoint import DELIBERATELY, MANIFEST, Checkpoint, StoredBatch
 from .experiment import Experiment
-from .runner import Runner, Span
+from .runner import Range, Runner
 from .verification import differing
 
 # Where fingerprints cannot be compared, so many stored replications are computed again.
@@ -152,7 +152,7 @@ class _Study:
         with hosts.together():
             if hosts.leads():
                 store.claim(self.batch_size)
-        own, unproven = self.experiment.fingerprint, list[Batch]()
+        own, unproven = self.experiment.fingerprint, list[StoredBatch]()
         # The code of a callback is not in the program.
         is_opaque = self.experiment.uses("pure_callback", "io_callback")
         with hosts.together():
@@ -181,14 +181,14 @@ class _Study:
             runner = Runner(self.experiment, self.n, self.batch_size, self.mesh, least or 1)
             spans = _cut(self._gaps(), runner.size)
             for span, arrays in zip(spans, runner.map(spans), strict=True):
-                self._place(Batch(span, arrays))
+                self._place(StoredBatch(span, arrays))
                 if self.store is not None:
                     with hosts.together():
                         if hosts.leads():
-                            self.store.save(Batch(span, arrays, self.experiment.fingerprint))
+                            self.store.save(StoredBatch(span, arrays, self.experiment.fingerprint))
                 yield len(arrays[0])
 
-    def _differing(self, batches: list[Batch], manifest: dict[str, Any]) -> str | None:
+    def _differing(self, batches: list[StoredBatch], manifest: dict[str, Any]) -> str | None:
         experiment, n, size = copy.copy(self.experiment), self.n, self.batch_size
         if experiment.uses_rbg and manifest["version"] == 1 and not batches[0].fingerprint:
             # The release that wrote format 1 drew a whole batch from its first rbg key.
@@ -204,13 +204,13 @@ class _Study:
             fresh = _joined(runner.map(spans))
         return differing(experiment, _joined(batch.arrays for batch in batches), fresh)
 
-    def _place(self, batch: Batch) -> None:
+    def _place(self, batch: StoredBatch) -> None:
         start, stop = (min(end, self.n) for end in batch.span)
         for result, array in zip(self.arrays, batch.arrays, strict=True):
             result[start:stop] = array[: stop - start]
         self.missing[start:stop] = False
 
-    def _gaps(self) -> list[Span]:
+    def _gaps(self) -> list[Range]:
         edges = np.flatnonzero(np.diff(self.missing, prepend=False, append=False)).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
@@ -234,7 +234,7 @@ def _folder(cell: dict[str, Any], axes: dict[str, list[Any]]) -> str:
     return urllib.parse.quote(",".join(names), "=,")
 
 
-def _cut(spans: list[Span], size: int) -> list[Span]:
+def _cut(spans: list[Range], size: int) -> list[Range]:
     return [(i, min(i + size, stop)) for start, stop in spans for i in range(start, stop, size)]
 
 

@@ -17,7 +17,7 @@ from .._runtime.program import Program
 from .experiment import Experiment
 
 CPU_BATCH, ACCELERATOR_BATCH = 1024, 16_384
-Span = tuple[int, int]
+Range = tuple[int, int]
 
 
 class Runner:
@@ -55,7 +55,7 @@ class Runner:
         batch = _batch(experiment.program, bool(ranks or experiment.uses_rbg), mesh)
         self.compiled = functools.partial(batch.lower(values, indices).compile(), values)
 
-    def run(self, span: Span) -> list[np.ndarray]:
+    def run(self, span: Range) -> list[np.ndarray]:
         start, stop = span
         # A short batch repeats its last replication, so that no other is ever computed.
         indices: Any = np.minimum(np.arange(start, start + self.size), stop - 1).astype(np.uint32)
@@ -68,14 +68,14 @@ class Runner:
             leaves = multihost_utils.process_allgather(leaves, tiled=True)
         return [np.asarray(leaf)[: stop - start] for leaf in leaves]
 
-    def map(self, spans: list[Span]) -> Iterator[list[np.ndarray]]:
+    def map(self, spans: list[Range]) -> Iterator[list[np.ndarray]]:
         """The batches in order, with a bounded number under way."""
         if self.workers == 1:
             yield from map(self.run, spans)
             return
         x64 = jax.config.read("jax_enable_x64")
 
-        def run(span: Span) -> list[np.ndarray]:
+        def run(span: Range) -> list[np.ndarray]:
             # JAX's contexts belong to a thread, and a callback's arrays follow this one.
             with jax.enable_x64(x64):
                 return self.run(span)

@@ -28,20 +28,20 @@ class Course(NamedTuple):
     carry: Carry  # its `x` is where the current map began
     phase: Array  # the steps of that map so far
     pending: Array  # whether it has ended, and waits to see where a projection leaves it
-    last: Point  # before the latest jump, to judge it by
+    last: Point  # before the latest extrapolation, to judge it by
     curvature: Array  # the largest of late
 
 
 class Move(NamedTuple):
     x: Array
     is_plain: Array  # whether `x` is where the inner optimiser's step leads
-    took_step: Array  # whether that step was taken, alone or as the start of a jump
+    took_step: Array  # whether that step was taken, alone or as the start of an extrapolation
 
 
 class Method(eqx.Module):
     """How steps make a map. If the caller projects them, the map is the projected one.
 
-    Its image is then known only at the next update, whose gradient a jump leaves unused.
+    Its image is then known only at the next update, whose gradient an extrapolation leaves unused.
     """
 
     kind: ClassVar[type[Loop]]
@@ -51,7 +51,7 @@ class Method(eqx.Module):
     solver: AbstractSolver
     space: Space = eqx.field(static=True)
     period: int = eqx.field(default=1, static=True)
-    # With momentum the residual, by which a solver judges its jumps, says too little.
+    # With momentum the residual, by which a solver judges its extrapolations, says too little.
     has_momentum: bool = eqx.field(default=False, static=True)
 
     @abc.abstractmethod
@@ -119,8 +119,8 @@ class Method(eqx.Module):
         """The loop's next point after a map from `origin`, with a derivative that can be used."""
         return x
 
-    def _adjust(self, course: Course, jumps: Array) -> Course:
-        """The course, where `jumps` tells that it is between two cycles."""
+    def _adjust(self, course: Course, extrapolates: Array) -> Course:
+        """The course, where `extrapolates` tells that it is between two cycles."""
         return course
 
     def differ(self, a: Array, b: Array, origin: Array) -> Array:
@@ -150,7 +150,7 @@ class InnerSteps(Method):
         return image, jnp.bool_(True)
 
     def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
-        """A jump that is fitted to rounding errors is harmless, but its derivative is unbounded."""
+        """An extrapolation fitted to rounding errors is harmless, but has no bounded derivative."""
         step, magnitude = in_one_pass([image - origin, origin])
         is_noise = step < NOISE * self.space.eps * magnitude
         return jnp.where(is_noise, _moving_as(image, x), x)
@@ -198,11 +198,11 @@ class GradientSteps(Method):
         # At an exact solution α would grow without end.
         return gradient, (gradient != 0).any()
 
-    def _adjust(self, course: Course, jumps: Array) -> Course:
+    def _adjust(self, course: Course, extrapolates: Array) -> Course:
         """Rounding and projections look like curvature at any α, which so needs a floor."""
         state = course.carry.state
         floor = jnp.clip(0.5 / course.curvature, state.alpha, GROWTH * state.alpha)
-        alpha = jnp.where(jumps & (course.curvature > 0), floor, state.alpha)
+        alpha = jnp.where(extrapolates & (course.curvature > 0), floor, state.alpha)
         return course._replace(carry=course.carry._replace(state=state._replace(alpha=alpha)))
 
 

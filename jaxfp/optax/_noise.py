@@ -20,7 +20,7 @@ LAGS = (3, 7, 13, 29, 31)
 NEW_LOW = 0.9
 # A run is lost after this many updates above its low, unless it is within this share of it.
 ASTRAY, NEAR = 12, 1e-4
-# A second attempt may repeat the jump, and is left to find its own way for this long.
+# A second attempt may repeat the extrapolation, and is left to find its own way for this long.
 GRACE = 40
 
 
@@ -74,7 +74,7 @@ class Trend(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """The test that ends acceleration, whose jumps leave no trend to follow.
+    """The test that ends acceleration, whose extrapolations leave no trend to follow.
 
     When the gradient has not reached a new low for a while, one update goes back to the point of
     that low. A deterministic gradient is the same there as before. If it is not, that point is

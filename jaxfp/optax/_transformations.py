@@ -24,7 +24,7 @@ from ._noise import Point
 from ._pilot import Pilot
 from ._prodigy import Prodigy
 
-# Momentum of 0.9 has mostly forgotten a jump after this many steps.
+# Momentum of 0.9 has mostly forgotten an extrapolation after this many steps.
 STATEFUL_PERIOD = 20
 
 
@@ -108,8 +108,8 @@ def accelerate(
 
     Each `update` calls `inner.update` once, with any extra arguments, and needs `params`. The
     updates are `inner`'s own until the gradients show themselves deterministic, and again whenever
-    they turn noisy. If `inner` has momentum or other floating state, a jump is undone unless the
-    gradients on its two sides show that the loss fell. `state.inner` is the state of `inner`.
+    they turn noisy. If `inner` has momentum or other floating state, an extrapolation is undone
+    unless the gradients on its two sides show that the loss fell. `state.inner` is `inner`'s state.
 
     Args:
         inner: A complete optimiser or chain, learning rate included.

@@ -12,7 +12,7 @@ from .._solution import Solution
 from ._base import compiled
 from ._regression import Regression, SmoothRegression, least_squares_operator, normal_design
 from ._support.data import positive, read
-from ._support.whitening import inverse_root
+from ._support.whitening import covariance_root
 
 
 class AsymmetricLeastSquares(SmoothRegression):
@@ -54,7 +54,7 @@ class AsymmetricLeastSquares(SmoothRegression):
     def report(self, sol: Solution) -> Report:
         r = self._residuals(sol.x)
         weights = self._weights(r)
-        root = inverse_root(self.x, weights)
+        root = covariance_root(self.x, weights)
         se = jnp.linalg.norm(matmul(root, matmul(self.x, root).T * weights * r), axis=1)
         return self._report(sol, self.names, objective=self.objective(sol.x), coef=sol.x, se=se)
 

@@ -16,7 +16,7 @@ from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
-from ..solvers._base import Evaluation, Finding, accelerates
+from ..solvers._base import Convergence, Evaluation, accelerates
 from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
 from ..solvers._support.metric import Preconditioned
 from ._base import by_precision, compiled
@@ -174,13 +174,13 @@ class Logistic(SmoothRegression):
         unbounded = accelerates(solver) and options["bounds"] is None and self.basis is not None
         return Preconditioned(solver, self._divide, self._judge) if unbounded else solver
 
-    def _judge(self, point: Evaluation) -> Finding:
+    def _judge(self, point: Evaluation) -> Convergence:
         if self.floor is None:
             return SmoothRegression._judge(self, point)._replace(step=None)
         error = two_norm(point.residual / self.floor**0.5) / self.floor.min() ** 0.5
         size = jnp.maximum(max_abs(point.x), LEAST_EFFECT * self._unit / self.norms.max())
         aim, limit = by_precision(size, 1e-6, 1e-4), by_precision(size, 1e-6, 5e-3)
-        return Finding(error, error <= aim * size, error <= limit * size, jnp.bool_(False))
+        return Convergence(error, error <= aim * size, error <= limit * size, jnp.bool_(False))
 
     @property
     def _total_weight(self) -> Array:

@@ -20,7 +20,7 @@ from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
 from ..solvers._auto import Auto
-from ._base import Problem, by_precision, compiled, seeded
+from ._base import Problem, by_precision, compiled
 from ._support.contractions import Partial, residual_sum_of_squares
 from ._support.data import is_traced, on_device, read
 from ._support.matching import like_table
@@ -150,7 +150,11 @@ class Parafac(Problem):
         fit noise, so the other gathers them all around the strongest.
         """
         shape, fixed = self.data.shape, jax.lax.stop_gradient(self)
-        draws = jax.random.uniform(seeded(key), (sum(shape), self.rank), self.data.dtype)
+        size, dtype = (sum(shape), self.rank), self.data.dtype
+        if key is None:  # JAX's generator is slow to compile
+            draws = jnp.asarray(np.random.default_rng(0).random(size), dtype)
+        else:
+            draws = jax.random.uniform(key, size, dtype)
         positive = jnp.split(draws, np.cumsum(shape[:-1]))
         spread = signed = [_unit(2 * f - 1) for f in positive]
         if key is None:
@@ -177,13 +181,9 @@ class Parafac(Problem):
 
         if self.mask is not None:
             return by_entries()
-        inner = jnp.sum(
-            Partial.of(self.data, factors[-1], False).contract(factors[:-1], 0) * factors[0]
-        )
-        products = functools.reduce(jnp.multiply, [matmul(f.T, f) for f in factors])
-        quick = self.total - 2 * inner + products.sum()
-        # Near an exact fit those three terms cancel, and only the entries themselves will do.
-        cancels = quick < by_precision(quick, 1e-5, 1e-2) * (self.total + jnp.abs(products).sum())
+        quick, size = self._rss_by_grams(x)
+        # Near an exact fit its terms cancel, and only the entries themselves will do.
+        cancels = quick < by_precision(quick, 1e-5, 1e-2) * size
         return cond(batch_max(cancels), by_entries, lambda: quick)
 
     @property
@@ -247,6 +247,13 @@ class Parafac(Problem):
             factors=factors,
         )
 
+    def _rss_by_grams(self, x: Factors) -> tuple[Array, Array]:
+        """‖T‖² − 2⟨T, model⟩ + ‖model‖², and the size of its terms."""
+        *others, last = (x[mode] for mode in self.order)
+        inner = jnp.sum(Partial.of(self.data, last, False).contract(others, 0) * others[0])
+        products = functools.reduce(jnp.multiply, [matmul(f.T, f) for f in x])
+        return self.total - 2 * inner + products.sum(), self.total + jnp.abs(products).sum()
+
     def _restored(self, factors: list[Any]) -> Factors:
         return tuple(factors[self.order.index(mode)] for mode in range(len(factors)))
 
@@ -260,7 +267,7 @@ class Parafac(Problem):
 
         def trial(x: Factors) -> tuple[Factors, Array]:
             x = fori_loop(TRIAL_SWEEPS, lambda _, x: self.update(x), x)
-            return x, self.objective(x)
+            return x, self.objective(x) if self.mask is not None else self._rss_by_grams(x)[0]
 
         tried, rss = jax.lax.map(trial, tuple(map(jnp.stack, zip(*starts, strict=True))))
         return tuple(factor[jnp.argmin(rss)] for factor in tried)

@@ -14,13 +14,13 @@ from ._base import compiled
 from ._regression import SmoothRegression, normal_design, runs_off
 from ._support.data import positive, read, same_rows
 from ._support.matching import matched
-from ._support.whitening import divide_by, inverse_root, regression_errors, whitener
+from ._support.whitening import covariance_root, divide_by, regression_errors, whitener
 
 
 class PoissonRegression(SmoothRegression):
     """Counts with mean `exposure * exp(x @ coef)`. No intercept is added.
 
-    By default `solve` takes Newton steps, with a line search. `update`, which runs if a solver is
+    By default `solve` runs L-BFGS from Newton's step. `update`, which runs if a solver is
     given, is De Pierro's, with weights taken on columns of equal scale. Unlike Lange's, its Newton
     step is damped: one that would move a predictor by L > 1 moves it by 1 + log L.
 
@@ -52,7 +52,7 @@ class PoissonRegression(SmoothRegression):
         """Weighted least squares on the log counts."""
         means = (self.y + self.y.mean()) / 2 + 0.1
         target = matmul(means * (jnp.log(means) - self.offset), self.x)
-        return self._around(divide_by(inverse_root(self.x, means), target), key)
+        return self._around(divide_by(covariance_root(self.x, means), target), key)
 
     def update(self, x: Array) -> Array:
         means = self._means(x)

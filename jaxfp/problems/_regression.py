@@ -14,7 +14,7 @@ from .._floats import column_label
 from .._loop.stopping import Accurate, Rule
 from .._solution import Solution, Status
 from ..solvers._auto import Auto
-from ..solvers._base import Evaluation, Finding, accelerates
+from ..solvers._base import Convergence, Evaluation, accelerates
 from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
 from ..solvers._support.metric import Rescaled
 from ._base import Problem, by_precision
@@ -108,7 +108,7 @@ class SmoothRegression(Regression):
     def _total_weight(self) -> Array | int:
         return len(self.y)
 
-    def _judge(self, point: Evaluation) -> Finding:
+    def _judge(self, point: Evaluation) -> Convergence:
         """By about Newton's step, at no cost that grows with the data.
 
         The run goes on while that is above rounding, for the coefficients or their standard errors.
@@ -126,7 +126,7 @@ class SmoothRegression(Regression):
         aim = jnp.maximum(by_precision(coef, 1e-9, 4e-6) * size, 2 * roundoff)
         limit = by_precision(coef, 1e-6, 5e-3) * jnp.maximum(size, largest)
         ends, right = (abs(step) <= aim).all(), (jnp.maximum(abs(step), roundoff) <= limit).all()
-        return Finding(
+        return Convergence(
             max_abs(step), ends & right, right & (abs(step) <= 100 * aim).all(), ends, step
         )
 

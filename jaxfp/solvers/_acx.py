@@ -40,7 +40,7 @@ class ACX(AbstractSolver):
 
     It needs no objective, no linear algebra and two vectors of memory. The loop holds it to the
     bounds and recovers from failures, as for any solver. So ω is measured from the last image, and
-    not from xₖ as in §4.2, and a failure shortens the whole jump, and not σ as in §4.1.
+    not from xₖ as in §4.2, and a failure shortens the whole extrapolation, and not σ as in §4.1.
 
     Attributes:
         orders: The cycle of extrapolation orders, each 2 or 3.

@@ -27,7 +27,7 @@ class Memory(NamedTuple):
     image: Array
     size: Array  # infinite before the first evaluation
     extrapolated: Array  # whether the current point is a proposal
-    doubt: Array  # how far that may have left the map's invariants
+    roundoff_bound: Array  # how far that may have left the map's invariants
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Memory":
@@ -43,13 +43,13 @@ class Memory(NamedTuple):
 
     def including(self, point: Evaluation) -> Secants:
         changes = point.residual - self.residual, point.image - self.image
-        secants = self.secants.push(*changes, jnp.finfo(point.x.dtype).eps + self.doubt)
+        secants = self.secants.push(*changes, jnp.finfo(point.x.dtype).eps + self.roundoff_bound)
         return secants.keep(jnp.where(jnp.isinf(self.size), 0, secants.memory))
 
     def settle(
         self,
         secants: Secants,
-        jump: Array,
+        extrapolation: Array,
         gamma: Array,
         point: Evaluation,
         context: Context,
@@ -59,11 +59,11 @@ class Memory(NamedTuple):
 
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
-        x, doubt = within_bounds(jump, secants.span(point.size), point, context)
-        # The errors of the moves partly cancel, as the moves do; but not in a mirrored jump.
-        errors = abs(gamma * secants.doubt)
-        mirrored = dot(secants.combine(gamma, secants.moves), jump) > 0
-        doubt += jnp.where(mirrored, 2 * errors.sum(), errors.max() / 3)
+        x, roundoff_bound = within_bounds(extrapolation, secants.span(point.size), point, context)
+        # The errors of the moves partly cancel, as the moves do; but not in a mirrored step.
+        errors = abs(gamma * secants.roundoff_bound)
+        mirrored = dot(secants.combine(gamma, secants.moves), extrapolation) > 0
+        roundoff_bound += jnp.where(mirrored, 2 * errors.sum(), errors.max() / 3)
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)
@@ -73,8 +73,14 @@ class Memory(NamedTuple):
             accepted = proposing & ~undone
         x = jnp.where(accepted, x, jnp.where(undone, self.image, point.image))
         secants = secants.keep(jnp.where(accepted, secants.memory, ~undone))
-        doubt = jnp.where(accepted | undone, jnp.where(undone, self.doubt, doubt), 0)
-        return x, Memory(secants, point.residual, point.image, point.size, accepted, doubt), value
+        roundoff_bound = jnp.where(
+            accepted | undone, jnp.where(undone, self.roundoff_bound, roundoff_bound), 0
+        )
+        return (
+            x,
+            Memory(secants, point.residual, point.image, point.size, accepted, roundoff_bound),
+            value,
+        )
 
 
 class AndersonState(NamedTuple):
@@ -115,10 +121,10 @@ class Anderson(AbstractSolver):
         gamma = secants.fit(point.residual, point.size, self.max_condition)
         mixed = point.residual - secants.combine(gamma, secants.changes)
         beta = self._adapt(state, point) if self.relaxation is None else self.relaxation
-        jump = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
+        extrapolation = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
-        x, memory, _ = state.memory.settle(secants, jump, gamma, point, context, ceiling)
+        x, memory, _ = state.memory.settle(secants, extrapolation, gamma, point, context, ceiling)
         calls = context.has_objective * (1 + (secants.used > 0))
         return Proposal(
             x, AndersonState(memory, mixed, jnp.asarray(beta)), memory.extrapolated, calls
@@ -169,7 +175,7 @@ class DAAREM(AbstractSolver):
         gamma = _damped_fit(
             secants.used_gram(point.size), secants.products(point.residual / point.size), fraction
         )
-        jump = forward(-point.size * secants.combine(gamma, secants.moves), point)
+        extrapolation = forward(-point.size * secants.combine(gamma, secants.moves), point)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:
@@ -178,7 +184,7 @@ class DAAREM(AbstractSolver):
         if allowance is None:
             allowance = 1e-3 * jnp.nan_to_num(jnp.fmax(state.earlier_merit - merit, 0), posinf=0)
         x, memory, value = state.memory.settle(
-            secants, jump, point.size * gamma, point, context, merit + allowance
+            secants, extrapolation, point.size * gamma, point, context, merit + allowance
         )
 
         ends = state.tick + 1 >= secants.memory

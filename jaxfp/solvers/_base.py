@@ -169,7 +169,7 @@ class AbstractSolver(eqx.Module):
         return type(self).__name__
 
 
-class Finding(NamedTuple):
+class Convergence(NamedTuple):
     """A judgement of a point's error."""
 
     error: Array
@@ -206,8 +206,8 @@ class AbstractMinimizer(AbstractSolver):
     # Whether it is told of failed trials too, and says by `ends_step` which points it accepts.
     _searches: ClassVar[bool] = False
     _uses_hessian: ClassVar[bool] = False
-    # `_finding(state, point)`, if it judges the points for itself.
-    _finding: ClassVar[Any] = None
+    # `_convergence(state, point)`, if it judges the points for itself.
+    _convergence: ClassVar[Any] = None
 
 
 def accelerates(solver: Any) -> bool:

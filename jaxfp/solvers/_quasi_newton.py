@@ -76,9 +76,9 @@ class QuasiNewton(AbstractSolver):
         kept = solve_gram(uu, ur, jnp.finfo(r.dtype).eps ** 0.6)[1] > 0
         system = jnp.where(kept & kept[:, None], uu - uv, jnp.eye(len(u), dtype=r.dtype))
         step = point.size * combination(solve(system, jnp.where(kept, ur, 0)), v)
-        jump = forward(step - point.residual, point)
+        extrapolation = forward(step - point.residual, point)
         span = Span.of(v, lambda k: line(uu * (kept & kept[:, None]), k))
-        x, _ = within_bounds(jump, span, point, context)
+        x, _ = within_bounds(extrapolation, span, point, context)
 
         accepted, allowed = jnp.bool_(True), RESIDUAL_GROWTH * point.size
         if context.has_objective:

@@ -24,7 +24,7 @@ from .._support.matching import matched
 from ._finishing import Finishing
 from ._restrictions import Restrictions, degrees_of_freedom
 from ._ridge import RidgeCrossing, cross_ridge
-from ._sample import DETERMINISTIC, Sample, Series
+from ._sample import DETERMINISTIC, Moments, Series
 from ._starts import best_start, projected_start, random_start, unrestricted_fit
 from ._switching import Switching
 
@@ -54,7 +54,7 @@ class CointegratedVAR(Problem):
 
     series: Series
     restrictions: tuple[Restrictions, Restrictions]
-    sample: Sample
+    sample: Moments
     steps: Switching
     switching: str = eqx.field(static=True)
     df: int = eqx.field(static=True)
@@ -102,7 +102,7 @@ class CointegratedVAR(Problem):
         if switching == "beta" and not g.is_common():
             raise ValueError("switching='beta' needs the same matrix for every column of alpha.")
         self.df = degrees_of_freedom(g, h)
-        self.sample = Sample.of(series)
+        self.sample = Moments.of(series)
         dtype = self.sample.root0.dtype
         self.series, self.restrictions = jax.tree.map(
             lambda a: jnp.asarray(a, dtype), (series, (g, h))
@@ -210,7 +210,7 @@ class CointegratedVAR(Problem):
             period, y[:m][::-1], shocks + inside @ pi[:, p:].T + outside @ phi.T
         )
         series = eqx.tree_at(lambda s: s.y, self.series, jnp.concatenate([y[:m], levels]))
-        sample = Sample.of(series)
+        sample = Moments.of(series)
         parts = series, sample, _whitened(sample, *self.restrictions)
         return eqx.tree_at(lambda model: (model.series, model.sample, model.steps), self, parts)
 
@@ -261,7 +261,7 @@ class CointegratedVAR(Problem):
 
 
 @jax.jit
-def _whitened(sample: Sample, g: Restrictions, h: Restrictions) -> Switching:
+def _whitened(sample: Moments, g: Restrictions, h: Restrictions) -> Switching:
     inverse0 = solve(sample.root0, jnp.eye(len(sample.root0), dtype=sample.root0.dtype))
     u, values, vt = jnp.linalg.svd(sample.correlation, full_matrices=False)
     g, h = g.transformed(inverse0), h.transformed(sample.root1.T)

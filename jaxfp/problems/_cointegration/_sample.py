@@ -61,7 +61,7 @@ class Series(eqx.Module):
         )
 
 
-class Sample(NamedTuple):
+class Moments(NamedTuple):
     """Equation (4) with z₀ and z₁ scaled to identity moments, for well conditioned steps.
 
     z₀ = root0 · (whitened z₀), and likewise z₁.
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
     on_w2: Array  # the coefficients of w₁ and Δy on w₂
 
     @classmethod
-    def of(cls, series: Series) -> "Sample":
+    def of(cls, series: Series) -> "Moments":
         """By one QR decomposition, which for concrete data is in float64 on the host."""
         xp = jnp if is_traced(series) else np
         dtype = jnp.result_type(series.y)

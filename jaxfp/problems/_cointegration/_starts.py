@@ -13,10 +13,10 @@ from ...solvers._line_search import L1Step
 from .._base import by_precision
 from ._restrictions import Restrictions
 from ._ridge import RidgeCrossing, cross_ridge
-from ._sample import Sample
+from ._sample import Moments
 from ._switching import Pair, Switching
 
-RANDOM_STARTS, TRIAL_MAPS = 10, 20
+RANDOM_STARTS, TRIAL_MAPS = 30, 20
 
 
 def unrestricted_fit(steps: Switching) -> tuple[Array, Array]:
@@ -26,7 +26,7 @@ def unrestricted_fit(steps: Switching) -> tuple[Array, Array]:
     return u[:, :rank] * values[:rank], vt[:rank].T
 
 
-def projected_start(steps: Switching, sample: Sample, g: Restrictions, h: Restrictions) -> Pair:
+def projected_start(steps: Switching, sample: Moments, g: Restrictions, h: Restrictions) -> Pair:
     """Each unrestricted column, projected onto its restriction in the units of the data."""
     alpha, beta = unrestricted_fit(steps)
     alpha = g.matrix(g.project(mm(sample.root0, alpha)))

@@ -45,7 +45,7 @@ def whitener(
     )[0]
 
 
-def inverse_root(x: Array, weights: Array | None, ridge: ArrayLike = 0.0) -> Array:
+def covariance_root(x: Array, weights: Array | None, ridge: ArrayLike = 0.0) -> Array:
     """A matrix R with RR′ = (X′WX + ridge)⁻¹, which can be differentiated."""
     basis = whitener(x, weights, ridge)
     return matmul(basis, _inverse_root(_gram_in(basis, x, weights, ridge)))
@@ -53,7 +53,7 @@ def inverse_root(x: Array, weights: Array | None, ridge: ArrayLike = 0.0) -> Arr
 
 def regression_errors(x: Array, weights: Array | None, ridge: ArrayLike = 0.0) -> Array:
     """The roots of the diagonal of (X′WX + ridge)⁻¹."""
-    return jnp.linalg.norm(inverse_root(x, weights, ridge), axis=1)
+    return jnp.linalg.norm(covariance_root(x, weights, ridge), axis=1)
 
 
 def divide_by(basis: Array, vector: Array) -> Array:

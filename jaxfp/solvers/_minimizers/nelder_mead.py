@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._arrays.vector import largest
 from ..._runtime.control import select, update_if, while_loop
-from .._base import AbstractMinimizer, Evaluation, Finding, Proposal
+from .._base import AbstractMinimizer, Convergence, Evaluation, Proposal
 from .objective import ROUNDOFF, Objective, value_at
 
 # The first simplex moves each entry by this share of itself, and an entry of zero by this much.
@@ -69,7 +69,7 @@ class SimplexState(NamedTuple):
     level: Array  # the objective there; infinite in the first round
     resolution: Array  # the widths when the values last differed by more than rounding
     due: Array  # whether a new round is
-    finding: tuple[Array, Array, Array]
+    convergence: tuple[Array, Array, Array]
 
 
 class NelderMead(AbstractMinimizer):
@@ -126,9 +126,9 @@ class NelderMead(AbstractMinimizer):
         state = self._conclude(state._replace(simplex=simplex, resolution=resolution), context)
         return Proposal(simplex.vertices[0], state, False, simplex.calls)
 
-    def _finding(self, state: SimplexState, point: Evaluation) -> Finding:
-        error, met, stalled = state.finding
-        return Finding(error, met, False, stalled)
+    def _convergence(self, state: SimplexState, point: Evaluation) -> Convergence:
+        error, met, stalled = state.convergence
+        return Convergence(error, met, False, stalled)
 
     def _conclude(self, state: SimplexState, context: Objective) -> SimplexState:
         """After a collapse, either end or call for another round."""
@@ -147,7 +147,10 @@ class NelderMead(AbstractMinimizer):
         error = largest(jnp.where(collapsed, errors, simplex.widths))
         origin, level = select(collapsed, (x, value), (state.origin, state.level))
         return state._replace(
-            origin=origin, level=level, due=collapsed & ~ends, finding=(error, ends & close, ends)
+            origin=origin,
+            level=level,
+            due=collapsed & ~ends,
+            convergence=(error, ends & close, ends),
         )
 
     def _has_collapsed(self, simplex: Simplex, unit: Array, context: Objective) -> Array:

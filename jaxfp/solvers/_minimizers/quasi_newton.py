@@ -146,7 +146,7 @@ class PreconditionedLBFGS(LBFGS):
     """For a model with a convex objective, which knows a matrix B near its Hessian."""
 
     divide: Any = None  # (g, x) ↦ B⁻¹g
-    judge: Any = None  # an `Evaluation` ↦ a `Finding`; by default the loop judges
+    judge: Any = None  # an `Evaluation` ↦ a `Convergence`; by default the loop judges
     # The slopes can judge a step too, which spares a pass over the data.
     uses_values: bool = eqx.field(default=True, static=True)
 
@@ -163,7 +163,7 @@ class PreconditionedLBFGS(LBFGS):
         return lambda v: stretch * self.divide(v, base.x), (*learned[:2], stretch)
 
     @property
-    def _finding(self) -> Any:  # type: ignore[override]
+    def _convergence(self) -> Any:  # type: ignore[override]
         return self.judge and (lambda state, point: self.judge(point))
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._arrays.vector import max_abs
-from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Finding, Proposal
+from .._base import AbstractMinimizer, AbstractSolver, Context, Convergence, Evaluation, Proposal
 
 
 class Rescaled(AbstractSolver):
@@ -77,7 +77,7 @@ class Preconditioned(AbstractMinimizer):
 
     inner: AbstractSolver
     divide: Callable[[Array, Array], Array]  # (g, x) ↦ B⁻¹g
-    judge: Callable[[Evaluation], Finding]
+    judge: Callable[[Evaluation], Convergence]
 
     def init(self, x: Array, context: Context) -> PyTree:
         return self.inner.init(x, context)
@@ -90,5 +90,5 @@ class Preconditioned(AbstractMinimizer):
         mapped = point._replace(image=point.x + step, residual=step, size=max_abs(step))
         return self.inner.step(state, mapped, context)
 
-    def _finding(self, state: PyTree, point: Evaluation) -> Finding:
+    def _convergence(self, state: PyTree, point: Evaluation) -> Convergence:
         return self.judge(point)

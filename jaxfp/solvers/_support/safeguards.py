@@ -18,26 +18,26 @@ def no_worse(value: Array, reference: Array) -> Array:
     return jnp.isfinite(value) & (value <= reference + noise(reference))
 
 
-def forward(jump: Array, point: Evaluation) -> Array:
-    """A jump from the image, mirrored if it would end behind `point.x`, against the map's own way.
+def forward(extrapolation: Array, point: Evaluation) -> Array:
+    """An extrapolation from the image, mirrored if it would end behind `point.x`.
 
     A secant model heads for any fixed point. One that lies behind is repelling, and the mirrored
-    jump leaves it faster than plain iteration does.
+    extrapolation leaves it faster than plain iteration does.
     """
     r = point.residual / point.size
-    return jnp.where(dot(jump / point.size + r, r) < 0, -jump, jump)
+    return jnp.where(dot(extrapolation / point.size + r, r) < 0, -extrapolation, extrapolation)
 
 
 def backtrack(
-    origin: Array, jump: Array, active: Array, context: Context, halvings: int = 4
+    origin: Array, extrapolation: Array, active: Array, context: Context, halvings: int = 4
 ) -> tuple[Array, Array, Array]:
-    """The first of origin + jump / 2ᵏ that is no worse than `origin`, or else `origin` itself.
+    """The first of origin + extrapolation / 2ᵏ that is no worse than `origin`, or else that.
 
     Returns the point, whether it moved, and the number of objective calls; none unless `active`.
     """
 
     def at(k: Array) -> Array:
-        return context.limit(origin, origin + jump * 0.5 ** k.astype(origin.dtype))
+        return context.limit(origin, origin + extrapolation * 0.5 ** k.astype(origin.dtype))
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] + 1, no_worse(context.objective(at(carry[0])), reference)

@@ -30,11 +30,11 @@ def check_memory(solver: object, name: str) -> None:
     whole_number(size, f"{type(solver).__name__}: {name}", 1, MOST_SECANTS)
 
 
-def ridge(doubt: Array, size: Array) -> Array:
-    """Added to a Gram matrix, it holds the doubt of a jump for a residual of this size in check."""
+def ridge(roundoff_bound: Array, size: Array) -> Array:
+    """Added to a Gram matrix, it limits an extrapolation's rounding error at this residual."""
     return (
-        jnp.eye(len(doubt), dtype=doubt.dtype)
-        * (doubt * (size / tolerated_roundoff(doubt.dtype))) ** 2
+        jnp.eye(len(roundoff_bound), dtype=roundoff_bound.dtype)
+        * (roundoff_bound * (size / tolerated_roundoff(roundoff_bound.dtype))) ** 2
     )
 
 
@@ -47,7 +47,7 @@ class Secants(NamedTuple):
     changes: Array  # Δr, by rows
     moves: Array  # Δy, by rows
     gram: Array  # the inner products of the Δr, newest first
-    doubt: Array  # of each move, newest first; see `Span`
+    roundoff_bound: Array  # of each move, newest first; see `Span`
     newest: Array  # its row in the ring
     used: Array
 
@@ -62,7 +62,7 @@ class Secants(NamedTuple):
     def memory(self) -> int:
         return len(self.gram)
 
-    def push(self, change: Array, move: Array, doubt: Array) -> "Secants":
+    def push(self, change: Array, move: Array, roundoff_bound: Array) -> "Secants":
         """Remember a pair in place of the oldest."""
         size = max_abs(change)
         scale = jnp.where(size > 0, 1 / size, 0)
@@ -75,8 +75,10 @@ class Secants(NamedTuple):
         moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, newest, 0)
         products = _rotate(inner_products(changes, change), newest)
         gram = bordered(self.gram, products, products)
-        doubt = jnp.concatenate([(doubt * scale)[None], self.doubt[:-1]])
-        return Secants(changes, moves, gram, doubt, newest, jnp.minimum(self.used + 1, self.memory))
+        roundoff_bound = jnp.concatenate([(roundoff_bound * scale)[None], self.roundoff_bound[:-1]])
+        return Secants(
+            changes, moves, gram, roundoff_bound, newest, jnp.minimum(self.used + 1, self.memory)
+        )
 
     def keep(self, count: ArrayLike) -> "Secants":
         """Forget all but the newest `count` pairs."""
@@ -85,14 +87,14 @@ class Secants(NamedTuple):
     def used_gram(self, size: Array) -> Array:
         """`gram` for a residual of this size, with zeros for the pairs not in use."""
         used = jnp.arange(self.memory) < self.used
-        return jnp.where(used & used[:, None], self.gram + ridge(self.doubt, size), 0)
+        return jnp.where(used & used[:, None], self.gram + ridge(self.roundoff_bound, size), 0)
 
     def span(self, size: Array) -> Span:
         gram = jnp.roll(self.used_gram(size), self.newest, (0, 1))
         return Span.of(
             self.moves,
             lambda k: line(gram, k),
-            jnp.roll(self.doubt, self.newest),
+            jnp.roll(self.roundoff_bound, self.newest),
             self.newest,
             self.used,
         )
