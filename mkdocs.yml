@@ -18,7 +18,10 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
+  - tutorial.md
+  - primer.md
   - index.md
+  - recipes.md
   - solvers.md
   - derivatives.md
   - sequences.md
@@ -32,6 +35,8 @@ nav:
   - likelihood.md
   - troubleshooting.md
   - migrating.md
+  - mathematics.md
+  - bibliography.md
   - benchmarks.md
   - papers.md
   - api.md

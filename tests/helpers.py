@@ -19,8 +19,12 @@ SOLVERS = [
 MAY_FAIL = pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 
 
-# One solver of each family: every case compiles, and the rest share these ones' machinery.
-FAMILIES = [SOLVERS[index] for index in (0, 1, 2, 3, 6, 10, 13)]
+# One solver of each family, since every case compiles. The loop is the same under all of them, so
+# only the default, ACX and a line search run unless `-m slow` asks for the rest.
+FAMILIES = [
+    pytest.param(SOLVERS[index], marks=() if index in (1, 2, 6) else pytest.mark.slow)
+    for index in (0, 1, 2, 3, 6, 10, 13)
+]
 
 
 def for_solvers(solvers=FAMILIES):

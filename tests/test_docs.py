@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import python
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -32,6 +33,9 @@ EXAMPLES = {
     "optax_pipeline": ([], r"accelerated .* \d\.\de-(0[6-9]|1\d)"),
     "pictures": ([], r"Auto \(default\) .* 100\.0%"),
 }
+
+# These take long, and call nothing that other tests do not.
+LONG = "bus_engines", "money_demand", "pictures"
 
 
 @pytest.fixture(autouse=True)
@@ -57,10 +61,21 @@ def test_docstrings(name, float32):
 
 
 @pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.stem
+    "script",
+    [
+        pytest.param(path, marks=pytest.mark.slow if path.stem in LONG else (), id=path.stem)
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
 )
 def test_example(script, monkeypatch, capsys):
     argv, expected = EXAMPLES[script.stem]
     monkeypatch.setattr(sys, "argv", [str(script), *argv])
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_main_job_under_xlas_own_optimisation():
+    """The other tests turn it off. This batch runs in a pool, as one kernel."""
+    path = ROOT / "examples/london_times.py"
+    code = f"import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
+    assert re.search(r"Auto.* 100\.0%", python(code, 300, "Auto (default)", XLA_FLAGS=""))

@@ -88,7 +88,8 @@ def _measures(fits: PyTree, truth: PyTree, se: PyTree, converged: Any, z: float)
         if np.shape(converged) != ok.shape:
             raise ValueError(f"converged must have shape {ok.shape}, not {np.shape(converged)}.")
         ok &= np.asarray(converged, bool)
-    count, treedef = ok.sum(), jax.tree.structure(values)
+    treedef: Any = jax.tree.structure(values)
+    count = ok.sum()
 
     def like_values(given: PyTree) -> list[Any]:
         if isinstance(values, dict) and isinstance(given, dict):

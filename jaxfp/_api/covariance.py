@@ -147,7 +147,7 @@ def _by_differences(question: Question, space: Space, args: tuple[Any, ...]) -> 
 
         return polynomial
 
-    def flat(fn: Callable[..., PyTree]) -> Callable[[np.ndarray], Any]:
+    def flat(fn: Callable[..., PyTree]) -> Callable[[Any], Any]:
         return lambda y: np.hstack(
             [np.ravel(v) for v in jax.tree.leaves(call_hook(fn, (space.unflatten(y),), args))]
         )

@@ -61,36 +61,27 @@ def solve_on_host(request: Request) -> Solution:
     Differences of a noisy objective can vanish by chance. So such a minimum counts only if a second
     solve, from beside it, ends there too.
     """
-    (solution, run), user, space = _solve(request), request.user, request.user.space
+    (solution, run), user, options = _solve(request), request.user, request.options
     by_differences = user.fn is None and user.gradient is None and not user.derivative_free
-    if not (
-        by_differences and solution.converged and isinstance(request.options.rule._core, Accurate)
-    ):
+    if not (by_differences and solution.converged and isinstance(options.rule._core, Accurate)):
         return solution
-    x, x0 = (space.flatten(tree, np) for tree in (solution.x, space.assemble(request.x0)))
-    steps, gap = Differences(run.objective, run.box).noisy_steps(x), 0.0
-    maps, calls = solution.n_maps, run.n_objectives
+    space = user.space
+    x: Any = space.flatten(solution.x, np)
+    found: Any = {"n_maps": int(solution.n_maps), "error": solution.error}
+    steps = Differences(run.objective, run.box).noisy_steps(x)
+    found["n_objectives"] = run.n_objectives
     if steps.any():
-        beside = space.numbers(space.unflatten(x + steps))
-        left = dataclasses.replace(
-            request.options, max_maps=max(request.options.max_maps - int(maps), 1)
-        )
-        again = _solve(
-            request._replace(x0=jax.tree.map(_in_kind, request.x0, beside), options=left)
-        )[0]
+        beside = jax.tree.map(_in_kind, request.x0, space.numbers(space.unflatten(x + steps)))
+        left = dataclasses.replace(options, max_maps=max(options.max_maps - found["n_maps"], 1))
+        again = _solve(request._replace(x0=beside, options=left))[0]
         gap = abs(space.flatten(again.x, np) - x).max()
-        maps, calls = maps + again.n_maps, calls + again.n_objectives
-    agree = gap <= LIMIT[space.eps > 1e-10] * max(
-        abs(x).max(initial=0), abs(x0).max(initial=0) / 100
-    )
-    return dataclasses.replace(
-        solution,
-        converged=np.asarray(agree),
-        status=np.asarray(Status.CONVERGED if agree else Status.STALLED, np.int32),
-        error=np.asarray(max(solution.error, gap), x.dtype),
-        n_maps=np.asarray(maps, np.int32),
-        n_objectives=np.asarray(calls, np.int32),
-    )
+        size = max(abs(x).max(), abs(space.flatten(space.assemble(request.x0), np)).max() / 100)
+        found = {name: found[name] + getattr(again, name) for name in ("n_maps", "n_objectives")}
+        found["error"] = np.maximum(gap, np.asarray(solution.error))
+        if not gap <= LIMIT[space.eps > 1e-10] * size:
+            found |= {"converged": False, "status": Status.STALLED}
+    typed: Any = {k: np.asarray(v, getattr(solution, k).dtype) for k, v in found.items()}
+    return dataclasses.replace(solution, **typed)
 
 
 def _solve(request: Request) -> tuple[Solution, Run]:

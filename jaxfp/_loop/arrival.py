@@ -99,10 +99,11 @@ class Arrival(NamedTuple):
 
         if progress.met is None:
             # A valley that leads off to infinity ends up as level as one that is not identified,
-            # but the run has gone on along it for next to no gain.
+            # but the run has gone on along it for next to no gain, or has lost sight of its start.
             notable = ~(self.settled[1] - value <= eps**0.5 * (progress.first[0] - value))
             new = new._replace(settled=select(known & notable, (x, value), self.settled))
             drifts = newton.loose & (abs(x - new.settled[0]) > eps**0.125 * new.typical_x)
+            drifts |= newton.loose & (eps**0.5 * abs(x) > abs(self.start)) & (self.start != 0)
             met = known & (found.met | (found.tolerable & final)) & ~drifts.any()
             error = found.error if rough is None else select(known, found.error, rough)
         else:
@@ -127,12 +128,11 @@ class Arrival(NamedTuple):
         the last chance; the calls made; and the path. Under the user's rule only curvature counts.
         """
         x, n_maps, eps = point.x, progress.n_maps, task.space.eps
-        due = known & ((STRIDE * point.size < self.path.size) | (n_maps == 1))
+        due: Any = known & ((STRIDE * point.size < self.path.size) | (n_maps == 1))
         path = update_if(due, lambda path: path.follow(point), self.path)
         rough = select(point.size > 0, path.inverse_hessian_norm * point.size, 0)
         final = progress.stuck & (n_maps >= path.rested) & (point.size <= 2 * path.size)
         final |= progress.stalled | progress.last
-        due: Any
         due, budget, too_far = progress.met, 10 + (n_maps >> 3), None
         if due is None:
             size, extent = in_one_pass([x, self.typical_x])

@@ -93,7 +93,7 @@ def bootstrap(
         return estimate, draws.std(0, ddof=1), *quantiles, np.where(ok, values.T, np.nan).T[1:]
 
     columns = zip(*map(measure, *map(jax.tree.leaves, (fits, skews))), strict=True)
-    trees = map(jax.tree.structure(fits).unflatten, columns)
+    trees = (jax.tree.unflatten(jax.tree.structure(fits), column) for column in columns)
     fields = dict(zip(("estimates", "se", "lower", "upper", "draws"), trees, strict=True))
     return Report(f"Bootstrap ({method}, {level:.0%})", **fields, failures=np.sum(~ok))
 
@@ -113,7 +113,8 @@ def _on_rows(fit: Callable[[PyTree], PyTree], data: PyTree, cluster: Any) -> tup
     codes = np.arange(count) if cluster is None else encode(cluster, "cluster")
     if not codes.any():
         raise ValueError("data must hold arrays of at least two rows, in at least two clusters.")
-    return lambda rows: fit(treedef.unflatten(v[rows] if np.ndim(v) else v for v in leaves)), codes
+    data = jax.tree.unflatten(treedef, leaves)
+    return lambda rows: fit(jax.tree.map(lambda v: v[rows] if np.ndim(v) else v, data)), codes
 
 
 def _accelerations(refit: Any, codes: np.ndarray, most: int) -> PyTree:

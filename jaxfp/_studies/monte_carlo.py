@@ -228,7 +228,7 @@ def _axes(grid: Mapping[str, Any] | None) -> dict[str, list[Any]]:
 def _folder(cell: dict[str, Any], axes: dict[str, list[Any]]) -> str:
     """A cell's folder in the checkpoint. An object, such as a solver, goes by its place."""
     names = (
-        f"{name}={value if np.isscalar(value) else f'item{axes[name].index(value)}'}"
+        f"{name}={value if np.isscalar(value) else f'item{axes[name].index(value)}'!s}"
         for name, value in sorted(cell.items())
     )
     return urllib.parse.quote(",".join(names), "=,")

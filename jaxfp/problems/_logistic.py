@@ -56,7 +56,7 @@ class Logistic(SmoothRegression):
     basis: Any  # and then `None`
     weights: Array
     ridge: Array
-    bound: Array | None
+    bound: Any
     # With no matrix, the Hessian's diagonal lower bound, if the ridge gives a useful one.
     floor: Array | None = None
 

@@ -36,6 +36,7 @@ BOWL_START = {"a": np.array([3.0, -1]), "b": 0.5}
 @pytest.mark.parametrize(
     ("orders", "free", "bounded"), [((2,), 908, 458), ((3, 2), 721, 359), ((3, 3, 2), 597, 408)]
 )
+@pytest.mark.slow
 def test_the_acx_papers_rosenbrock_tables(orders, free, bounded):
     def solve(key, constrained):
         first, second = jax.random.split(key)

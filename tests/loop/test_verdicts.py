@@ -18,12 +18,13 @@ def solve_each(step, x0, *args, **options):
     )
 
 
+@pytest.mark.parametrize("n", [40, pytest.param(300, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("dtype, slowest", [("float64", -9), ("float32", -4)])
-def test_a_steady_drift_never_converges(dtype, slowest):
+def test_a_steady_drift_never_converges(dtype, slowest, n):
     def step(x, basis, gaps, speed):
         return x + basis @ (-gaps * (basis.T @ x)).at[0].set(speed)
 
-    rng, n = np.random.default_rng(0), 300
+    rng = np.random.default_rng(0)
     basis, gaps = np.linalg.qr(rng.normal(size=(n, 5, 5)))[0], 10 ** rng.uniform(-1.5, 0, (n, 5))
     inputs = rng.normal(size=(n, 5)), basis, gaps, 10 ** rng.uniform(slowest, -2, n)
     with jax.enable_x64(dtype == "float64"):

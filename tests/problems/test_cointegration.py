@@ -100,6 +100,7 @@ def test_restrictions_are_matched_to_the_series_by_label(y):
 
 
 @pytest.mark.parametrize("switching", ["alpha_beta", "beta"])
+@pytest.mark.slow
 def test_the_line_searches_beat_plain_switching(danish, switching):
     problem = danish("Bb", switching=switching)
 

@@ -108,6 +108,7 @@ def test_mds_recovers_distances_with_coincident_points_and_missing_pairs(method)
         MDS(np.triu(given))
 
 
+@pytest.mark.slow
 def test_the_order_of_langes_mds_counts(data):
     distances = squareform(pdist(pd.read_csv(data / "places_rated.csv")[["long", "lat"]]))
     starts = np.random.default_rng(0).uniform(size=(3, 329, 2))

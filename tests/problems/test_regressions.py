@@ -86,6 +86,7 @@ def test_separation_is_no_success():
     )
 
 
+@pytest.mark.slow
 def test_the_order_of_langes_logistic_counts():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1000, 30)) / 30**0.5

@@ -63,7 +63,7 @@ def divide_by(basis: Array, vector: Array) -> Array:
 
 def _gram_in(basis: Array, x: Array, weights: Array | None, ridge: ArrayLike) -> Array:
     return weighted_gram(matmul(x, basis), weights) + weighted_gram(
-        basis, ridge * jnp.ones_like(basis[0])
+        basis, jnp.ones_like(basis[0]) * ridge
     )
 
 

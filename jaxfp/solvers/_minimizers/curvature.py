@@ -37,8 +37,8 @@ def newton_step(
     Wright, §7.1). Without `too_far` it is the only run. Also returns the calls made.
     """
     x, free, eps = point.x, free_entries(point), context.space.eps
-    assert point.gradient is not None
     point = point if point.hvp else point._replace(hvp=context.hvp(x))
+    assert point.gradient is not None
 
     def product(vector: Array, scale: Array) -> Products:
         length = unit_diagonal(two_norm(x * scale)) / unit_diagonal(two_norm(vector))
