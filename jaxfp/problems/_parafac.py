@@ -65,7 +65,7 @@ class Parafac(Problem):
         rank: The number of components.
         nonnegative: `True` keeps every factor nonnegative, and a list of modes keeps theirs so.
         mask: True where an entry is observed. For traced data, `True` alone promises that none is
-            missing, which shortens compilation.
+            missing, which saves memory and compile time.
     """
 
     data: Array  # with its modes in `order`, and zero where missing

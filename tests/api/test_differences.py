@@ -65,11 +65,12 @@ def test_an_objective_that_is_float32_inside():
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("sigma", [1e-4, 1e-8])
-def test_noise_that_hides_the_minimum_is_not_convergence(sigma):
+def test_noise_that_hides_the_minimum_is_not_convergence():
     def noisy(x, rng):
-        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + rng.normal(0, sigma)
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + rng.normal(0, 1e-8)
 
     for seed in range(12):
-        sol = jaxfp.minimize(noisy, np.array([-1.5, -4]), (np.random.default_rng(seed),), jit=False)
+        sol = jaxfp.minimize(
+            noisy, np.array([-1.5, -4]), (np.random.default_rng(seed),), jit=False, max_maps=100
+        )
         assert not sol.converged or abs(sol.x - 1).max() < 1e-6

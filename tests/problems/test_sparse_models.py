@@ -53,7 +53,8 @@ def test_a_logit_agrees_with_newtons_method(shape, form, ridge):
 
 
 def test_a_sparse_design_stays_sparse():
-    x = scipy.sparse.random_array((20_000, 20_000), density=2e-4)
+    places = np.random.default_rng(0).integers(20_000, size=(2, 80_000))
+    x = scipy.sparse.coo_array((np.ones(80_000), tuple(places)), (20_000, 20_000))
     stored = jax.tree.leaves(Logistic(x, np.arange(20_000) % 2, 1.0))
     assert sum(leaf.size for leaf in stored) < 5 * x.nnz
 

@@ -28,6 +28,7 @@ class Base(NamedTuple):
     value: Array
     gradient: Array
     free: Array
+    is_inferred: Array  # whether its value and gradient come from a parabola, not from the function
 
 
 class Secant(NamedTuple):
@@ -73,7 +74,7 @@ class LineSearchMethod(AbstractMinimizer):
 
     def init(self, x: Array, context: Any) -> SearchState:
         zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
-        base = Base(x, one * jnp.inf, 0 * x, jnp.ones(x.shape, bool))
+        base = Base(x, one * jnp.inf, 0 * x, jnp.ones(x.shape, bool), jnp.bool_(False))
         bracket = (zero, zero, zero), (one * jnp.inf, zero)
         return SearchState(self._memory(x), base, 0 * x, one, *bracket, jnp.int32(0), zero)
 
@@ -122,11 +123,17 @@ class LineSearchMethod(AbstractMinimizer):
         longer = length * jnp.where(product > 0, jnp.clip(-slope / product, 4, 16), 16)
         length = jnp.where(jnp.isinf(width), longer, low[0] + share * width)
         trials = state.trials + 1
+        # No trial could beat an inferred value that is too low. So that point is evaluated anew.
+        anew = base.is_inferred & ~sufficient & (trials > 1)
         searching = state._replace(
-            length=length * (trials < MAX_TRIALS), low=low, high=high, trials=trials
+            base=base._replace(value=jnp.where(anew, jnp.inf, base.value)),
+            length=length * (~anew & (trials < MAX_TRIALS)),
+            low=low,
+            high=high,
+            trials=trials,
         )
 
-        here = Base(point.x, value, point.gradient, free)
+        here = Base(point.x, value, point.gradient, free, jnp.bool_(False))
         direction, memory, here, more = self._direction(
             state.memory, here, secant, point._replace(value=value), context
         )

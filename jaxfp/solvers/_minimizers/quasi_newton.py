@@ -122,7 +122,7 @@ class LBFGS(LineSearchMethod):
                 exact & (pairs.stored > 2 * self.memory), -secant.slope / secant.product - 1, 0
             )
             x, value = base.x + by * secant.s, base.value - by * by * secant.product / 2
-            base = Base(x, value, base.gradient + by * secant.y, base.free)
+            base = Base(x, value, base.gradient + by * secant.y, base.free, by != 0)
         free = base.free if context.box.is_bounded else 1
         step = pairs.apply_inverse_hessian(free * base.gradient, lambda v: free * initial(free * v))
         return -step * free, (pairs, learned), base, 0
