@@ -22,7 +22,6 @@ from .._loop.stopping import RelativeChange, Residual, Rule, as_rule
 from .._solution import UNUSED_BRANCH, Solution, Status, announce, diagnose
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
-from ..solvers._minimizers.default import EXACT
 from ..solvers._minimizers.descent import Descent
 from ..solvers._minimizers.foreign import adapt
 from ..solvers._minimizers.nelder_mead import NelderMead
@@ -31,6 +30,9 @@ from .compiled import solve_compiled
 from .host import host_space, solve_on_host
 from .options import Options, Request, shared
 from .warm import with_isolation
+
+# Up to this many unknowns `root` forms the Jacobian.
+DENSE_ROOT = 200
 
 
 def fixed_point(
@@ -208,7 +210,7 @@ def root(
     """
     check_callable(fn=fn, **({} if preconditioner is None else {"preconditioner": preconditioner}))
     x0, space = _checked(x0, options.get("jit", True))
-    is_small = 0 < space.size <= EXACT and preconditioner is None
+    is_small = 0 < space.size <= DENSE_ROOT and preconditioner is None
     solver = instantiated(solver, "solver") or shared(LevenbergMarquardt if is_small else Auto)
     is_small = isinstance(solver, LevenbergMarquardt) and preconditioner is None
     if not is_small and (not accelerates(solver) or solver.needs_objective):

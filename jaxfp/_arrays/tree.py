@@ -142,6 +142,11 @@ class Space:
         used = [dtype for dtype, size in zip(self.dtypes, self.sizes, strict=True) if size]
         return min(max(float(jnp.finfo(dtype).eps) for dtype in used or self.dtypes), 2.0**-23)
 
+    @property
+    def rounding_units(self) -> Array | float:
+        """That of each entry's own dtype."""
+        return self.spread([float(jnp.finfo(dtype).eps) for dtype in self.dtypes])
+
     def flatten(self, tree: PyTree, xp: Any = jnp) -> Array:
         """The vector for `tree`; `xp=numpy` keeps the work on the host."""
         parts = []

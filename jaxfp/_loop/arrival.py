@@ -82,30 +82,67 @@ class Arrival(NamedTuple):
         self, point: Evaluation, newton: NewtonStep | None, progress: Progress, task: Task
     ) -> tuple[Decision, "Arrival"]:
         """Take in a point, with Newton's step there if the solver knows it."""
-        x, eps, scanning = point.x, task.space.eps, self.scan.place >= 0
-        known, calls, aim = progress.accepted & ~scanning, jnp.int32(0), AIM[eps > 1e-10]
-        new = self._replace(
-            typical_x=select(known, jnp.maximum(self.typical_x, abs(x)), self.typical_x)
-        )
-        final, rough, value = progress.stuck | progress.stalled | progress.last, None, point.value
-        if newton is None:
-            newton, rough, known, final, calls, path = new._look(point, progress, known, task)
-            new, aim = new._replace(path=path), DEAR_AIM[eps > 1e-10]
-        doubts = newton.dead.any() | newton.doubtful.any()
+        x, n_maps, eps, scanning = point.x, progress.n_maps, task.space.eps, self.scan.place >= 0
+        known, final = progress.accepted & ~scanning, progress.stalled | progress.last
+
+        def read(old: Arrival) -> Arrival:
+            return old._replace(typical_x=jnp.maximum(old.typical_x, abs(x)))
+
+        if newton is not None:
+            new = select(known, read(self), self)
+            return new._decide(point, newton, progress, known, final | progress.stuck, None, task)
+
+        # Read the path. Under the user's rule only the curvature at the end counts.
+        has_fallen = known & ((STRIDE * point.size < self.path.size) | (n_maps == 1))
+        new = update_if(has_fallen, lambda a: read(a)._replace(path=a.path.follow(point)), self)
+        path, due, budget, too_far = new.path, progress.met, 10 + (n_maps >> 3), None
+        rough = select(point.size > 0, path.inverse_hessian_norm * point.size, 0)
+        final |= progress.stuck & (n_maps >= path.rested) & (point.size <= 2 * path.size)
+        if due is None:
+            size, extent = in_one_pass([x, new.typical_x])
+            extent = select(extent > 0, extent, 1)
+            aim = DEAR_AIM[eps > 1e-10] * jnp.maximum(size, eps ** (1 / 3) * extent)
+            due = final | ((STRIDE * rough <= aim) & (point.size < path.gate))
+            budget = jnp.maximum(n_maps, min(3 * x.size, 60))
+            too_far = 2 * LIMIT[eps > 1e-10] * extent
+
+        def look(pair: tuple[Decision, Arrival]) -> tuple[Decision, Arrival]:
+            newton, calls = newton_step(point, known * budget, too_far, task)
+            later = path._replace(gate=point.size / STRIDE, rested=n_maps + 8 + (n_maps >> 4))
+            new = pair[1]._replace(path=select(known, later, path))
+            decision, new = new._decide(point, newton, progress, known, final, rough, task)
+            return decision._replace(calls=decision.calls + calls), new
+
+        no = jnp.bool_(False)
+        onward = Decision(rough, no, progress.stalled, jnp.int32(0), no, no)
+        return update_if((known & due) | scanning, look, (onward, new))
+
+    def _decide(
+        self,
+        point: Evaluation,
+        newton: NewtonStep,
+        progress: Progress,
+        known: Array,
+        final: Array,
+        rough: Array | None,
+        task: Task,
+    ) -> tuple[Decision, "Arrival"]:
+        """End, go on or scan. The step counts only if it is `known`; `rough` is the path's error."""
+        x, value, eps, scanning = point.x, point.value, task.space.eps, self.scan.place >= 0
+        doubts, calls, settled = newton.dead.any() | newton.doubtful.any(), jnp.int32(0), self.settled
         if value is None:  # the user's gradient comes without it
             due = scanning | (known & doubts)
             value, calls = cond(due, task.objective, lambda _: 0 * x[0], x), calls + due
-        found = new._judge(newton, x, value, aim, task)
-
+        found = self._judge(newton, x, value, (AIM if rough is None else DEAR_AIM)[eps > 1e-10], task)
         if progress.met is None:
             # A valley that leads off to infinity ends up as level as one that is not identified,
             # but the run has gone on along it for next to no gain, or has lost sight of its start.
-            notable = ~(self.settled[1] - value <= eps**0.5 * (progress.first[0] - value))
-            new = new._replace(settled=select(known & notable, (x, value), self.settled))
-            drifts = newton.loose & (abs(x - new.settled[0]) > eps**0.125 * new.typical_x)
-            drifts |= newton.loose & (eps**0.5 * abs(x) > abs(self.start)) & (self.start != 0)
-            met = known & (found.met | (found.tolerable & final)) & ~drifts.any()
-            error = found.error if rough is None else select(known, found.error, rough)
+            notable = ~(settled[1] - value <= eps**0.5 * (progress.first[0] - value))
+            settled = select(known & notable, (x, value), settled)
+            drifts = abs(x - settled[0]) > eps**0.125 * self.typical_x
+            drifts |= (eps**0.5 * abs(x) > abs(self.start)) & (self.start != 0)
+            met = known & (found.met | (found.tolerable & final)) & ~(newton.loose & drifts).any()
+            error = found.error
         else:
             # A point that is only this near to stationary may have this much negative curvature.
             share = jnp.sqrt(jnp.nan_to_num(point.size / progress.first[1]))
@@ -115,39 +152,11 @@ class Arrival(NamedTuple):
         begins = known & doubts & (met | progress.stalled)
         scan, leaves, over = self.scan.follow(value, newton.negative, eps)
         fresh = Scan.of(newton, x, value, select(met, error, jnp.inf), x != self.start, eps)
-        new = new._replace(scan=select(begins, fresh, scan))
+        new = self._replace(settled=settled, scan=select(begins, fresh, scan))
         met = select(scanning, over & (scan.error < jnp.inf), met & ~begins)
         stalled = select(scanning, over, progress.stalled & ~begins)
         error = select(scanning, scan.error, error)
         return Decision(error, met, stalled, calls, new.scan.place >= 0, leaves | begins), new
-
-    def _look(self, point: Evaluation, progress: Progress, known: Array, task: Task) -> Any:
-        """Newton's step, if that is due.
-
-        Also returns the path's estimate of the error; whether the step is known; whether this is
-        the last chance; the calls made; and the path. Under the user's rule only curvature counts.
-        """
-        x, n_maps, eps = point.x, progress.n_maps, task.space.eps
-        due: Any = known & ((STRIDE * point.size < self.path.size) | (n_maps == 1))
-        path = update_if(due, lambda path: path.follow(point), self.path)
-        rough = select(point.size > 0, path.inverse_hessian_norm * point.size, 0)
-        final = progress.stuck & (n_maps >= path.rested) & (point.size <= 2 * path.size)
-        final |= progress.stalled | progress.last
-        due, budget, too_far = progress.met, 10 + (n_maps >> 3), None
-        if due is None:
-            size, extent = in_one_pass([x, self.typical_x])
-            extent = select(extent > 0, extent, 1)
-            aim = DEAR_AIM[eps > 1e-10] * jnp.maximum(size, eps ** (1 / 3) * extent)
-            due = final | ((STRIDE * rough <= aim) & (point.size < path.gate))
-            budget, too_far = (
-                jnp.maximum(n_maps, min(3 * x.size, 60)),
-                2 * LIMIT[eps > 1e-10] * extent,
-            )
-        no, known = jnp.bool_(False), known & due
-        blank = NewtonStep(0 * x, 0 * x, None, no, x != x, 0 * x, 0 * x[0], no), jnp.int32(0)
-        newton, calls = update_if(known, lambda _: newton_step(point, budget, too_far, task), blank)
-        later = path._replace(gate=point.size / STRIDE, rested=n_maps + 8 + (n_maps >> 4))
-        return newton, rough, known, final, calls, select(known, later, path)
 
     def _judge(
         self, newton: NewtonStep, x: Array, value: Array, aim: float, task: Task
@@ -159,17 +168,15 @@ class Arrival(NamedTuple):
         on a plateau an entry weighs nothing at any size, so it must be steady to do that.
         """
         error, own, eps, scale = abs(newton.step), abs(x), task.space.eps, newton.diag_scale
-        weight, most = in_one_pass([own * scale, self.typical_x])
+        typical_x = jnp.maximum(self.typical_x, own)
+        weight, most = in_one_pass([own * scale, typical_x])
         weight = jnp.maximum(weight, jnp.sqrt(ROUNDOFF * abs(value)) * eps**0.25)
         vanishing, borrowed = own <= 10 * error, select(scale > 0, weight / scale, 0)
         capped = jnp.minimum(borrowed, select(most > 0, most, 1))
-        borrowed = (
-            capped if newton.steady is None else newton.steady * select(vanishing, borrowed, capped)
-        )
-        borrowed = jnp.maximum(borrowed, vanishing * self.typical_x)
-        grain = own * task.space.spread(
-            [float(jnp.finfo(dtype).eps) for dtype in task.space.dtypes]
-        )
+        if newton.steady is not None:
+            capped = newton.steady * select(vanishing, borrowed, capped)
+        borrowed = jnp.maximum(capped, vanishing * typical_x)
+        grain = own * task.space.rounding_units
         short = error > aim * (own + eps ** (1 / 3) * vanishing * borrowed) + grain
         short |= newton.steady is not None and ~newton.steady & (error > 0)
         beyond = error > LIMIT[eps > 1e-10] * (own + 1e-2 * borrowed) + grain

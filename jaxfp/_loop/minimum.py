@@ -123,8 +123,13 @@ class Minimum(Loop):
             y = select(ok, select(recovery.extrapolated, recovery.damp(y), y), back)
             state = update_if(~ok, lambda s: cast_like(solver.restart(s, back, task), s), state)
         if monitor.arrival is not None:
-            y = select(reading.scans, monitor.arrival.scan.point, select(reading.restarts, x, y))
-            state = update_if(reading.restarts, lambda s: cast_like(solver.init(x, task), s), state)
+            scan = monitor.arrival.scan
+
+            def turn(pair: tuple[Array, Any]) -> tuple[Array, Any]:
+                fresh = cast_like(solver.restart(pair[1], x, task), pair[1])
+                return select(reading.scans, scan.point, x), select(reading.restarts, fresh, pair[1])
+
+            y, state = update_if(reading.scans | reading.restarts, turn, (y, state))
         status = first_status(
             (ok & reading.met, Status.CONVERGED),
             (~ok & ~retry & (begins | (recovery.damping < LEAST_DAMPING)), Status.NONFINITE),

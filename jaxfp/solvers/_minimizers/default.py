@@ -9,7 +9,7 @@ from .trust import HillClimbing
 
 # Newton's method runs up to this size; and with a Hessian by differences, which takes two
 # gradients for each parameter, up to that.
-EXACT, DIFFERENCED = 200, 12
+EXACT, DIFFERENCED = 64, 12
 
 
 def default_minimizer(x: Array, context: Objective) -> AbstractMinimizer:

@@ -8,10 +8,10 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._arrays.vector import dot, max_abs, two_norm
-from ..._runtime.control import cond, update_if, while_loop
+from ..._runtime.control import cond, select, update_if, while_loop
 from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
 
-ARMIJO, GRADIENT_GROWTH, THETA, SIGMA_RANGE = 0.25, 2.0, 1.5, (1.0, 2.0)
+ARMIJO, THETA, SIGMA_RANGE = 0.25, 1.5, (1.0, 2.0)
 # Solvers with a memory lose it when α changes, so theirs is reviewed only this often.
 REVIEW_PERIOD = 20
 UNSET, ON_TRIAL, SETTLED = range(3)
@@ -31,7 +31,8 @@ class Descent(AbstractMinimizer):
     """Presents x ↦ clip(x − α∇f(x)) to a fixed-point solver, and keeps α in a useful range.
 
     Under `ACX`, α shrinks when σ is below 1 and grows when it is above 2. The paper prints this
-    rule the other way round; only this way reproduces its tables.
+    rule the other way round; only this way reproduces its tables. Under other solvers, and for a
+    first α where the paper tests the growth of the gradient, the secant of each step decides.
     """
 
     honours_bounds = True
@@ -54,69 +55,42 @@ class Descent(AbstractMinimizer):
 
     def step(self, state: DescentState, point: Evaluation, context: Context) -> Proposal:
         assert point.gradient is not None
-        alpha, stage, calls = cond(
-            state.stage == SETTLED,
-            lambda: (state.alpha, state.stage, jnp.int32(0)),
-            lambda: self._first_alpha(state, point, context),
-        )
-        if not self.inner.gives_step_length:
-            alpha, state = _review(alpha, state, point)
-        alpha = jax.lax.stop_gradient(alpha)
-        inner = update_if(
-            alpha != state.alpha, lambda _: self.inner.init(point.x, context), state.inner
-        )
+        has_sigma, none = self.inner.gives_step_length, jnp.int32(0)
 
-        image = context.clip(point.x - alpha * point.gradient)
-        residual = jnp.where(
-            image == point.x - alpha * point.gradient, -alpha * point.gradient, image - point.x
-        )
+        def review(pair: tuple[DescentState, Array]) -> tuple[DescentState, Array]:
+            old = pair[0]
+            new, (first, calls) = _by_secant(old, point, context), _first_alpha(old, point, context)
+            new = select(old.stage == UNSET, old._replace(alpha=first, stage=ON_TRIAL), new)
+            inner = select(new.alpha != old.alpha, self.inner.init(point.x, context), old.inner)
+            return new._replace(inner=inner, alpha=jax.lax.stop_gradient(new.alpha)), calls
+
+        # With σ to go by, the secant has no say once α has settled.
+        state, calls = update_if((state.stage != SETTLED) | (not has_sigma), review, (state, none))
+        alpha, step = state.alpha, -state.alpha * point.gradient
+        image = context.clip(point.x + step)
+        residual = jnp.where(image == point.x + step, step, image - point.x)
         # Such a solver uses the size only as a scale, so it is spared the measurement.
-        size = alpha * point.size if self.inner.gives_step_length else max_abs(residual)
+        size = alpha * point.size if has_sigma else max_abs(residual)
         mapped = point._replace(image=image, residual=residual, size=size)
-        proposal = self.inner.step(inner, mapped, context)
+        proposal = self.inner.step(state.inner, mapped, context)
 
-        count = state.tally
-        if self.inner.gives_step_length:
-            alpha, count = _follow_sigma(alpha, count, proposal)
+        state = state._replace(inner=proposal.state, x=point.x, gradient=point.gradient)
         return proposal._replace(
             x=jnp.where(proposal.extrapolated, context.limit(image, proposal.x), proposal.x),
-            state=DescentState(
-                proposal.state, alpha, stage, point.x, point.gradient, count, state.shortest
-            ),
+            state=_by_sigma(state, proposal) if has_sigma else state,
             n_objectives=calls + proposal.n_objectives,
         )
 
-    def _first_alpha(
-        self, state: DescentState, point: Evaluation, context: Context
-    ) -> tuple[Array, Array, Array]:
-        """Choose α at the start, then keep it only if the gradient after that step bears it out."""
-        assert point.gradient is not None
-        unset = state.stage == UNSET
-        unit = jnp.maximum(max_abs(point.x), 1) / jnp.where(point.size > 0, point.size, 1)
-        measured = max_abs(state.gradient) > 0
-        if context.has_objective:
-            guess, calls = _armijo(unit, unset, point, context)
-            grew = two_norm(point.gradient) > GRADIENT_GROWTH * two_norm(state.gradient)
-            factor = jnp.where(measured & grew, 0.5, 1)
-        else:
-            guess, calls = 1e-3 * unit, jnp.int32(0)
-            sigma = _secant_step(state, point)
-            factor = jnp.where(
-                measured & ((sigma < 0.5) | (sigma > 2)), jnp.clip(sigma, 1e-3, 10), 1
-            )
-        alpha = jnp.where(unset, guess, state.alpha * factor)
-        # One correction by the secant is enough unless it was cut short.
-        settled = ~unset & measured & (factor != 0.5) & (factor != 10) & (factor != 1e-3)
-        return alpha, jnp.where(settled, SETTLED, ON_TRIAL).astype(jnp.int32), calls
 
+def _first_alpha(state: DescentState, point: Any, context: Context) -> tuple[Array, Array]:
+    """The largest α, to within a factor of 2, that lowers the objective by c·α·‖∇f‖².
 
-def _armijo(
-    alpha: Array, active: Array, point: Evaluation, context: Context
-) -> tuple[Array, Array]:
-    """The largest α, to within a factor of 2, that lowers the objective by c·α·‖∇f‖²."""
-    gradient = point.gradient
-    assert gradient is not None
-    value = point.value
+    With no objective it is a short one. Also returns the calls made.
+    """
+    alpha = jnp.maximum(max_abs(point.x), 1) / jnp.where(point.size > 0, point.size, 1)
+    gradient, value, active = point.gradient, point.value, state.stage == UNSET
+    if not context.has_objective:
+        return 1e-3 * alpha, jnp.int32(0)
     if value is None:
         value = cond(active, context.objective, lambda _: alpha, point.x)
     noise = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
@@ -133,49 +107,36 @@ def _armijo(
         trial = jnp.where(jnp.isinf(bad), 16 * good, middle)
         return trial, good, bad, calls + 1, (bad > 2.01 * good) & (calls < 30)
 
-    first = (
-        alpha,
-        0 * alpha,
-        jnp.inf + alpha,
-        jnp.int32(0) + (active & (point.value is None)),
-        active,
-    )
+    first = alpha, 0 * alpha, jnp.inf + alpha, jnp.int32(active & (point.value is None)), active
     trial, good, _, calls, _ = while_loop(lambda carry: carry[-1], attempt, first)
     return jnp.where(good > 0, good, trial), calls
 
 
-def _secant_step(state: DescentState, point: Evaluation) -> Array:
-    """The Barzilai–Borwein step between the last two points, in units of α; inf where flat."""
-    assert point.gradient is not None
-    move = point.x - state.x
-    change = jnp.where(move == 0, 0, state.alpha * (point.gradient - state.gradient))
-    size = max_abs(change)
-    known = (size > 0) & (max_abs(state.gradient) > 0)
-    return jnp.where(known, two_norm(move) / two_norm(change), jnp.inf)
-
-
-def _follow_sigma(alpha: Array, count: Array, proposal: Proposal) -> tuple[Array, Array]:
+def _by_sigma(state: DescentState, proposal: Any) -> DescentState:
     """The paper's rule, with its misprint reversed: α shrinks if σ is small, grows if large."""
-    sigma = proposal.step_length
-    assert sigma is not None
-    factor = jnp.where(
-        sigma < SIGMA_RANGE[0], 1 / THETA, jnp.where(sigma > SIGMA_RANGE[1], THETA, 1)
-    )
+    sigma, (low, high), alpha = proposal.step_length, SIGMA_RANGE, state.alpha
+    factor = jnp.where(sigma < low, 1 / THETA, jnp.where(sigma > high, THETA, 1))
     # Footnote 3: differences lost to rounding need a much longer step.
     vanished = jnp.isinf(sigma) & proposal.ends_step
-    leap = jnp.minimum(1, 2 ** (1 + count.astype(alpha.dtype)) * alpha)
-    adapted = jnp.maximum(factor * alpha, jnp.where(vanished, leap, 0))
-    return jnp.where(proposal.ends_step, adapted, alpha), count + vanished
+    leap = jnp.minimum(1, 2 ** (1 + state.tally.astype(alpha.dtype)) * alpha)
+    adapted = jnp.where(proposal.ends_step, jnp.maximum(factor * alpha, vanished * leap), alpha)
+    return state._replace(alpha=adapted, tally=state.tally + vanished)
 
 
-def _review(alpha: Array, state: DescentState, point: Evaluation) -> tuple[Array, DescentState]:
-    """Cut α at once if it is unstable; raise it if a whole period found little curvature."""
-    shortest = jnp.minimum(state.shortest, _secant_step(state, point))
-    due = (state.stage == SETTLED) & ((shortest < 0.5) | (state.tally >= REVIEW_PERIOD))
-    factor = jnp.where(shortest < 0.5, jnp.maximum(shortest, 0.1), 1)
-    factor = jnp.where(shortest > 4, jnp.minimum(shortest / 2, 100), factor)
-    reset = due | (state.stage != SETTLED)
-    state = state._replace(
-        tally=jnp.where(reset, 0, state.tally + 1), shortest=jnp.where(reset, jnp.inf, shortest)
-    )
-    return jnp.where(due, alpha * factor, alpha), state
+def _by_secant(state: DescentState, point: Any, context: Context) -> DescentState:
+    """Cut α at once if Barzilai and Borwein's step shows it unstable; raise it if that stays long.
+
+    A new α is on trial, and so reviewed at every step, until a step bears it out.
+    """
+    move, measured = point.x - state.x, max_abs(state.gradient) > 0
+    change = two_norm(jnp.where(move == 0, 0, state.alpha * (point.gradient - state.gradient)))
+    secant = jnp.where(measured & (change > 0), two_norm(move) / change, jnp.inf)
+    shortest, on_trial = jnp.minimum(state.shortest, secant), state.stage == ON_TRIAL
+    due = on_trial | (shortest < 0.5) | (state.tally >= REVIEW_PERIOD)
+    # The objective has shown that a first α is not too short.
+    raises = due & measured & (shortest > 4) & ~(on_trial & context.has_objective)
+    factor = jnp.where(raises, jnp.minimum(shortest / 2, 10), 1)
+    factor = jnp.where(shortest < 0.5, jnp.maximum(shortest, 0.1), factor)
+    stage = jnp.where(measured & (factor == 1), SETTLED, state.stage)
+    tally, shortest = select(due, (0, jnp.inf), (state.tally + 1, shortest))
+    return state._replace(alpha=factor * state.alpha, stage=stage, tally=tally, shortest=shortest)

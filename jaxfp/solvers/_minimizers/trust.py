@@ -190,7 +190,7 @@ class HillClimbing(_TrustRegionMethod):
     """Goldfeld and Quandt's quadratic hill-climbing: Newton's step with a ridge on the Hessian.
 
     The ridge holds the step to a trust region, in which each entry is scaled by its own curvature.
-    It is the default of `minimize` for up to 200 parameters.
+    It is the default of `minimize` for up to 64 parameters.
     """
 
 
@@ -245,13 +245,14 @@ class LevenbergMarquardt(_TrustRegionMethod):
     _uses_hessian: ClassVar[bool] = False  # only at times
 
     def init(self, x: Array, context: Any) -> TrustState:
-        images, no, zero = (
-            jnp.zeros((context.n_terms, x.size), x.dtype),
-            jnp.bool_(False),
-            jnp.int32(0),
-        )
+        images, no = jnp.zeros((context.n_terms, x.size), x.dtype), jnp.bool_(False)
+        zero = jnp.int32(0)
         extra = _Linearization(jnp.zeros(len(images), x.dtype), images, zero, zero, no, no)
         return super().init(x, context)._replace(extra=extra)
+
+    def restart(self, state: TrustState, x: Array, context: Any) -> TrustState:
+        fresh = self.init(x, context)
+        return fresh._replace(extra=fresh.extra._replace(rank=state.extra.rank))
 
     def _size_of_terms(self, model: Model, reach: Array) -> Array:
         return jnp.sqrt(model.value) * reach
@@ -284,10 +285,8 @@ class LevenbergMarquardt(_TrustRegionMethod):
         # Where J is singular, only a clear curvature of the residuals can make a minimum.
         firm = (model.spectrum.curvatures > eps**0.5 * model.spectrum.top).sum(dtype=jnp.int32)
         rank = jnp.maximum(found - (~spectrum.live).sum(dtype=jnp.int32), state.extra.rank)
-        extra = _Linearization(
-            residuals, images, rank, jnp.maximum(found, firm), poor, jnp.bool_(False)
-        )
-        return model, extra, calls
+        held = jnp.maximum(found, firm)
+        return model, _Linearization(residuals, images, rank, held, poor, jnp.bool_(False)), calls
 
     def _review(
         self, state: TrustState, point: Any, ratio: Array, context: Objective
