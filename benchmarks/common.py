@@ -13,9 +13,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def heading(title, *columns):
-    device = jax.devices()[0]
     print(f"\n### {title}\n")
-    print(f"{device.device_kind}, {os.cpu_count()} cores, JAX {jax.__version__}\n")
     row(*columns)
     row(*["---"] * len(columns))
 
@@ -73,7 +71,8 @@ def versus_heading(title):
 
 
 def versus(case, ours, peer, theirs, notes=""):
-    row(case, show(ours), peer, show(theirs), f"{theirs / ours:.3g}×", notes)
+    ratio = f"{theirs / ours:.3g}×"
+    row(case, show(ours), peer, show(theirs), ratio if ours <= theirs else f"**{ratio}**", notes)
 
 
 def data(name):

@@ -1,9 +1,7 @@
-"""The time to trace and compile derivatives, minimisers and `accelerate`, each beside its peer.
+"""The time to trace and compile derivatives, minimisers, `accelerate` and the models.
 
-With the argument `models`: each model's first fit beside a first `fixed_point`.
+A model's first fit is set beside a first `fixed_point`, and the others beside their peers.
 """
-
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -92,4 +90,5 @@ def others():
 
 
 if __name__ == "__main__":
-    models() if sys.argv[1:] == ["models"] else others()
+    others()
+    models()

@@ -1,9 +1,15 @@
-"""The unconstrained CUTEst problems with at least 50 parameters. It takes about 40 minutes."""
+"""The unconstrained CUTEst problems of sif2jax with at least 50 parameters.
+
+A run is solved if its gradient, recomputed here, is under 1e-5 within 10,000 gradients and 100
+seconds. Up to 64 parameters the default takes Hessians, which the budget does not count. Each
+solver needs over 8,000 gradients on a few problems, so rounding can move its total by one or two.
+"""
 
 import argparse
 import json
 import os
 import sys
+import tempfile
 import threading
 import warnings
 from pathlib import Path
@@ -58,8 +64,8 @@ def by_conjugate_gradients(objective, x0):
 METHODS = {
     "default": by_jaxfp(None),
     "optax.lbfgs": by_lbfgs,
-    "CG": by_conjugate_gradients,
     "ACX": by_jaxfp(jaxfp.ACX((3, 3, 2))),
+    "CG": by_conjugate_gradients,
 }
 
 
@@ -100,7 +106,7 @@ def collect(names, methods, log):
         """A compiled loop cannot be interrupted, so the script starts again from its log."""
         failure = {"count": BUDGET, "claimed": False, "gradient": np.inf}
         record({"problem": problem.name, "method": method} | failure)
-        os.execv(sys.executable, [sys.executable, *sys.argv])
+        os.execv(sys.executable, [sys.executable, *sys.argv, "--log", str(log)])
 
     lines = log.read_text().splitlines() if log.exists() else []
     known = {(run["problem"], run["method"]): run for run in map(json.loads, lines)}
@@ -128,13 +134,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", nargs="?", help="where to draw the performance profiles")
     parser.add_argument("--problems", nargs="+", metavar="NAME")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument(
-        "--log", type=Path, default="cutest.jsonl", help="keeps each run, to resume"
-    )
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3])
+    parser.add_argument("--log", type=Path, help="a file that keeps each run, to resume from")
     options = parser.parse_args()
 
-    runs = collect(options.problems, options.methods, options.log)
+    log = options.log or Path(tempfile.mkdtemp(), "cutest.jsonl")
+    runs = collect(options.problems, options.methods, log)
     costs = {method: np.array([cost(run) for run in own]) for method, own in runs.items()}
     best = np.min(list(costs.values()), axis=0)
     heading(f"CUTEst, {best.size} problems", "Method", "Solved", "Fewest gradients", "False claims")

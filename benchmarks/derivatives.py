@@ -1,4 +1,7 @@
-"""The cost of a gradient through a solve."""
+"""Value and gradient through a solve, against Optimistix's plain iteration and implicit adjoint.
+
+The maps have rates of 0.99 or more.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +60,13 @@ def main():
         np.testing.assert_allclose(
             gradient, expected, rtol=1e-3, atol=1e-5 * jnp.abs(expected).max()
         )
-        versus(name, both, "the solve alone", forward, f"{both / forward:.2f}× its time")
+        versus(
+            f"{name}, over its solve",
+            both,
+            "the solve alone",
+            forward,
+            f"{both / forward:.2f}× its time",
+        )
         rate = jaxfp.convergence_rate(fn, jaxfp.fixed_point(fn, x0, (p,)).x, (p,))
         (cheap,), _ = race(compiled(jax.value_and_grad(ours(fn, x0, solver=jaxfp.ACX())), p)[0])
         versus(f"{name}, under ACX", cheap, "Optimistix", peer)

@@ -1,4 +1,8 @@
-"""Fixed effects against pyfixest, from a DataFrame to coefficients and standard errors."""
+"""Fixed effects against pyfixest, from a DataFrame to coefficients and standard errors.
+
+A demeaner alone is handed integer codes. jaxfp's time, like that of `feols`, also covers coding the
+labels, the regression and its standard errors.
+"""
 
 import jax
 import numpy as np

@@ -1,6 +1,9 @@
 """The Rosenbrock function and logistic regression, against L-BFGS and scikit-learn.
 
 Usage: python benchmarks/minimization.py [rosenbrock] [small] [large]
+
+Every solver runs to a gradient of 1e-7. Rosenbrock's function has 1,000 parameters. A logistic row
+that does not name `minimize` is the `Logistic` model's.
 """
 
 import functools

@@ -1,4 +1,11 @@
-"""NIST's 27 certified nonlinear regressions, from both starts, with the defaults."""
+"""NIST's 27 certified nonlinear regressions, from both starts, with the defaults.
+
+A run is solved if it has six digits. A scattered start is NIST's with each entry multiplied by
+exp(0.7 z), for a standard normal z; such a run may end at another local minimum. An end point is
+undetermined if the Jacobian is singular there, or a Gauss–Newton step would change its fourth
+digit. Lanczos1's residuals are about 1e-13, so rounding its data to float64 already changes its
+standard errors in the third digit.
+"""
 
 import re
 from typing import NamedTuple

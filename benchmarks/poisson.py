@@ -1,6 +1,8 @@
-"""5,000 small solves in one vmap, against Optimistix, squarem-jaxopt and R's SQUAREM.
+"""5,000 small solves in one `vmap`, against Optimistix, squarem-jaxopt and R's SQUAREM.
 
-With `JAX_NUM_CPU_DEVICES=2` in the environment, every solver's batch is split over two devices.
+A user's three-parameter Poisson mixture, with its E-step written in two ways, is solved to a
+residual of 1e-7. The peers' vmapped loops wait for their slowest element, so squarem-jaxopt has a
+budget of 100 steps. With `JAX_NUM_CPU_DEVICES=2`, every solver's batch is split over two devices.
 """
 
 import shutil

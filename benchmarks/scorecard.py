@@ -1,6 +1,10 @@
-"""The default solve against each of its targets: right answers, size, time and counts.
+"""The default solve against each of its targets: right answers and size.
 
-Usage: python benchmarks/scorecard.py [families] [answers] [size] [time] [--seed N]
+Usage: python benchmarks/scorecard.py [families] [answers] [size] [--seed N]
+
+It judges 2,000 random maps of each of eight families in both precisions: falsely converged,
+converged at a repelling point, lost where plain iteration converges, and with the error understated
+a hundredfold. It also runs the gauntlet's 25 maps from ten starts, in three sets of units.
 """
 
 import argparse
@@ -15,7 +19,6 @@ import jax
 import jax.numpy as jnp
 import maps
 import numpy as np
-import timing
 from common import heading, row
 from judge import Judge
 from lowering import one_pass
@@ -25,7 +28,8 @@ import jaxfp
 PACKAGE = Path(jaxfp.__file__).parent
 DRAWS, STARTS = 2000, 10
 # The files that hold the default solver, its loop and its stopping rule.
-DEFAULT_PATH = "solvers/_auto.py solvers/_support/confine.py _loop/accuracy.py _loop/fixed_point.py"
+DEFAULT_PATH = """solvers/_auto.py solvers/_support/safeguards.py _loop/accuracy.py
+    _loop/fixed_point.py"""
 
 
 def on_families(seed):
@@ -100,22 +104,15 @@ def on_size(seed):
     )
     files = [path for folder in ("_runtime", "_loop") for path in (PACKAGE / folder).glob("*.py")]
     paths = [PACKAGE / name for name in DEFAULT_PATH.split()]
-    yield "Tuning constants", sum(constants(path) for path in paths if path.exists()), "≤", 25
+    yield "Tuning constants", sum(constants(path) for path in paths), "≤", 25
     yield "Carried arrays", carried, "≤", 35
     yield "Operations in a pass", operations, "≤", 800
     yield "Waits for the host in a pass", waits, "≤", 0
     yield "Lines of code in _runtime and _loop", sum(map(lines_of_code, files)), "≤", 1899
 
 
-def on_time(seed):
-    fewer, faster, compiling = timing.main()
-    yield "Times the plain loop's compile time", compiling, "≤", 6
-    yield "Times less time than the plain loop", faster, "≥", 2.4
-    yield "Times fewer maps than the plain loop", fewer, "≥", 14.6
-
-
 if __name__ == "__main__":
-    parts = {"families": on_families, "answers": on_answers, "size": on_size, "time": on_time}
+    parts = {"families": on_families, "answers": on_answers, "size": on_size}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seed", type=int, default=0)

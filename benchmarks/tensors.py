@@ -1,4 +1,8 @@
-"""PARAFAC against TensorLy with its line search, construction included."""
+"""PARAFAC against TensorLy, with its line search and the better of its two starts.
+
+Times include building the problem and its start. The share outside the map is that of a compiled
+fit from a given start.
+"""
 
 import resource
 import subprocess

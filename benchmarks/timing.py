@@ -152,7 +152,6 @@ def main():
     ratios = [measure(build) for build in (*builders, *map(tiny, held_out.HELD_OUT))]
     means = np.exp(np.log(ratios).mean(0))
     row("Geometric mean", "", "", "", *(f"{r:.3g}×" for r in means))
-    return means[:3]
 
 
 if __name__ == "__main__":

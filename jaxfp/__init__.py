@@ -1,10 +1,11 @@
 """Make slow fixed-point iterations fast, in JAX."""
 
+import sys
 from typing import TYPE_CHECKING
 
 import lazy_loader
 
-from . import _names, solvers
+from . import solvers
 from ._analysis.rate import convergence_rate
 from ._analysis.summary import summarize
 from ._api.accelerator import Accelerator, AcceleratorState
@@ -15,44 +16,10 @@ from ._derivatives.adjoint import Implicit, OneStep, Unrolled
 from ._loop.stopping import RelativeChange, Residual
 from ._report import Report
 from ._solution import ConvergenceError, ConvergenceWarning, History, Solution, Status
-from .solvers import (
-    ACX,
-    BFGS,
-    BHHH,
-    DAAREM,
-    LBFGS,
-    OACCEL,
-    SQUAREM,
-    SR1,
-    AbstractSolver,
-    Anderson,
-    Auto,
-    BarzilaiBorwein,
-    Context,
-    Evaluation,
-    GaussNewton,
-    HillClimbing,
-    L1Step,
-    LBrent,
-    Lemarechal,
-    LevenbergMarquardt,
-    LExact,
-    LParabolic,
-    LQStep,
-    Marquardt,
-    NelderMead,
-    Newton,
-    Plain,
-    Proposal,
-    QuasiNewton,
-    SteepestDescent,
-    TrustRegion,
-)
+from .solvers import *  # noqa: F403
 
 if TYPE_CHECKING:
-    from . import inference, mm, problems
-    from . import optax as optax
-    from . import plot as plot
+    from . import inference, mm, optax, plot, problems  # noqa: F401
     from ._studies.bootstrap import bootstrap
     from ._studies.compare import Comparison, compare
     from ._studies.monte_carlo import monte_carlo
@@ -60,88 +27,33 @@ if TYPE_CHECKING:
     from .problems._solve import solve
 
 # These load on first use, so that importing jaxfp does not import optax, SciPy or matplotlib.
-__getattr__, _, _ = lazy_loader.attach(
-    __name__,
-    ["inference", "mm", "optax", "plot", "problems"],
-    {
-        "_studies.bootstrap": ["bootstrap"],
-        "_studies.compare": ["Comparison", "compare"],
-        "_studies.monte_carlo": ["monte_carlo"],
-        "_studies.multistart": ["Multistart", "grid_search", "multistart"],
-        "problems._solve": ["solve"],
-    },
-)
+_LAZY = {
+    "_studies.bootstrap": ["bootstrap"],
+    "_studies.compare": ["Comparison", "compare"],
+    "_studies.monte_carlo": ["monte_carlo"],
+    "_studies.multistart": ["Multistart", "grid_search", "multistart"],
+    "problems._solve": ["solve"],
+}
+_MODULES = "inference", "mm", "optax", "plot", "problems"
+__getattr__, _, _ = lazy_loader.attach(__name__, _MODULES, _LAZY)
 
 __version__ = "0.2.0"
 __all__ = [
-    "ACX",
-    "BFGS",
-    "BHHH",
-    "DAAREM",
-    "LBFGS",
-    "OACCEL",
-    "SQUAREM",
-    "SR1",
-    "AbstractSolver",
-    "Accelerator",
-    "AcceleratorState",
-    "Anderson",
-    "Auto",
-    "BarzilaiBorwein",
-    "Bounds",
-    "Comparison",
-    "Context",
-    "ConvergenceError",
-    "ConvergenceWarning",
-    "Evaluation",
-    "GaussNewton",
-    "HillClimbing",
-    "History",
-    "Implicit",
-    "L1Step",
-    "LBrent",
-    "LExact",
-    "LParabolic",
-    "LQStep",
-    "Lemarechal",
-    "LevenbergMarquardt",
-    "Marquardt",
-    "Multistart",
-    "NelderMead",
-    "Newton",
-    "OneStep",
-    "Plain",
-    "Proposal",
-    "QuasiNewton",
-    "RelativeChange",
-    "Report",
-    "Residual",
-    "Solution",
-    "Status",
-    "SteepestDescent",
-    "TrustRegion",
-    "Unrolled",
-    "bootstrap",
-    "compare",
-    "convergence_rate",
-    "covariance",
-    "fixed_point",
-    "grid_search",
-    "inference",
-    "least_squares",
-    "minimize",
-    "mm",
-    "monte_carlo",
-    "multistart",
-    "problems",
-    "root",
-    "solve",
-    "solvers",
+    "Accelerator", "AcceleratorState", "Bounds", "Comparison", "ConvergenceError",
+    "ConvergenceWarning", "History", "Implicit", "Multistart", "OneStep", "RelativeChange",
+    "Report", "Residual", "Solution", "Status", "Unrolled", "bootstrap", "compare",
+    "convergence_rate", "covariance", "fixed_point", "grid_search", "inference", "least_squares",
+    "minimize", "mm", "monte_carlo", "multistart", "problems", "root", "solve", "solvers",
     "summarize",
-]
+]  # fmt: skip
+__all__ += solvers.__all__
 
-_names.publish(__name__, map(globals().get, __all__))
-_names.keep_old_modules()
+# Pickles name a class by this module, which never moves. The first release's name private ones.
+for _name in __all__:
+    if isinstance(globals().get(_name), type):
+        globals()[_name].__module__ = __name__
+for _name in ("_adjoint", "_bounds", "_compare", "_multistart", "_stopping", "solvers._newton"):
+    sys.modules[f"jaxfp.{_name}"] = sys.modules[__name__]
 
 
 def __dir__() -> list[str]:

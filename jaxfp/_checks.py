@@ -3,6 +3,8 @@
 import operator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 # A larger array would exhaust the memory, or abort Python.
@@ -27,9 +29,7 @@ def whole_number(value: Any, name: str, least: int, most: float = MOST_ROWS) -> 
 def as_args(args: Any) -> tuple[Any, ...]:
     """Check the `args` argument."""
     if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple, not {type(args).__name__}. For one, write args=(value,)."
-        )
+        raise TypeError(f"args must be a tuple, as in args=(value,), not {type(args).__name__}.")
     return tuple(args)
 
 
@@ -41,8 +41,9 @@ def instantiated(value: Any, name: str) -> Any:
 
 
 def check_callable(**functions: Any) -> None:
-    for name, function in functions.items():
-        if not callable(function):
+    """All but the first may be `None`."""
+    for place, (name, function) in enumerate(functions.items()):
+        if not callable(function) and not (place and function is None):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
 
 
@@ -51,6 +52,20 @@ def require_memory(count: int, each: int, name: str) -> None:
     try:
         np.empty((count, each), np.uint8)
     except MemoryError:
-        raise ValueError(
-            f"{name}={count:,} needs about {count * each / 1e9:,.0f} GB: beyond the memory."
-        ) from None
+        size = f"{count * each / 1e9:,.0f} GB"
+        raise ValueError(f"{name}={count:,} needs about {size}: beyond the memory.") from None
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def choice(value: Any, name: str, allowed: Any) -> Any:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def by_precision(data: Any, double: float, single: float) -> float:
+    """One number or the other, by the dtype of `data`."""
+    return double if jnp.finfo(jnp.result_type(data)).bits > 32 else single

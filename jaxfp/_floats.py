@@ -1,4 +1,4 @@
-"""Lists, arrays and tables as floating-point numbers, with NaN for whatever marks a gap."""
+"""Lists, arrays and tables as numbers, with NaN for whatever marks a gap."""
 
 from typing import Any
 
@@ -44,6 +44,20 @@ def as_floats(value: Any, name: str) -> np.ndarray:
     return np.column_stack([_of_one_type(c, column_label(name, names, j)) for j, c in columns])
 
 
+def encode(column: Any, name: str) -> np.ndarray:
+    """Labels of any type as integer codes from 0, in order of first appearance."""
+    import pandas as pd
+
+    values = column if hasattr(column, "dtype") else np.fromiter(column, object, len(column))
+    if np.ndim(column if hasattr(column, "shape") else values) != 1:
+        raise ValueError(f"{name} must be one column of labels, not of shape {np.shape(column)}.")
+    codes = pd.factorize(values if hasattr(values, "iloc") else np.asarray(values))[0]
+    gaps = (codes < 0) | (np.ma.isMaskedArray(values) and np.ma.getmaskarray(values))
+    if gaps.any():
+        raise ValueError(f"{name} has a missing value in row {np.argmax(gaps)}.")
+    return codes.astype(np.int32)
+
+
 def check_precision(array: np.ndarray, name: str, names: tuple[str, ...] | None) -> None:
     """Raise if JAX is about to narrow these numbers to 32 bits, and so lose them."""
     narrow = jax.dtypes.canonicalize_dtype(array.dtype)
@@ -62,11 +76,9 @@ def check_precision(array: np.ndarray, name: str, names: tuple[str, ...] | None)
         lost |= 2 * (varies & (gaps < 100 * SINGLE.eps)).sum(0) > varies.sum(0)
     if lost.any():
         j = int(lost.argmax())
-        raise ValueError(
-            f"{column_label(name, names, j) if array.ndim == 2 or names else name} has values "
-            f"near {middle[j]:.6g} that {narrow} cannot tell apart. Centre and scale them, or "
-            "use 64 bits: jax.config.update('jax_enable_x64', True)."
-        )
+        where = column_label(name, names, j) if array.ndim == 2 or names else name
+        cause = f"{where} has values near {middle[j]:.6g} that {narrow} cannot tell apart."
+        raise ValueError(f"{cause} Centre them, or set jax.config.update('jax_enable_x64', True).")
 
 
 def _is_numeric(dtype: Any) -> bool:
@@ -76,16 +88,12 @@ def _is_numeric(dtype: Any) -> bool:
 def _of_one_type(value: Any, name: str) -> np.ndarray:
     dtype: Any = getattr(value, "dtype", None)
     if getattr(dtype, "kind", None) in ("m", "M"):
-        raise TypeError(
-            f"{name} holds dates or durations, which have no unit as numbers. Choose one, as in "
-            "(t - t.min()) / numpy.timedelta64(1, 'D') for dates."
-        )
+        remedy = "Choose one, as in (t - t.min()) / numpy.timedelta64(1, 'D') for dates."
+        raise TypeError(f"{name} holds dates or durations, which have no unit as numbers. {remedy}")
     # Zeros and ones are their own dummy.
     if str(dtype) == "category" and not set(dtype.categories) <= {0, 1}:
-        raise TypeError(
-            f"{name} is categorical. Pass its dummies, from pandas.get_dummies(..., "
-            "drop_first=True), or if its labels are amounts use astype(float)."
-        )
+        remedy = "Use pandas.get_dummies(..., drop_first=True), or for amounts astype(float)."
+        raise TypeError(f"{name} is categorical. {remedy}")
     try:
         return _converted(value)
     except (TypeError, ValueError) as error:

@@ -2,11 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+from ._checks import is_traced
 
 MAX_ROWS = 40
 # Why standard errors are NaN, by the field `fault`.
@@ -51,11 +53,13 @@ class Report:
         title: The table's first line.
         labels: The names of the rows, for any field that has them.
         **fields: The quantities.
+
+    Example:
+        >>> jaxfp.Report("Fit", slope=2.0).slope
+        2.0
     """
 
-    def __init__(
-        self, title: str, labels: Mapping[str, Sequence[str]] | None = None, /, **fields: Any
-    ) -> None:
+    def __init__(self, title: str, labels: Any = None, /, **fields: Any) -> None:
         self._title, self._fields = title, fields
         self._labels = {name: tuple(rows) for name, rows in (labels or {}).items()}
 
@@ -125,9 +129,8 @@ class Report:
             key = cell if isinstance(cell, tuple) and len(names) != 1 else (cell,)
             names = names or ("",) * len(key)
             for row in max(fields.values(), key=lambda found: len(found) - ("" in found)):
-                rows[*key, row] = {
-                    f: v.get(row, v.get("")) for f, v in fields.items() if row in v or "" in v
-                }
+                held = {f: v for f, v in fields.items() if row in v or "" in v}
+                rows[*key, row] = {f: v.get(row, v.get("")) for f, v in held.items()}
         return [*names, "parameter"], rows
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
@@ -136,17 +139,14 @@ class Report:
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Report":
-        title, labels, names = static
-        return cls(title, dict(labels), **dict(zip(names, children, strict=True)))
+        return cls(static[0], dict(static[1]), **dict(zip(static[2], children, strict=True)))
 
     def __repr__(self) -> str:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self._fields)):
+        if is_traced(self._fields):
             return f"Report({self._title}: {', '.join(self._fields)})"
         if "bias_mcse" in self._fields:
             header, rows = self._by_row()
-            body = [
-                [*map(str, key), *(f"{v:.4g}" for v in row.values())] for key, row in rows.items()
-            ]
+            body = [[*map(str, k), *(f"{v:.4g}" for v in row.values())] for k, row in rows.items()]
             return f"{self._title}\n{table([[*header, *self._fields], *body])}"
         scalars, blocks = [], []
         vectors: dict[Any, dict[str, Any]] = {}
@@ -170,9 +170,8 @@ class Report:
                 vectors.setdefault((value.size, labels), {})[name] = value
             elif value.ndim in (2, 3) and value.shape[-1] <= 8 and value.size <= 8 * MAX_ROWS:
                 for index in np.ndindex(value.shape[:-2]):
-                    header = [name + "".join(f"[{i}]" for i in index)] + [""] * (
-                        value.shape[-1] - 1
-                    )
+                    title = name + "".join(f"[{i}]" for i in index)
+                    header = [title] + [""] * (value.shape[-1] - 1)
                     blocks.append(_block(header, value[index].T, labels))
             else:
                 scalars.append([name, f"array of shape {value.shape}"])
@@ -189,10 +188,8 @@ def entries(tree: Any, labels: Sequence[Any] | None = None, prefix: str = "") ->
         for index, value in np.ndenumerate(leaf):
             by_row = labels and not path and index and len(set(labels)) == len(leaf)
             parts = [labels[index[0]], *index[1:]] if labels and by_row else index
-            bare = len(parts) == 1 and not name
-            found[parts[0] if bare else name + f"[{', '.join(map(str, parts))}]" * bool(parts)] = (
-                value
-            )
+            label = name + f"[{', '.join(map(str, parts))}]" * bool(parts)
+            found[parts[0] if len(parts) == 1 and not name else label] = value
     is_named = labels and not prefix and len(set(labels)) == len(found)
     return dict(zip(labels or (), found.values(), strict=True)) if is_named else found
 
@@ -200,9 +197,7 @@ def entries(tree: Any, labels: Sequence[Any] | None = None, prefix: str = "") ->
 def _block(header: list[str], columns: Any, labels: Sequence[str] | None) -> str:
     rows = list(zip(*columns, strict=True))
     names = labels if labels and len(labels) == len(rows) else range(len(rows))
-    cells = [
-        [str(name), *map(_cell, row)] for name, row in zip(names, rows[:MAX_ROWS], strict=False)
-    ]
+    cells = [[str(n), *map(_cell, row)] for n, row in zip(names, rows[:MAX_ROWS], strict=False)]
     more = f"\n… and {len(rows) - MAX_ROWS} more rows" if len(rows) > MAX_ROWS else ""
     return table([["", *header], *cells]) + more
 

@@ -2,7 +2,6 @@
 
 import enum
 import inspect
-import itertools
 import traceback
 import warnings
 from typing import Any
@@ -10,12 +9,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+
+from ._checks import is_traced
+from ._types import Array, PyTree
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. `Solution.status` is an integer array that compares equal to these."""
+    """Why a solve ended. `Solution.status` is an integer array that compares equal to these.
+
+    Example:
+        >>> print(jaxfp.fixed_point(jnp.cos, 1.0).status == jaxfp.Status.CONVERGED)
+        True
+    """
 
     CONVERGED = 0
     MAX_MAPS = 1
@@ -27,50 +32,57 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve outside any JAX transformation did not converge."""
+    """A solve outside any JAX transformation did not converge.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jaxfp.ConvergenceWarning):
+        ...     print(jaxfp.fixed_point(jnp.cos, 1.0, max_maps=2).converged)
+        False
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solve with `throw=True` did not converge. Under `jit`, JAX raises an error of its own."""
+    """A solve with `throw=True` did not converge. Under `jit`, JAX raises an error of its own.
 
+    Example:
+        >>> try:
+        ...     jaxfp.fixed_point(jnp.cos, 1.0, max_maps=2, throw=True)
+        ... except jaxfp.ConvergenceError:
+        ...     print("failed")
+        failed
+    """
+
+
+# As `throw`, for a caller that reports failures itself.
+QUIET = "quiet"
 
 UNUSED_BRANCH = (
     "The unused branch of a jnp.where must have a finite derivative too: guard its argument with a "
     "second jnp.where. A root or a norm has none at zero: start elsewhere, or give bounds."
 )
-ADVICE = {
-    Status.CONVERGED: "The stopping rule holds at x.",
-    Status.MAX_MAPS: (
-        "The budget ran out before the stopping rule held. Raise max_maps, or pass history=n to "
-        "see whether the residual is falling. If it is not, try another start or solver, or give "
-        "an objective and bounds."
-    ),
-    Status.NONFINITE: (
-        "The map or the objective is NaN or infinite at a point that could not be avoided. Check "
-        "the start and the data, and give bounds if the function has a limited domain. A map that "
-        "diverges fast overflows in this way. A minimiser also needs a finite derivative. "
-        + UNUSED_BRANCH
-    ),
-    Status.STALLED: (
-        "No more progress is possible, most likely at the limit of the dtype's precision. Loosen "
-        "tol, or use float64: jax.config.update('jax_enable_x64', True). Under minimize it may "
-        "also be a plateau or a kink: start nearer the data."
-    ),
-    Status.NO_ESTIMATE: (
-        "The model has no estimate on these data: separation in a regression, a group with no "
-        "events, an unbeaten team, too many ties, or no single dominant eigenvalue. More maps will "
-        "not help. Add a ridge, or change the model."
-    ),
-    Status.DIVERGED: (
-        "The iteration diverges: x grows without limit, or drifts by steps that do not shrink. The "
-        "map may have no fixed point that attracts, or an estimate may be infinite. Check the "
-        "map's rate and the data, or give bounds."
-    ),
-    Status.CYCLING: (
-        "The iteration cycles: it keeps moving to and fro, and comes no nearer to a fixed point. "
-        "Look for a random draw, a discrete choice, or labels or signs that flip between maps."
-    ),
-}
+# By status.
+ADVICE = (
+    "The stopping rule holds at x.",
+    "The budget ran out before the stopping rule held. Raise max_maps, or pass history=n to see "
+    "whether the residual is falling. If it is not, try another start or solver, or give an "
+    "objective and bounds.",
+    "The map or the objective is NaN or infinite at a point that could not be avoided. Check the "
+    "start and the data, and give bounds if the function has a limited domain. A map that "
+    "diverges fast overflows in this way. A minimiser also needs a finite derivative. "
+    f"{UNUSED_BRANCH}",
+    "No more progress is possible, most likely at the limit of the dtype's precision. Loosen tol, "
+    "or use float64: jax.config.update('jax_enable_x64', True). Under minimize it may also be a "
+    "plateau or a kink: start nearer the data.",
+    "The model has no estimate on these data: separation in a regression, a group with no events, "
+    "an unbeaten team, too many ties, or no single dominant eigenvalue. More maps will not help. "
+    "Add a ridge, or change the model.",
+    "The iteration diverges: x grows without limit, or drifts by steps that do not shrink. The "
+    "map may have no fixed point that attracts, or an estimate may be infinite. Check the map's "
+    "rate and the data, or give bounds.",
+    "The iteration cycles: it keeps moving to and fro, and comes no nearer to a fixed point. Look "
+    "for a random draw, a discrete choice, or labels or signs that flip between maps.",
+)
 
 
 class History(eqx.Module):
@@ -81,6 +93,10 @@ class History(eqx.Module):
         objective: The objective at each point, if there is one. `n_objectives` omits these calls.
         x: The points, stacked on a leading axis, with `keep_iterates=True`.
         length: The number of rows in use.
+
+    Example:
+        >>> print(f"{jaxfp.fixed_point(jnp.cos, 0.0, history=5).history.residual[0]:.1f}")
+        1.0
     """
 
     residual: Array
@@ -106,6 +122,11 @@ class Solution(eqx.Module):
         error: An estimate of `max(abs(x - x*))`, where `x*` is the point that the iteration is
             approaching; `inf` if nothing is known.
         state: What the solver learned, for the next solve, with `warm_start`; otherwise `None`.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0)
+        >>> print(f"{sol.x:.3f}", sol.converged)
+        0.739 True
     """
 
     x: PyTree
@@ -142,19 +163,15 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         fields = self.status, self.residual, self.n_maps, self.objective, self.x
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fields))
-        if traced or not eqx.is_array(self.status) or self.status.dtype.kind != "i":
+        if is_traced(fields) or not eqx.is_array(self.status) or self.status.dtype.kind != "i":
             return eqx.tree_pformat(self)
         return "\n".join(self._batch_lines() if self.status.ndim else self._lines())
 
     def _lines(self) -> list[str]:
         status = Status(int(self.status))
-        lines = [
-            f"Solution: {status.name} after {int(self.n_maps)} maps",
-            f"  x          {_brief(self.x)}",
-            f"  residual   {float(self.residual):.2e}",
-            f"  error      {float(np.inf if self.error is None else self.error):.2e}",
-        ]
+        lines = [f"Solution: {status.name} after {int(self.n_maps)} maps"]
+        lines += [f"  x          {_brief(self.x)}", f"  residual   {float(self.residual):.2e}"]
+        lines += [f"  error      {float(np.inf if self.error is None else self.error):.2e}"]
         if self.objective is not None:
             lines.append(f"  objective  {float(self.objective):.10g}")
         return lines if status == Status.CONVERGED else [*lines, f"  {self._advice(status)}"]
@@ -192,6 +209,8 @@ def diagnose(solution: Solution, text: str | None) -> None:
 
 def announce(solution: Solution, throw: bool) -> Solution:
     """Warn of a failure, or raise. Under a transformation only `throw` has an effect."""
+    if throw == QUIET:
+        return solution
     if isinstance(solution.status, jax.core.Tracer):
         if throw:
             texts = [f"jaxfp did not converge. {s.name}: {ADVICE[s]}" for s in Status]
@@ -206,10 +225,6 @@ def announce(solution: Solution, throw: bool) -> Solution:
 
 def _depth_in_package() -> int:
     """The `stacklevel` at which a warning points to the user's call."""
-    modules = (
-        frame.f_globals.get("__name__", "")
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
-    return len(
-        list(itertools.takewhile(lambda name: name.startswith(("jaxfp.", "contextlib")), modules))
-    )
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in frames] + [""]
+    return [name.startswith(("jaxfp.", "contextlib")) for name in modules].index(False)

@@ -4,15 +4,12 @@ A surrogate `surrogate(x, anchor, *args)` majorises the objective: as a function
 or above it, and touches it at `x = anchor`. A term that depends on `anchor` alone may be left out.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
-from ._arrays.small import matmul, solve
+from ._arrays.small import matmul, solve_square
 from ._arrays.tree import Space, as_inexact
 from ._arrays.vector import max_abs
 from ._checks import as_args, whole_number
@@ -20,14 +17,15 @@ from ._report import Report
 from ._runtime import modes
 from ._runtime.closure import Closure
 from ._runtime.control import fori_loop
+from ._types import Args, Array, Function, Operator, Pair, PyTree
 
 __all__ = ["check_surrogate", "newton_map", "schultz_hotelling_map"]
 
-_Function = Callable[..., Any]
 
-
-def newton_map(surrogate: _Function, *, separated: bool = False) -> _Function:
+def newton_map(surrogate: Function, *, separated: bool = False) -> Function:
     """The map that takes one Newton step on the surrogate (equation 3).
+
+    See Lange, Hunter and Yang (2000).
 
     Args:
         surrogate: `surrogate(x, anchor, *args)`, strictly convex in `x`.
@@ -35,7 +33,6 @@ def newton_map(surrogate: _Function, *, separated: bool = False) -> _Function:
             diagonal, and a step costs one Hessian-vector product.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> y = jnp.array([1.0, 2.0, 7.0])
         >>> def surrogate(m, anchor):  # of the sum of absolute deviations
         ...     return jnp.sum((y - m) ** 2 / (2 * jnp.abs(y - anchor) + 1e-6))
@@ -51,31 +48,39 @@ def newton_map(surrogate: _Function, *, separated: bool = False) -> _Function:
 
 
 def schultz_hotelling_map(
-    objective: _Function, surrogate: _Function, order: int = 1, *, separated: bool = False
-) -> _Function:
+    objective: Function, surrogate: Function, order: int = 1, *, separated: bool = False
+) -> Function:
     """The map of equation (21): the Newton step on the surrogate, corrected `order` times.
 
     Each correction costs one Hessian-vector product of the objective. Order 0 is `newton_map`,
     and higher orders approach Newton's method, whose lack of safety they share.
+
+    `separated` is as in `newton_map`. See Lange, Hunter and Yang (2000).
+
+    Example:
+        >>> def surrogate(x, anchor):
+        ...     return jnp.cos(anchor) - jnp.sin(anchor) * (x - anchor) + (x - anchor) ** 2 / 2
+        >>> step = jaxfp.mm.schultz_hotelling_map(jnp.cos, surrogate)
+        >>> print(f"{jaxfp.fixed_point(step, 2.5).x:.3f}")
+        3.142
     """
     order = whole_number(order, "order", 0)
 
     def step(x: PyTree, *args: Any) -> PyTree:
         space, flat, gradient, divide = _expand(surrogate, x, args, separated)
         _, hessian = _derivatives(lambda y: objective(space.unflatten(y), *args), flat, "objective")
-        move = fori_loop(
-            order, lambda _, v: v + divide(gradient - hessian(v[None])[0]), divide(gradient)
-        )
+        first = divide(gradient)
+        move = fori_loop(order, lambda _, v: v + divide(gradient - hessian(v[None])[0]), first)
         return space.unflatten(flat - move)
 
     return step
 
 
 def check_surrogate(
-    objective: _Function,
-    surrogate: _Function,
+    objective: Function,
+    surrogate: Function,
     x: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     key: Array | None = None,
     n: int = 256,
@@ -91,6 +96,12 @@ def check_surrogate(
         the gradients; `violation` is how far the surrogate fell below, at `worst`; `tested` counts
         the points. `offset` is the surrogate less the objective at `x`, and `touches` whether that
         is zero: the other tests subtract it, since it does not change the map.
+
+    Example:
+        >>> def surrogate(x, anchor):
+        ...     return jnp.cos(anchor) - jnp.sin(anchor) * (x - anchor) + (x - anchor) ** 2 / 2
+        >>> print(jaxfp.mm.check_surrogate(jnp.cos, surrogate, 1.0).ok)
+        True
     """
     args, n, x = as_args(args), whole_number(n, "n", 1), as_inexact(x, "x")
     space = Space.of(x)
@@ -98,63 +109,49 @@ def check_surrogate(
     x, eps = space.unflatten(flat), float(jnp.finfo(flat.dtype).eps)
 
     def both(y: Array) -> Array:
-        return jnp.stack(
-            [objective(space.unflatten(y), *args), surrogate(space.unflatten(y), x, *args)]
-        )
+        tree = space.unflatten(y)
+        return jnp.stack([objective(tree, *args), surrogate(tree, x, *args)])
 
     first, second = jax.random.split(jax.random.key(0) if key is None else key)
     lengths = radius * 10 ** jax.random.uniform(first, (n, 1), flat.dtype, -3, 0.3)
-    points = flat + lengths * jnp.where(flat == 0, 1, flat) * jax.random.normal(
-        second, (n, flat.size), flat.dtype
-    )
+    draws = jax.random.normal(second, (n, flat.size), flat.dtype)
+    points = flat + lengths * jnp.where(flat == 0, 1, flat) * draws
     at_anchor, values = both(flat), jax.vmap(both)(points)
     slopes = modes.Modes.of(both, flat, "the objective and the surrogate").matrix(both, flat)
 
     offset, tested = at_anchor[1] - at_anchor[0], jnp.isfinite(values[:, 0])
-    gaps = jnp.where(
-        tested, jnp.nan_to_num(values[:, 0] + offset - values[:, 1], nan=jnp.inf), -jnp.inf
-    )
+    gaps = jnp.nan_to_num(values[:, 0] + offset - values[:, 1], nan=jnp.inf)
+    gaps = jnp.where(tested, gaps, -jnp.inf)
     rounding = 100 * eps * (jnp.abs(values[:, 0]) + jnp.abs(at_anchor).sum())
     # At an optimum both gradients vanish, so the objective's variation sets their scale too.
     steepness = jnp.nanmedian(jnp.abs(values[:, 0] - at_anchor[0]) / jnp.abs(points - flat).max(1))
     error = max_abs(slopes[1] - slopes[0])
     tangent = error <= eps**0.4 * (max_abs(slopes[0]) + steepness)
     majorizes = tested.any() & jnp.all(~tested | (gaps <= rounding))
-    return Report(
-        "Surrogate check",
-        ok=tangent & majorizes,
-        tangent=tangent,
-        majorizes=majorizes,
-        touches=jnp.abs(offset) <= 100 * eps * jnp.abs(at_anchor).sum(),
-        offset=offset,
-        gradient_error=error,
-        violation=jnp.maximum(gaps.max(), 0),
-        tested=tested.sum(),
-        worst=space.unflatten(points[jnp.argmax(gaps)]),
-    )
+    touches = jnp.abs(offset) <= 100 * eps * jnp.abs(at_anchor).sum()
+    fields = {"ok": tangent & majorizes, "tangent": tangent, "majorizes": majorizes}
+    fields |= {"touches": touches, "offset": offset, "gradient_error": error}
+    fields |= {"violation": jnp.maximum(gaps.max(), 0), "tested": tested.sum()}
+    return Report("Surrogate check", **fields, worst=space.unflatten(points[jnp.argmax(gaps)]))
 
 
-def _derivatives(fn: modes.Operator, x: Array, name: str) -> tuple[Array, modes.Operator]:
+def _derivatives(fn: Operator, x: Array, name: str) -> tuple[Array, Operator]:
     """The gradient, and the Hessian's products with rows, in whichever mode `fn` has."""
     traced = Closure.of(lambda y: (fn(y), None), x)
 
-    def twice(y: Array) -> tuple[Array, Array]:
+    def twice(y: Array) -> Pair:
         return (gradient := modes.value_and_gradient(traced, y, name)[1]), gradient
 
     gradient, hvp = modes.linearized(twice, x, name)(x)
     return gradient, lambda rows: modes.on_rows(hvp, rows)
 
 
-def _expand(
-    surrogate: _Function, x: PyTree, args: tuple[Any, ...], separated: bool
-) -> tuple[Space, Array, Array, Callable[[Array], Array]]:
+def _expand(fn: Function, x: PyTree, args: Args, separated: bool) -> tuple[Any, ...]:
     """The layout and vector of `x`, the surrogate's gradient there, and division by its Hessian."""
     x = as_inexact(x, "x")
     space = Space.of(x)
     flat = space.flatten(x)
-    gradient, hessian = _derivatives(
-        lambda y: surrogate(space.unflatten(y), x, *args), flat, "surrogate"
-    )
+    gradient, hessian = _derivatives(lambda y: fn(space.unflatten(y), x, *args), flat, "surrogate")
     # An entry that the surrogate ignores, such as a fixed reference, stays where it is.
     if separated:
         diagonal = hessian(jnp.ones_like(flat)[None])[0]
@@ -162,5 +159,5 @@ def _expand(
         return space, flat, gradient, lambda v: v / diagonal
     identity = jnp.eye(flat.size, dtype=flat.dtype)
     matrix = hessian(identity)
-    inverse = solve(matrix + identity * (~matrix.any(0) & (gradient == 0)), identity)
+    inverse = solve_square(matrix + identity * (~matrix.any(0) & (gradient == 0)), identity)
     return space, flat, gradient, lambda v: matmul(inverse, v)

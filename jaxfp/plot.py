@@ -1,42 +1,41 @@
 """Pictures of solves. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
 
+from ._checks import choice
 from ._solution import History, Solution
 from ._studies.compare import Comparison
+from ._types import Args, Function, PyTree
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 except ImportError as error:
-    raise ImportError(
-        'jaxfp.plot needs matplotlib: pip install ".[plot]" in the jaxfp folder.'
-    ) from error
+    raise ImportError('jaxfp.plot needs matplotlib: pip install ".[plot]".') from error
 
 __all__ = ["convergence", "counts", "path", "profile"]
 
 _Solutions = Solution | Comparison | Mapping[str, Solution]
 
 
-def convergence(
-    solutions: _Solutions, *, quantity: str = "residual", ax: Axes | None = None
-) -> Axes:
+def convergence(solutions: _Solutions, *, quantity: str = "residual", ax: Any = None) -> Axes:
     """The residual at each map, or with `quantity="objective"` its distance from the lowest seen.
 
     Args:
         solutions: A solve with `history=n`, a dict of them by name, or a `Comparison`.
         quantity: `"residual"` or `"objective"`.
         ax: The axes to draw on.
+
+    Example:
+        >>> ax = jaxfp.plot.convergence(jaxfp.fixed_point(jnp.cos, 1.0, history=20))
     """
-    if quantity not in ("residual", "objective"):
-        raise ValueError(f"quantity must be 'residual' or 'objective', not {quantity!r}.")
+    choice(quantity, "quantity", ("residual", "objective"))
     curves = {}
     for name, sol in _by_name(solutions).items():
         history = _history(sol)
@@ -47,22 +46,15 @@ def convergence(
     floor = min(map(np.nanmin, curves.values())) if quantity == "objective" else 0
     ax = _axes(ax)
     for name, values in curves.items():
-        ax.semilogy(
-            np.arange(1, len(values) + 1),
-            np.where(values > floor, values - floor, np.nan),
-            label=name,
-        )
+        heights = np.where(values > floor, values - floor, np.nan)
+        ax.semilogy(np.arange(1, len(values) + 1), heights, label=name)
     lengths = [len(values) for values in curves.values()]
     if max(lengths) > 10 * min(lengths):
         _log_x(ax)
-    return _finish(
-        ax, "maps", "residual" if quantity == "residual" else "objective above the lowest"
-    )
+    return _finish(ax, "maps", quantity + " above the lowest" * (quantity == "objective"))
 
 
-def counts(
-    solutions: _Solutions, *, field: str = "n_maps", bins: int = 40, ax: Axes | None = None
-) -> Axes:
+def counts(solutions: _Solutions, *, field: str = "n_maps", bins: int = 40, ax: Any = None) -> Axes:
     """Histograms of a count over each batch, on a logarithmic axis.
 
     Args:
@@ -70,13 +62,14 @@ def counts(
         field: `"n_maps"`, `"n_objectives"` or `"n_steps"`.
         bins: The most bins to use.
         ax: The axes to draw on.
+
+    Example:
+        >>> sols = jax.vmap(lambda x: jaxfp.fixed_point(jnp.cos, x))(jnp.arange(9.0))
+        >>> ax = jaxfp.plot.counts(sols)
     """
-    if field not in ("n_maps", "n_objectives", "n_steps"):
-        raise ValueError(f"field must be 'n_maps', 'n_objectives' or 'n_steps', not {field!r}.")
-    samples = {
-        name: np.maximum(np.ravel(getattr(sol, field)), 1)
-        for name, sol in _by_name(solutions).items()
-    }
+    choice(field, "field", ("n_maps", "n_objectives", "n_steps"))
+    named = _by_name(solutions).items()
+    samples = {name: np.maximum(np.ravel(getattr(sol, field)), 1) for name, sol in named}
     pooled, ax = np.concatenate(list(samples.values())), _axes(ax)
     edges = np.unique(np.round(np.geomspace(pooled.min(), pooled.max() + 1, bins + 1))) - 0.5
     for name, sample in samples.items():
@@ -92,12 +85,14 @@ def profile(costs: Comparison | Mapping[str, Any], *, ax: Axes | None = None) ->
         costs: For each solver, one cost a problem, `inf` or NaN if it failed; or a batch of solves,
             whose cost is their maps; or a `Comparison`.
         ax: The axes to draw on.
+
+    Example:
+        >>> ax = jaxfp.plot.profile({"first": [10, 30, np.inf], "second": [20, 15, 40]})
     """
     named = costs.solutions if isinstance(costs, Comparison) else costs
-    rows = [
-        np.where(c.converged, c.n_maps, np.inf) if isinstance(c, Solution) else c
-        for c in named.values()
-    ]
+    solves = {n: c for n, c in named.items() if isinstance(c, Solution)}
+    maps = {n: np.where(sol.converged, sol.n_maps, np.inf) for n, sol in solves.items()}
+    rows: Any = [maps.get(name, cost) for name, cost in named.items()]
     if len({np.size(row) for row in rows}) != 1:
         raise ValueError("costs must have the same number of problems for every solver.")
     matrix = np.array([np.ravel(row) for row in rows], float)
@@ -109,12 +104,8 @@ def profile(costs: Comparison | Mapping[str, Any], *, ax: Axes | None = None) ->
     end, ax = 1.2 * ratios[np.isfinite(ratios)].max(initial=2), _axes(ax)
     for name, row in zip(named, ratios, strict=True):
         steps = np.unique([1, *row[np.isfinite(row)], end])
-        ax.step(
-            steps,
-            np.searchsorted(np.sort(row), steps, "right") / len(row),
-            where="post",
-            label=name,
-        )
+        shares = np.searchsorted(np.sort(row), steps, "right") / len(row)
+        ax.step(steps, shares, where="post", label=name)
     _log_x(ax)
     ax.set(xlim=(1, end), ylim=(0, 1.02))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -123,8 +114,8 @@ def profile(costs: Comparison | Mapping[str, Any], *, ax: Axes | None = None) ->
 
 def path(
     solutions: _Solutions,
-    objective: Callable[..., Any] | None = None,
-    args: tuple[Any, ...] = (),
+    objective: Function | None = None,
+    args: Args = (),
     *,
     coordinates: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
@@ -137,19 +128,19 @@ def path(
         args: Further arguments.
         coordinates: Which two entries of `x` to show, counted over its flattened leaves.
         ax: The axes to draw on.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, jnp.arange(2.0), history=20, keep_iterates=True)
+        >>> ax = jaxfp.plot.path(sol, lambda x: jnp.sum(x**2 / 2 - jnp.sin(x)))
     """
     named, tracks = _by_name(solutions), {}
     for name, sol in named.items():
         history = _history(sol)
         if history.x is None:
             raise ValueError("path needs solves with history=n and keep_iterates=True.")
-        points = np.hstack(
-            [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(history.x)]
-        )
+        points = np.hstack([np.reshape(v, (len(v), -1)) for v in jax.tree.leaves(history.x)])
         if max(coordinates) >= points.shape[1]:
-            raise ValueError(
-                f"coordinates must be below {points.shape[1]}, the number of entries of x."
-            )
+            raise ValueError(f"coordinates must be below {points.shape[1]}, the size of x.")
         tracks[name] = points[: int(history.length), list(coordinates)]
     ax = _axes(ax)
     for name, track in tracks.items():
@@ -161,9 +152,7 @@ def path(
     return _finish(ax, *(f"x[{index}]" for index in coordinates))
 
 
-def _contours(
-    ax: Axes, objective: Callable[[PyTree], Any], centre: PyTree, coordinates: tuple[int, int]
-) -> None:
+def _contours(ax: Axes, objective: Function, centre: PyTree, coordinates: tuple[int, int]) -> None:
     flat, unravel = ravel_pytree(centre)
     sides = (np.linspace(low, high, 150) for low, high in (ax.get_xlim(), ax.get_ylim()))
     grid = np.stack(np.meshgrid(*sides), -1)
@@ -175,16 +164,8 @@ def _contours(
     heights = np.ma.masked_invalid(np.reshape(values, grid.shape[:2]))
     # Levels at quantiles show a narrow valley as well as its walls.
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.05, 0.97, 12) ** 2))
-    ax.contour(
-        grid[..., 0],
-        grid[..., 1],
-        heights,
-        levels,
-        colors="0.75",
-        linewidths=0.7,
-        linestyles="solid",
-        zorder=0,
-    )
+    style: Any = {"colors": "0.75", "linewidths": 0.7, "linestyles": "solid", "zorder": 0}
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, **style)
 
 
 def _by_name(solutions: _Solutions) -> Mapping[str, Solution]:

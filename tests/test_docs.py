@@ -2,14 +2,19 @@
 
 import ast
 import doctest
-import importlib
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+import run
 from helpers import python
+
+import jaxfp
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -17,11 +22,7 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text()
 ]
-MODULES = [
-    ".".join(path.relative_to(ROOT).with_suffix("").parts)
-    for path in sorted(ROOT.glob("jaxfp/**/*.py"))
-    if ">>>" in path.read_text()
-]
+MODULES = [path for path in sorted(ROOT.glob("jaxfp/**/*.py")) if ">>>" in path.read_text()]
 # Each example's arguments, and something that it must print.
 EXAMPLES = {
     "bus_engines": ([], r"standard errors \[0\.\d+ +0\.\d+ *\]"),
@@ -35,7 +36,14 @@ EXAMPLES = {
 }
 
 # These take long, and call nothing that other tests do not.
-LONG = "bus_engines", "money_demand", "pictures"
+LONG = (
+    "bus_engines",
+    "cereal_demand",
+    "equilibrium_layer",
+    "london_times",
+    "money_demand",
+    "pictures",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -49,15 +57,32 @@ def test_page(page):
     exec(compile(code, page, "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize("name", MODULES)
-def test_docstrings(name, float32):
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, marks=() if p.stem == "entry" else pytest.mark.slow, id=p.stem)
+        for p in MODULES
+    ],
+)
+def test_docstrings(path, float32):
     # Public classes name their public module, which hides them from doctest's own search.
-    module, runner = importlib.import_module(name), doctest.DocTestRunner()
-    for node in ast.walk(ast.parse(Path(module.__file__).read_text())):
+    runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jnp, "np": np, "jaxfp": jaxfp}
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
             text = ast.get_docstring(node) or ""
-            runner.run(doctest.DocTestParser().get_doctest(text, vars(module), name, None, 0))
+            runner.run(doctest.DocTestParser().get_doctest(text, names, path.stem, None, 0))
     assert runner.tries and not runner.failures
+
+
+def test_every_public_name_has_an_example():
+    for module in (jaxfp, jaxfp.problems, jaxfp.optax, jaxfp.mm, jaxfp.inference, jaxfp.plot):
+        for name in module.__all__:
+            value = getattr(module, name)
+            assert not callable(value) or re.search(">>>|has an example", value.__doc__), name
+
+
+def test_the_readme_has_the_latest_results():
+    assert run.headlines() in (ROOT / "README.md").read_text()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parent.parent / "jaxfp"
 LAYERS = [
     {"__init__"}, {"plot", "inference"}, {"_studies"}, {"problems"}, {"optax", "mm"}, {"_api"},
     {"_analysis"}, {"_derivatives"}, {"_loop"}, {"solvers"}, {"_arrays"}, {"_runtime"},
-    {"_solution", "_report", "_checks", "_floats", "_names"},
+    {"_solution", "_report", "_checks", "_floats", "_types"},
 ]  # fmt: skip
 
 

@@ -13,6 +13,9 @@ MODULES = [jaxfp, jaxfp.solvers, jaxfp.problems, jaxfp.optax, jaxfp.mm, jaxfp.in
 RESULTS = (jaxfp.Solution, jaxfp.History, jaxfp.Multistart, jaxfp.Comparison)
 
 
+SETTINGS = ("bounds", "solver", "tol", "is_warm")  # properties, or constants of a class
+
+
 def signature(fn):
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(fn).parameters.values()]
     return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(parameters)))
@@ -33,7 +36,8 @@ def describe(name, value):
         for member, attribute in inspect.getmembers_static(value):
             # Equinox wraps methods, and so does classmethod.
             attribute = getattr(attribute, "method", getattr(attribute, "__func__", attribute))
-            if not member.startswith(("_", "tree_")) and isinstance(attribute, property):
+            is_value = isinstance(attribute, property) or member in SETTINGS
+            if not member.startswith(("_", "tree_")) and is_value:
                 yield f"{name}.{member}"
             elif not member.startswith(("_", "tree_")) and inspect.isfunction(attribute):
                 yield f"{name}.{member}{signature(attribute)}"

@@ -4,25 +4,25 @@ A formed Hessian or J′J has the square of the problem's condition number. So i
 a basis in which the information is nearly the identity, and is then taken again in that basis.
 """
 
-import functools
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
 from .._arrays.bounds import Bounds, Box
 from .._arrays.scaling import probe
 from .._arrays.small import matmul
 from .._arrays.tree import Space, as_inexact
+from .._arrays.vector import or_one
 from .._loop.functions import UserFunctions
 from .._report import Report
 from .._runtime import modes
 from .._runtime.closure import Closure, call_hook, default_promotion
+from .._runtime.control import select
+from .._types import Args, Array, Function, Operator, PyTree
+from ..solvers._minimizers.model import Spectrum, of_hessian, of_jacobian
 from ..solvers._minimizers.objective import Products
-from ..solvers._minimizers.spectrum import Spectrum, of_hessian, of_jacobian, unit_diagonal
 
 # An entry is on its bound within this share of the standard error that it would have alone.
 ON_BOUND = 1e-4
@@ -31,15 +31,15 @@ ON_BOUND = 1e-4
 class Question(NamedTuple):
     """The arguments of `covariance`, checked."""
 
-    objective: Callable[..., Any]
+    objective: Function
     x: PyTree
     kind: str = "hessian"
     rtol: float | None = None
     fixed: Any = None  # flat
-    constraints: Callable[..., PyTree] | None = None
+    constraints: Function | None = None
     bounds: Bounds | None = None
     cluster: Any = None  # codes, which are below their number
-    transform: Callable[..., PyTree] | None = None
+    transform: Function | None = None
 
 
 class _Basis(NamedTuple):
@@ -65,37 +65,29 @@ class _Basis(NamedTuple):
 
 
 @default_promotion()
-def estimate_covariance(args: tuple[Any, ...], question: Question) -> Report:
+def estimate_covariance(args: Args, question: Question) -> Report:
     kind, rtol, space = question.kind, question.rtol, Space.of(question.x)
     total = "squares" if kind == "least_squares" else "sum"
     user = UserFunctions(None, question.objective, None, args, False, space, total)
-    x, terms = space.flatten(question.x), functools.partial(user.terms, None)
+    x, terms = space.flatten(question.x), partial(user.terms, None)
     value = Closure.of(user.value, x)
     gradient = Closure.of(lambda y: modes.value_and_gradient(value, y, "objective")[1], x)
     by_hessian = kind in ("hessian", "sandwich")
     if kind != "hessian":
-        if (
-            sum(v.size for v in jax.tree.leaves(jax.eval_shape(lambda: user.raw_objective(x)[0])))
-            == 1
-        ):
-            raise ValueError(
-                f"kind={kind!r} needs the objective to return one term for each observation."
-            )
+        shapes = jax.tree.leaves(jax.eval_shape(lambda: user.raw_objective(x)[0]))
+        if sum(shape.size for shape in shapes) == 1:
+            raise ValueError(f"For kind={kind!r}, return one term for each observation.")
         scores = modes.jacobian(terms, x, "the objective's terms").astype(x.dtype)
 
     # The directions in which x may move, and the Lagrangian's gradient.
     free = jnp.ones(x.size, bool) if question.fixed is None else ~jnp.asarray(question.fixed)
     if question.bounds is not None and (box := Box.of(question.bounds, space)).is_bounded:
-        own = (
-            jnp.diagonal(_products(gradient, x, jnp.eye(x.size, dtype=x.dtype)))
-            if by_hessian
-            else (scores**2).sum(0)
-        )
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        own = jnp.diagonal(_products(gradient, x, identity)) if by_hessian else (scores**2).sum(0)
         noise = 1 if total == "sum" else (terms(x) ** 2).mean()
         reach = ON_BOUND * jnp.sqrt(noise / jnp.nan_to_num(abs(own), nan=jnp.inf))
-        free &= (
-            (box.clip(x - reach) == x - reach) & (box.clip(x + reach) == x + reach) & (reach > 0)
-        )
+        sides = jnp.stack([x - reach, x + reach])
+        free &= (box.clip(sides) == sides).all(0) & (reach > 0)
     moves = jnp.diag(free).astype(x.dtype)
     if question.constraints is not None:
         moves, gradient = _constrained(_flat(question.constraints, space, args), gradient, x, free)
@@ -109,9 +101,8 @@ def estimate_covariance(args: tuple[Any, ...], question: Question) -> Report:
     if kind != "hessian":
         scores = matmul(jnp.where(free, scores, 0), moves)
     if by_hessian:
-        basis, is_minimum = _by_hessian(
-            hessian, *jax.lax.stop_gradient((gradient, x, slope, moves)), rtol, space.eps
-        )
+        held = jax.lax.stop_gradient((gradient, x, slope, moves))
+        basis, is_minimum = _by_hessian(hessian, held, rtol, space.eps)
         information = matmul(hessian(gradient, x, basis.columns), basis.columns)
     else:
         spectrum, _ = of_jacobian(jax.lax.stop_gradient(scores), free, space.eps)
@@ -125,11 +116,8 @@ def estimate_covariance(args: tuple[Any, ...], question: Question) -> Report:
 
     if kind == "sandwich" or question.cluster is not None:
         weights = terms(x)[:, None] if total == "squares" else 1
-        middle = _gram(
-            matmul(
-                _by_cluster(weights * matmul(scores, basis.columns), question.cluster, rank), half
-            )
-        )
+        sums = _by_cluster(weights * matmul(scores, basis.columns), question.cluster, rank)
+        middle = _gram(matmul(sums, half))
     elif total == "squares":
         freedom = len(scores) - rank
         middle = half * jnp.where(freedom > 0, 2 * value(x)[0] / freedom, jnp.nan).astype(x.dtype)
@@ -156,7 +144,7 @@ def estimate_covariance(args: tuple[Any, ...], question: Question) -> Report:
     return Report(f"Covariance ({kind})", estimates=estimates, **fields)
 
 
-def _flat(fn: Callable[..., PyTree], space: Space, args: tuple[Any, ...]) -> modes.Operator:
+def _flat(fn: Function, space: Space, args: Args) -> Operator:
     def flat(x: Array) -> Array:
         result = as_inexact(call_hook(fn, (space.unflatten(x),), args))
         return Space.of(result).flatten(result).astype(x.dtype)
@@ -164,12 +152,10 @@ def _flat(fn: Callable[..., PyTree], space: Space, args: tuple[Any, ...]) -> mod
     return flat
 
 
-def _constrained(
-    constraints: modes.Operator, gradient: Closure, x: Array, free: Array
-) -> tuple[Array, Closure]:
+def _constrained(fn: Operator, gradient: Closure, x: Array, free: Array) -> tuple[Array, Closure]:
     """By elimination (Nocedal and Wright, §15.3): each constraint takes the column of one entry."""
-    jacobian = jnp.where(free, modes.jacobian(constraints, x, "constraints"), 0)
-    sizes = unit_diagonal(abs(x))
+    jacobian = jnp.where(free, modes.jacobian(fn, x, "constraints"), 0)
+    sizes = or_one(abs(x))
 
     def eliminate(moves: Array, row: Array) -> tuple[Array, None]:
         effects = matmul(row, moves)
@@ -179,10 +165,10 @@ def _constrained(
         return jnp.where(is_clear.any(), reduced, moves), None
 
     moves = jax.lax.scan(eliminate, jnp.diag(free).astype(x.dtype), jacobian)[0]
-    units = unit_diagonal(abs(jacobian * sizes).max(1))
+    units = or_one(abs(jacobian * sizes).max(1))
     slopes = jnp.where(free, gradient(x), 0) * sizes
     multipliers = jnp.linalg.lstsq((jacobian * sizes).T / units, slopes)[0] / units
-    held = jax.grad(lambda y: matmul(multipliers, constraints(y)))
+    held = jax.grad(lambda y: matmul(multipliers, fn(y)))
     return moves, Closure.of(lambda y: gradient(y) - held(y), x)
 
 
@@ -191,16 +177,9 @@ def _products(gradient: Closure, x: Array, columns: Array) -> Array:
     return modes.on_rows(linearized(x)[1], columns.T)
 
 
-def _by_hessian(
-    hessian: Callable[..., Array],
-    gradient: Closure,
-    x: Array,
-    slope: Array,
-    moves: Array,
-    rtol: float | None,
-    eps: float,
-) -> tuple[_Basis, Array]:
+def _by_hessian(hessian: Function, held: Args, rtol: Any, eps: float) -> tuple[_Basis, Array]:
     """A basis, which carries no derivative, and whether the point can be a minimum."""
+    gradient, x, slope, moves = held
 
     def multiply(rows: Array, lengths: Array) -> Products:
         products = jax.lax.stop_gradient(hessian(gradient, x, rows.T))
@@ -211,9 +190,7 @@ def _by_hessian(
     kept = relative > (eps**0.625 if rtol is None else rtol)
     if rtol is None:
         # A small curvature may be owed to the estimate's own error. Then a better one changes it.
-        step = matmul(
-            directions, jnp.where(kept, matmul(slope, directions) / spectrum.curvatures, 0)
-        )
+        step = matmul(directions, select(kept, matmul(slope, directions) / spectrum.curvatures, 0))
         beside = x - matmul(moves, step + 4 * eps * x * probe(x))
         again = jnp.sum(hessian(gradient, beside, directions) * directions.T, axis=1)
         kept |= spectrum.resolved & (abs(again - spectrum.curvatures) < spectrum.curvatures / 16)

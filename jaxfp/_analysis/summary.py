@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._report import Grid, Report
 from .._solution import Solution
+from .._types import PyTree
 
 
 def summarize(
@@ -24,6 +24,8 @@ def summarize(
     A fit has failed if it did not converge, or has an estimate that is not finite. Failures are
     counted in `failed`, and left out of the rest.
 
+    See Morris, White and Crowther (2019).
+
     Args:
         estimates: A PyTree with the replications on the first axis of each leaf. A `Solution`
             stands for its `x` and its `converged`. It may also be the results of a grid.
@@ -38,28 +40,24 @@ def summarize(
         Carlo standard error, as in `bias_mcse`. For a grid each is a dict by cell.
 
     Example:
-        >>> import numpy as np, jaxfp
         >>> summary = jaxfp.summarize(np.array([1.0, 2.0, np.nan, 3.0]), 1.5)
         >>> float(summary.bias), float(summary.failed)
         (0.5, 0.25)
     """
     z = statistics.NormalDist().inv_cdf((1 + level) / 2)
-    if not _is_grid(estimates):
-        return Report("Simulation", **_measures(estimates, truth, se, converged, z))
-    names = getattr(estimates, "names", ())
+    has_cells = isinstance(estimates, dict) and all(isinstance(key, tuple) for key in estimates)
+    if not has_cells and not isinstance(estimates, Grid):
+        return Report("Simulation", **_measures(estimates, z, truth, se, converged))
+    names, given = getattr(estimates, "names", ()), (truth, se, converged)
 
     def of(cell: Any, given: Any) -> Any:
         if callable(given):
             return given(**dict(zip(names, cell if len(names) > 1 else [cell], strict=True)))
         return given[cell] if isinstance(given, dict) and cell in given else given
 
-    cells = {
-        c: _measures(estimates[c], of(c, truth), of(c, se), of(c, converged), z) for c in estimates
-    }
-    fields = next(iter(cells.values()))
-    return Report(
-        "Simulation", **{f: Grid(names, {c: m[f] for c, m in cells.items()}) for f in fields}
-    )
+    cells = {c: _measures(estimates[c], z, *(of(c, v) for v in given)) for c in estimates}
+    fields = {f: {c: m[f] for c, m in cells.items()} for f in next(iter(cells.values()))}
+    return Report("Simulation", **{f: Grid(names, by_cell) for f, by_cell in fields.items()})
 
 
 def answers(fits: PyTree) -> tuple[PyTree, Any]:
@@ -77,12 +75,7 @@ def answers(fits: PyTree) -> tuple[PyTree, Any]:
     return values, np.all([np.reshape(flag, (len(flag), -1)).all(1) for flag in flags], axis=0)
 
 
-def _is_grid(value: Any) -> bool:
-    is_dict = isinstance(value, dict) and all(isinstance(key, tuple) for key in value)
-    return is_dict or isinstance(value, Grid)
-
-
-def _measures(fits: PyTree, truth: PyTree, se: PyTree, converged: Any, z: float) -> dict[str, Any]:
+def _measures(fits: PyTree, z: float, truth: PyTree, se: PyTree, converged: Any) -> dict[str, Any]:
     values, ok = answers(fits)
     if converged is not None:
         if np.shape(converged) != ok.shape:
@@ -103,8 +96,7 @@ def _measures(fits: PyTree, truth: PyTree, se: PyTree, converged: Any, z: float)
         found |= {"sd_mcse": _moments((error - bias) ** 2)[1] / (2 * sd * count**0.5)}
         found |= {"rmse": square**0.5, "rmse_mcse": scatter / (2 * (square * count) ** 0.5)}
         if se is not None:
-            covered = abs(error) <= z * np.broadcast_to(spread, value.shape)[ok]
-            found |= _share("coverage", covered)
+            found |= _share("coverage", abs(error) <= z * np.broadcast_to(spread, value.shape)[ok])
         return found
 
     with np.errstate(all="ignore"):

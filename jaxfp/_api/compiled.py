@@ -1,8 +1,7 @@
 """The compiled driver: trace the user's functions, run the loop, attach the derivatives."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, cast
 
 import equinox as eqx
@@ -11,23 +10,22 @@ import jax.numpy as jnp
 
 from .._arrays.layout import Blocks
 from .._derivatives.adjoint import attach_derivatives
-from .._derivatives.system import System
-from .._loop.functions import TracedFunctions, UserFunctions
-from .._loop.staged import stage
-from .._loop.task import Task
+from .._derivatives.implicit import System
+from .._loop.functions import TracedFunctions, UserFunctions, stage
+from .._runtime.closure import refuse_collectives
 from .._runtime.control import vary, varying_axes
-from .._runtime.effects import refuse_collectives
 from .._runtime.program import BoundRule
 from .._runtime.sharding import on_mesh
 from .._runtime.staging import is_builtin, run_compiled
-from .._solution import History, Solution
+from .._solution import Solution
+from .._types import Args, Function
+from ..solvers._base import Context
 from .options import Request
 
 
 def solve_compiled(request: Request) -> Solution:
     """Solve under `jit`. The code is shared by all functions that trace to the same programs."""
-    user = request.user
-    return _with_points(_run(request), user.space.assemble)
+    return _with_points(_run(request), request.user.space.assemble)
 
 
 def _run(request: Request) -> Solution:
@@ -42,7 +40,7 @@ def _run(request: Request) -> Solution:
             # The staged functions go in as data, since the numbers that they hold may be Python's.
             request = request._replace(user=cast(Any, None))
             return run_compiled(_solve_staged, (args, staged), request)
-    return run_compiled(_solve, user.args, request._replace(user=_with_args(user, ())))
+    return run_compiled(_solve, user.args, request._replace(user=replace(user, args=())))
 
 
 def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution:
@@ -51,21 +49,16 @@ def _solve_staged(data: tuple[Any, UserFunctions], request: Request) -> Solution
     return solve(args, request._replace(user=user))
 
 
-def _solve_in_blocks(args: tuple[Any, ...], request: Request) -> Solution:
+def _solve_in_blocks(args: Args, request: Request) -> Solution:
     """`_solve`, for an answer that is to be sharded as the start is."""
-    layout = request.user.space.layout
-    assert isinstance(layout, Blocks)
+    layout: Any = request.user.space.layout
     with on_mesh(layout.mesh):  # so that the type of every vector shows that it may be split
         solution = _solve(args, request)
     return _with_points(solution, lambda leaves: layout.placed(leaves, request.x0))
 
 
-def _with_args(user: UserFunctions, args: Any) -> UserFunctions:
-    return dataclasses.replace(user, args=args)
-
-
-def _solve(args: tuple[Any, ...], request: Request) -> Solution:
-    user, options = _with_args(request.user, args), request.options
+def _solve(args: Args, request: Request) -> Solution:
+    user, options = replace(request.user, args=args), request.options
     x0, box = request.flatten()
     functions = TracedFunctions.of(user, x0)
     refuse_collectives(functions.evaluate, functions.value)
@@ -74,40 +67,31 @@ def _solve(args: tuple[Any, ...], request: Request) -> Solution:
         x0 = vary(x0, axes)
         functions = TracedFunctions.of(user, x0)
 
-    loop = options.loop(Task(functions, box, user.space), x0)
-    loop = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, loop
-    )
-    loop = loop.prepared()
+    loop = options.loop(Context(functions, box, user.space), x0)
+    held = jax.lax.stop_gradient
+    loop = jax.tree.map(lambda v: held(v) if eqx.is_inexact_array(v) else v, loop).prepared()
     solution = loop.run(loop.task.functions.evaluate, options.progress)
 
     evaluate, kind = loop.equation(functions.evaluate, solution.x)
     system = System(evaluate, functions.value, box, x0, kind)
-    solution = attach_derivatives(
-        solution, system, options.adjoint, options.max_maps, loop.solver._relaxation
-    )
+    solution = attach_derivatives(solution, system, options.adjoint, loop)
     if solution.history is not None and jax.debug_nans.value:
-        solution = dataclasses.replace(solution, history=_without_nans(solution.history))
+        solution = replace(solution, history=jax.tree.map(_without_nans, solution.history))
     # The caller puts the numbers back in its own PyTree, which the cache then need not keep.
-    solution = dataclasses.replace(solution, x=user.space.unflatten(solution.x))
+    solution = replace(solution, x=user.space.unflatten(solution.x))
     return _with_points(solution, user.space.numbers)
 
 
-def _with_points(solution: Solution, convert: Callable[[Any], Any]) -> Solution:
+def _with_points(solution: Solution, convert: Function) -> Solution:
     """`solution` with its answer and its iterates converted."""
     history = solution.history
     if history is not None and history.x is not None:
-        history = dataclasses.replace(history, x=convert(history.x))
+        history = replace(history, x=convert(history.x))
     converted = object.__new__(Solution)  # far quicker than a module's constructor
     vars(converted).update(vars(solution), x=convert(solution.x), history=history)
     return converted
 
 
-def _without_nans(history: History) -> History:
-    """Under `jax.debug_nans`, the rows that are not in use must not look like a fault."""
-    return jax.tree.map(
-        lambda rows: (
-            jnp.where(jnp.isnan(rows), jnp.inf, rows) if eqx.is_inexact_array(rows) else rows
-        ),
-        history,
-    )
+def _without_nans(rows: Any) -> Any:
+    """Under `jax.debug_nans`, a history's unused rows must not look like a fault."""
+    return jnp.where(jnp.isnan(rows), jnp.inf, rows) if eqx.is_inexact_array(rows) else rows

@@ -1,22 +1,22 @@
 """`covariance`: its arguments, and a stand-in for a model that JAX cannot trace."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import keystr
 
 from .._analysis.covariance import ON_BOUND, Question, estimate_covariance
 from .._arrays.bounds import Bounds, Box, as_bounds
-from .._arrays.labels import encode
 from .._arrays.tree import Space, as_inexact
-from .._checks import as_args, check_callable
+from .._checks import as_args, check_callable, choice
+from .._floats import encode
 from .._loop.functions import UserFunctions
 from .._report import Report, entries
 from .._runtime.closure import call_hook
 from .._runtime.staging import run_compiled
+from .._types import Args, Function, PyTree
 from .differences import Differences
 from .host import host_space, precision_of
 
@@ -24,17 +24,17 @@ KINDS = ("hessian", "outer_product", "sandwich", "least_squares")
 
 
 def covariance(
-    objective: Callable[..., Any],
+    objective: Function,
     x: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     kind: str = "hessian",
     rtol: float | None = None,
     fixed: PyTree = None,
-    constraints: Callable[..., PyTree] | None = None,
+    constraints: Function | None = None,
     bounds: Bounds | tuple[PyTree, PyTree] | None = None,
     cluster: Any = None,
-    transform: Callable[..., PyTree] | None = None,
+    transform: Function | None = None,
     jit: bool = True,
 ) -> Report:
     """The covariance of the estimate `x`, from the unmodified Hessian H and scores J.
@@ -64,30 +64,19 @@ def covariance(
         NaN. `reason` says why.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> y = jnp.array([1.0, 2.0, 3.0, 6.0])
         >>> float(jaxfp.covariance(lambda mean: (y - mean) ** 2 / 2, 3.0).se)
         0.5
     """
     check_callable(objective=objective)
-    if kind not in KINDS:
-        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+    choice(kind, "kind", KINDS)
     if cluster is not None and kind == "outer_product":
         raise ValueError('cluster needs a sandwich: leave kind out, or pass "least_squares".')
     kind = "sandwich" if cluster is not None and kind == "hessian" else kind
     arrays, args = as_inexact(x, "x"), as_args(args)
     space = Space.of(arrays) if jit else host_space(x, arrays)
-    question = Question(
-        objective,
-        arrays,
-        kind,
-        rtol,
-        _mask(fixed, space),
-        constraints,
-        as_bounds(bounds, space),
-        _codes(cluster),
-        transform,
-    )
+    held = _mask(fixed, space), constraints, as_bounds(bounds, space)
+    question = Question(objective, arrays, kind, rtol, *held, _codes(cluster), transform)
     if jit:
         report = run_compiled(estimate_covariance, args, question)
     else:
@@ -99,9 +88,7 @@ def covariance(
     names: list[Any] = []
     for path, leaf in jax.tree.leaves_with_path(x):
         rows = list(leaf.index) if hasattr(leaf, "iloc") else None
-        names += entries(
-            np.asarray(leaf), rows, jax.tree_util.keystr(path, simple=True, separator=".")
-        )
+        names += entries(np.asarray(leaf), rows, keystr(path, simple=True, separator="."))
     return Report(report._title, dict.fromkeys(("estimates", "se", "matrix"), names), **report)
 
 
@@ -129,7 +116,7 @@ def _codes(cluster: Any) -> Any:
     return codes
 
 
-def _by_differences(question: Question, space: Space, args: tuple[Any, ...]) -> Question:
+def _by_differences(question: Question, space: Space, args: Args) -> Question:
     """The question with each function replaced by its Taylor polynomial about the estimate."""
     user = UserFunctions(None, question.objective, None, args, False, space, "sum")
     x = np.asarray(space.flatten(question.x, np))
@@ -137,7 +124,7 @@ def _by_differences(question: Question, space: Space, args: tuple[Any, ...]) -> 
         box = jax.device_get(Box.of(question.bounds, space))  # type: ignore[arg-type]
     free = np.ones(x.size, bool) if question.fixed is None else ~np.asarray(question.fixed)
 
-    def taylor(fn: Callable[[np.ndarray], Any], curved: Any, finish: Any = lambda v: v) -> Any:
+    def taylor(fn: Function, curved: Any, finish: Any = lambda v: v) -> Any:
         """`curved` holds the Hessians of the outputs, or one that they share."""
         value, slopes = np.asarray(fn(x), x.dtype), Differences(fn, box)(x).T.astype(x.dtype)
 
@@ -147,10 +134,11 @@ def _by_differences(question: Question, space: Space, args: tuple[Any, ...]) -> 
 
         return polynomial
 
-    def flat(fn: Callable[..., PyTree]) -> Callable[[Any], Any]:
-        return lambda y: np.hstack(
-            [np.ravel(v) for v in jax.tree.leaves(call_hook(fn, (space.unflatten(y),), args))]
-        )
+    def flat(fn: Function) -> Function:
+        def leaves(y: Any) -> list[Any]:
+            return jax.tree.leaves(call_hook(fn, (space.unflatten(y),), args))
+
+        return lambda y: np.hstack(list(map(np.ravel, leaves(y))))
 
     terms, flat_curve = flat(question.objective), np.zeros((x.size, x.size))
     curve = flat_curve
@@ -166,7 +154,7 @@ def _by_differences(question: Question, space: Space, args: tuple[Any, ...]) -> 
     return question._replace(**changes)
 
 
-def _hessian(fn: Callable[[np.ndarray], Any], x: np.ndarray, box: Box, free: np.ndarray) -> Any:
+def _hessian(fn: Function, x: np.ndarray, box: Box, free: np.ndarray) -> Any:
     """Along the axes, and again along the eigenvectors, where collinearity costs no digits."""
 
     def differences(fn: Any, x: np.ndarray, box: Box) -> Any:
@@ -177,10 +165,7 @@ def _hessian(fn: Callable[[np.ndarray], Any], x: np.ndarray, box: Box, free: np.
     matrix = differences(fn, x, box)
     with np.errstate(all="ignore"):
         scale = 1 / np.sqrt(abs(np.diagonal(matrix)))
-    lower, upper = (
-        (-np.inf if box.lower is None else box.lower),
-        (np.inf if box.upper is None else box.upper),
-    )
+    lower, upper = box.sides
     inside = free & (x - ON_BOUND * scale > lower) & (x + ON_BOUND * scale < upper)
     block, scale = np.ix_(inside, inside), scale[inside]
     values, vectors = np.linalg.eigh(matrix[block] * scale * scale[:, None])
@@ -192,7 +177,6 @@ def _hessian(fn: Callable[[np.ndarray], Any], x: np.ndarray, box: Box, free: np.
         return fn(y) if ((y >= lower) & (y <= upper)).all() else np.nan
 
     inverse = np.linalg.inv(basis[inside])
-    matrix[block] = (
-        inverse.T @ differences(along, np.zeros(len(scale)), Box(None, None, 1)) @ inverse
-    )
+    turned = differences(along, np.zeros(len(scale)), Box(None, None, 1))
+    matrix[block] = inverse.T @ turned @ inverse
     return matrix

@@ -5,12 +5,12 @@ difference; too short, and its noise does. Both show as a misfit of the parabola
 points, so each parameter's step is the one that makes that misfit least.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays.bounds import Box
+from .._types import Function
 
 # Misfits, relative to the change of the function: one that needs no better, one that rounding
 # hardly explains, and a useless one.
@@ -33,11 +33,9 @@ class _Stencil(NamedTuple):
 class Differences:
     """The derivatives of `fn` along each axis, to second order. It remembers its steps."""
 
-    def __init__(self, fn: Callable[[np.ndarray], Any], box: Box) -> None:
-        self._fn = fn
-        self._lower = -np.inf if box.lower is None else np.asarray(box.lower)
-        self._upper = np.inf if box.upper is None else np.asarray(box.upper)
-        self._reviewed: np.ndarray | None = None
+    def __init__(self, fn: Function, box: Box) -> None:
+        self._fn, self._sides = fn, box.sides
+        self._reviewed: Any = None
         self._stencils: list[_Stencil] = []
 
     def __call__(self, x: np.ndarray, centre: Any = None, review: bool = True) -> np.ndarray:
@@ -50,7 +48,7 @@ class Differences:
             steps = np.array([stencil.step for stencil in self._stencils])
             review = bool((np.abs(x - self._reviewed) > STALE * steps).any())
 
-        lower, upper = (np.broadcast_to(side, x.shape) for side in (self._lower, self._upper))
+        lower, upper = (np.broadcast_to(side, x.shape) for side in self._sides)
         lines = [_Axis(self._fn, x, i, centre, lower[i], upper[i]) for i in range(x.size)]
         pairs = zip(lines, self._stencils, strict=True)
         with np.errstate(all="ignore"):
@@ -70,7 +68,7 @@ class Differences:
 class _Axis(NamedTuple):
     """The function along one axis."""
 
-    fn: Callable[[np.ndarray], Any]
+    fn: Function
     x: np.ndarray
     axis: int
     centre: np.ndarray
@@ -106,10 +104,8 @@ class _Axis(NamedTuple):
             if not all(finite := [np.isfinite(change).all() for _, change in points]):
                 forward, points = finite[0], None
         if points is None:
-            points = (
-                self._at(step if forward else -step),
-                self._at(2 * (step if forward else -step)),
-            )
+            step_aside = step if forward else -step
+            points = self._at(step_aside), self._at(2 * step_aside)
 
         (a, at_a), (b, at_b) = points
         curvature = (at_b / b - at_a / a) / (b - a)
@@ -129,9 +125,8 @@ class _Axis(NamedTuple):
                 break
             step *= factor
             other = self.stencil(step)
-            best, failures = (
-                (other, 0) if other.misfit < best.misfit / 1.5 else (best, failures + 1)
-            )
+            gains = other.misfit < best.misfit / 1.5
+            best, failures = (other, 0) if gains else (best, failures + 1)
         return best
 
     def _at(self, step: float) -> tuple[Any, np.ndarray]:

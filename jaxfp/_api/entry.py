@@ -1,13 +1,11 @@
 """The entry points, and the checks of their arguments."""
 
-import functools
 import types
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._arrays.bounds import Bounds, as_bounds
 from .._arrays.tree import Space, as_inexact
@@ -20,6 +18,7 @@ from .._loop.minimum import Minimum
 from .._loop.root import LargeRoot, SmallRoot
 from .._loop.stopping import RelativeChange, Residual, Rule, as_rule
 from .._solution import UNUSED_BRANCH, Solution, Status, announce, diagnose
+from .._types import Args, Function, PyTree
 from ..solvers._auto import Auto
 from ..solvers._base import AbstractMinimizer, AbstractSolver, accelerates
 from ..solvers._minimizers.descent import Descent
@@ -36,12 +35,12 @@ DENSE_ROOT = 200
 
 
 def fixed_point(
-    fn: Callable[..., PyTree],
+    fn: Function,
     x0: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     solver: AbstractSolver | None = None,
-    objective: Callable[..., Any] | None = None,
+    objective: Function | None = None,
     bounds: Bounds | tuple[PyTree, PyTree] | None = None,
     tol: float | Rule | None = None,
     max_maps: int = 10_000,
@@ -81,32 +80,33 @@ def fixed_point(
             starts this solve with that, and keeps it again. It changes the cost, not the answer.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> round(float(jaxfp.fixed_point(jnp.cos, 1.0).x), 5)
         0.73909
     """
-    check_callable(fn=fn, **({} if objective is None else {"objective": objective}))
+    options = locals().copy()
+    check_callable(fn=fn, objective=objective)
     solver = shared(Auto) if solver is None else instantiated(solver, "solver")
     if not accelerates(solver):
-        raise TypeError(
-            f"solver must be a fixed-point solver such as jaxfp.ACX(), not "
-            f"{type(solver).__name__}. Minimisers go to jaxfp.minimize."
-        )
+        wanted = "a fixed-point solver such as jaxfp.ACX(). Minimisers go to jaxfp.minimize"
+        raise TypeError(f"solver is a {type(solver).__name__}, and must be {wanted}.")
     if solver.needs_objective and objective is None:
         raise ValueError(f"solver={type(solver).__name__}() needs an objective: pass objective=...")
     x0, space = _checked(x0, jit)
     user = UserFunctions(fn, objective, None, as_args(args), bool(has_aux), space)
-    rest = tol, max_maps, adjoint, history, keep_iterates, progress, throw, jit, warm_start
-    return _solve(FixedPoint, user, x0, solver, bounds, *rest)
+
+    return _solve(FixedPoint, user, x0, solver, options)
+
+
+_DEFAULTS: Any = fixed_point.__kwdefaults__
 
 
 def minimize(
-    objective: Callable[..., Any],
+    objective: Function,
     x0: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     solver: Any = None,
-    gradient: Callable[..., PyTree] | None = None,
+    gradient: Function | None = None,
     bounds: Bounds | tuple[PyTree, PyTree] | None = None,
     tol: float | Rule | None = None,
     max_maps: int = 10_000,
@@ -134,33 +134,24 @@ def minimize(
         has_aux: Whether `objective` returns a pair `(value, aux)`.
 
     Example:
-        >>> import jaxfp
         >>> round(float(jaxfp.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=(None, 2)).x), 4)
         2.0
     """
-    check_callable(objective=objective, **({} if gradient is None else {"gradient": gradient}))
+    options = locals().copy()
+    check_callable(objective=objective, gradient=gradient)
     x0, space = _checked(x0, jit)
     solver = None if solver is None else _as_minimizer(solver, space, as_rule(tol)._core)
     if solver and not solver.honours_bounds and jax.tree.leaves(as_bounds(bounds, space)):
-        raise ValueError(
-            f"bounds: {solver._name} cannot honour them. Use the default solver, or another "
-            "fixed-point solver, which projects each gradient step."
-        )
+        raise ValueError(f"bounds: {solver._name} cannot honour them. Use the default solver.")
     total, by_values = getattr(solver, "total", None), isinstance(solver, NelderMead)
-    user = UserFunctions(
-        None, objective, gradient, as_args(args), bool(has_aux), space, total, by_values
-    )
-    rest = tol, max_maps, adjoint, history, keep_iterates, progress, throw, jit, warm_start
-    return _solve(Minimum, user, x0, solver, bounds, *rest)
+    args, has_aux = as_args(args), bool(has_aux)
+    user = UserFunctions(None, objective, gradient, args, has_aux, space, total, by_values)
+
+    return _solve(Minimum, user, x0, solver, options)
 
 
 def least_squares(
-    residuals: Callable[..., PyTree],
-    x0: PyTree,
-    args: tuple[Any, ...] = (),
-    *,
-    solver: AbstractMinimizer | None = None,
-    **options: Any,
+    residuals: Function, x0: PyTree, args: Args = (), *, solver: Any = None, **options: Any
 ) -> Solution:
     """Minimise half the sum of the squares of `residuals(x, *args)`, an array or a PyTree.
 
@@ -168,7 +159,6 @@ def least_squares(
     those of `minimize`.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> t = jnp.arange(3.0)
         >>> sol = jaxfp.least_squares(lambda x: jnp.exp(x * t) - 2**t, 0.0)
         >>> round(float(jnp.exp(sol.x)), 4)
@@ -181,11 +171,11 @@ def least_squares(
 
 
 def root(
-    fn: Callable[..., PyTree],
+    fn: Function,
     x0: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
-    preconditioner: Callable[[PyTree], PyTree] | None = None,
+    preconditioner: Function | None = None,
     solver: AbstractSolver | None = None,
     has_aux: bool = False,
     **options: Any,
@@ -204,39 +194,29 @@ def root(
             Jacobi's iteration and needs no matrix.
 
     Example:
-        >>> import jaxfp
         >>> round(float(jaxfp.root(lambda x: x**2 - 2, 1.0).x), 5)
         1.41421
     """
-    check_callable(fn=fn, **({} if preconditioner is None else {"preconditioner": preconditioner}))
+    check_callable(fn=fn, preconditioner=preconditioner)
+    if unknown := options.keys() - (_DEFAULTS.keys() - {"objective"}):
+        raise TypeError(f"root() got an unexpected keyword argument {unknown.pop()!r}")
     x0, space = _checked(x0, options.get("jit", True))
     is_small = 0 < space.size <= DENSE_ROOT and preconditioner is None
     solver = instantiated(solver, "solver") or shared(LevenbergMarquardt if is_small else Auto)
     is_small = isinstance(solver, LevenbergMarquardt) and preconditioner is None
     if not is_small and (not accelerates(solver) or solver.needs_objective):
-        raise TypeError(
-            "solver must be a fixed-point solver that needs no objective or, with no "
-            f"preconditioner, LevenbergMarquardt(); not {type(solver).__name__}."
-        )
-    checked = functools.partial(
-        _equations, preconditioner=preconditioner, has_aux=has_aux, is_small=is_small
-    )
+        wanted = "a fixed-point solver or, with no preconditioner, LevenbergMarquardt()"
+        raise TypeError(f"solver must be {wanted}; not {type(solver).__name__}.")
+    checked = partial(_equations, settings=(preconditioner, has_aux, is_small))
     equations = types.MethodType(checked, fn)  # so that the compiled code lives as long as `fn`
     step, terms = (None, equations) if is_small else (equations, None)
     user = UserFunctions(step, terms, None, as_args(args), True, space, "squares")
-    kind = SmallRoot if is_small else LargeRoot
-    return _solve(kind, user, x0, solver, options.pop("bounds", None), **options)
+    return _solve(SmallRoot if is_small else LargeRoot, user, x0, solver, _DEFAULTS | options)
 
 
-def _equations(
-    fn: Callable[..., PyTree],
-    x: PyTree,
-    *args: Any,
-    preconditioner: Any,
-    has_aux: bool,
-    is_small: bool,
-) -> tuple[PyTree, PyTree]:
+def _equations(fn: Function, x: PyTree, *args: Any, settings: Args) -> tuple[PyTree, PyTree]:
     """The function given to `root`, checked, with an auxiliary output whether it has one or not."""
+    preconditioner, has_aux, is_small = settings
     (residual, aux), space = split_aux(fn(x, *args), has_aux, "fn"), Space.of(x)
     if not is_small:
         space.check(residual, "fn")
@@ -245,43 +225,18 @@ def _equations(
         return (step, residual), aux
     count = sum(np.size(v) * (1 + np.iscomplexobj(v)) for v in jax.tree.leaves(residual))
     if count != space.size:
-        raise ValueError(
-            f"fn returns {count} real equations for {space.size} unknowns. root needs as many of "
-            "each: otherwise use least_squares."
-        )
+        cause = f"fn returns {count} real equations for {space.size} unknowns."
+        raise ValueError(f"{cause} root needs as many of each: otherwise use least_squares.")
     return residual, aux
 
 
-def _solve(
-    kind: type[Loop],
-    user: UserFunctions,
-    x0: list[Any],
-    solver: AbstractSolver | None,
-    bounds: Any,
-    tol: float | Rule | None = None,
-    max_maps: int = 10_000,
-    adjoint: Adjoint | None = None,
-    history: int = 0,
-    keep_iterates: bool = False,
-    progress: bool = False,
-    throw: bool = False,
-    jit: bool = True,
-    warm_start: bool | Solution = False,
-) -> Solution:
-    options = Options.of(
-        kind,
-        solver,
-        tol,
-        adjoint,
-        max_maps=max_maps,
-        history=history,
-        keep_iterates=keep_iterates,
-        progress=progress,
-        warm_start=_checked_start(warm_start, user.space),
-    )
-    request = Request(user, x0, as_bounds(bounds, user.space), options)
+def _solve(kind: type[Loop], user: UserFunctions, x0: Any, solver: Any, given: Any) -> Solution:
+    """`given` holds the keyword arguments of the entry point."""
+    _check_warm_start(given["warm_start"], user.space)
+    options, jit, throw = Options.of(kind, solver, given), given["jit"], given["throw"]
+    request = Request(user, x0, as_bounds(given["bounds"], user.space), options)
     if kind is FixedPoint and options.warm and options.past is None:
-        return announce(with_isolation(functools.partial(_drive, jit=jit), request), throw)
+        return announce(with_isolation(partial(_drive, jit=jit), request), throw)
     return announce(_with_culprit(_drive(request, jit), user, jit), throw)
 
 
@@ -299,14 +254,12 @@ def _with_culprit(solution: Solution, user: UserFunctions, jit: bool) -> Solutio
     else:
         return solution
     leaves = user.space.numbers(user.space.unflatten(gradient))
-    names = [
-        name + "".join(f"[{i}]" for i in index)
-        for name, leaf in zip(user.space.names, leaves, strict=True)
-        for index in np.argwhere(~np.isfinite(leaf))[:3]
-    ]
+    names = []
+    for name, leaf in zip(user.space.names, leaves, strict=True):
+        names += [name + "".join(map("[{}]".format, at)) for at in np.argwhere(~np.isfinite(leaf))]
     if where := ", ".join(names[:6]):
-        text = f"The function is finite, but its derivative in {where} is not. {UNUSED_BRANCH}"
-        diagnose(solution, text)
+        cause = f"The function is finite, but its derivative in {where} is not."
+        diagnose(solution, f"{cause} {UNUSED_BRANCH}")
     return solution
 
 
@@ -327,20 +280,13 @@ def _checked(x0: PyTree, jit: bool) -> tuple[list[Any], Space]:
     return space.numbers(arrays), space
 
 
-def _checked_start(warm_start: Any, space: Space) -> bool | Solution:
-    if isinstance(warm_start, bool | np.bool_):
-        return bool(warm_start)
-    if not isinstance(warm_start, Solution):
-        raise TypeError(
-            f"warm_start must be True, False or a Solution, not {type(warm_start).__name__}."
-        )
-    earlier = Space.of(warm_start.x)
+def _check_warm_start(start: Any, space: Space) -> None:
+    if not isinstance(start, bool | np.bool_ | Solution):
+        raise TypeError(f"warm_start must be True, False or a Solution: {type(start).__name__}.")
+    earlier = Space.of(start.x) if isinstance(start, Solution) else space
     if (earlier.treedef, earlier.shapes) != (space.treedef, space.shapes):
-        raise ValueError(
-            f"warm_start is a solution of another shape: its x is {earlier.treedef} with shapes "
-            f"{earlier.shapes}, and x0 is {space.treedef} with shapes {space.shapes}."
-        )
-    return warm_start
+        found, wanted = (f"{s.treedef} with shapes {s.shapes}" for s in (earlier, space))
+        raise ValueError(f"warm_start is a solution of another shape, {found}; x0 is {wanted}.")
 
 
 def _drive(request: Request, jit: bool) -> Solution:
@@ -349,13 +295,9 @@ def _drive(request: Request, jit: bool) -> Solution:
     try:
         return solve_compiled(request)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        error.add_note(
-            "jaxfp: if the function uses NumPy, SciPy or Python branches, pass jit=False."
-        )
+        error.add_note("jaxfp: if the function uses NumPy or Python branches, pass jit=False.")
         raise
     except TypeError as error:
         if isinstance(request.user.space.assemble(request.x0), list):
-            error.add_note(
-                "jaxfp: x0 is a list, and arrives as one. For a vector, use jnp.array(x0)."
-            )
+            error.add_note("jaxfp: x0 is a list, and stays one. For a vector, use jnp.array(x0).")
         raise

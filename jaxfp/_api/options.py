@@ -1,12 +1,11 @@
 """A call of an entry point, checked, as the drivers receive it."""
 
-import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax
-from jax import Array
 
 from .._arrays.bounds import Bounds, Box
 from .._checks import MOST_ENTRIES, instantiated, whole_number
@@ -14,10 +13,14 @@ from .._derivatives.adjoint import Adjoint, Implicit
 from .._loop.functions import UserFunctions
 from .._loop.loop import Loop
 from .._loop.stopping import Rule, as_rule
-from .._loop.task import Task
-from .._solution import Solution
-from ..solvers._base import AbstractSolver
-from ..solvers._minimizers.default import default_minimizer
+from .._types import Array
+from ..solvers._base import AbstractSolver, Context
+from ..solvers._minimizers.quasi_newton import LBFGS
+from ..solvers._minimizers.trust import HillClimbing
+
+# Newton's method runs up to this size; and with a Hessian by differences, which takes two
+# gradients for each parameter, up to that.
+EXACT, DIFFERENCED = 64, 12
 
 
 @functools.cache
@@ -27,63 +30,41 @@ def shared(module: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass
+@dataclass
 class Options:
-    kind: type[Loop] = dataclasses.field(metadata={"static": True})
     solver: AbstractSolver | None  # the default minimiser is chosen once the objective is traced
     rule: Rule
     adjoint: Adjoint
-    max_maps: int = dataclasses.field(metadata={"static": True})
-    history: int = dataclasses.field(metadata={"static": True})
-    keep_iterates: bool = dataclasses.field(metadata={"static": True})
-    progress: bool = dataclasses.field(metadata={"static": True})
-    warm: bool = dataclasses.field(metadata={"static": True})
     past: dict[str, Any] | None
+    kind: type[Loop] = jax.tree.static()
+    max_maps: int = jax.tree.static()
+    history: int = jax.tree.static()
+    keep_iterates: bool = jax.tree.static()
+    progress: bool = jax.tree.static()
+    warm: bool = jax.tree.static()
 
     @classmethod
-    def of(
-        cls,
-        kind: type[Loop],
-        solver: AbstractSolver | None,
-        tol: Any,
-        adjoint: Adjoint | None,
-        *,
-        max_maps: int,
-        history: int = 0,
-        keep_iterates: bool = False,
-        progress: bool = False,
-        warm_start: bool | Solution = False,
-    ) -> "Options":
-        adjoint = shared(Implicit) if adjoint is None else instantiated(adjoint, "adjoint")
+    def of(cls, kind: type[Loop], solver: AbstractSolver | None, given: dict[str, Any]) -> Self:
+        """From the keyword arguments of an entry point."""
+        adjoint = instantiated(given.get("adjoint"), "adjoint") or shared(Implicit)
         if not isinstance(adjoint, Adjoint):
-            raise TypeError(
-                f"adjoint must be Implicit(), Unrolled() or OneStep(), not {adjoint!r}."
-            )
-        max_maps = min(whole_number(max_maps, "max_maps", 1, math.inf), 2**30)
-        history = whole_number(history, "history", 0)
-        if keep_iterates and not history:
+            raise TypeError(f"adjoint must be Implicit(), Unrolled() or OneStep(): {adjoint!r}.")
+        max_maps = min(whole_number(given["max_maps"], "max_maps", 1, math.inf), 2**30)
+        history, warm = whole_number(given.get("history", 0), "history", 0), given.get("warm_start")
+        flags = bool(given.get("keep_iterates")), bool(given.get("progress")), bool(warm)
+        if flags[0] and not history:
             raise ValueError("keep_iterates=True needs history=n, the number of points to keep.")
-        flags = bool(keep_iterates), bool(progress), warm_start is not False
-        past = getattr(warm_start, "state", None) or {}
+        past = getattr(warm, "state", None) or {}
         usable = past if "isolated" in past else None  # an earlier release's is of another form
-        return cls(kind, solver, as_rule(tol), adjoint, max_maps, history, *flags, usable)
+        return cls(solver, as_rule(given["tol"]), adjoint, usable, kind, max_maps, history, *flags)
 
-    def loop(self, task: Task, x0: Array) -> Loop:
+    def loop(self, task: Context, x0: Array) -> Loop:
         if self.keep_iterates and self.history * x0.size > MOST_ENTRIES:
-            raise ValueError(
-                f"history must be at most {MOST_ENTRIES // x0.size:,} with keep_iterates=True and "
-                f"{x0.size:,} unknowns, not {self.history:,}."
-            )
-        return self.kind(
-            dataclasses.replace(task, is_warm=self.warm),
-            self.solver or default_minimizer(x0, task),
-            self.rule,
-            x0,
-            self.max_maps,
-            self.history,
-            self.keep_iterates,
-            self.past,
-        )
+            most = f"{MOST_ENTRIES // x0.size:,} with keep_iterates=True and {x0.size:,} unknowns"
+            raise ValueError(f"history must be at most {most}, not {self.history:,}.")
+        task, solver = replace(task, is_warm=self.warm), self.solver or _default_minimizer(x0, task)
+        limits = self.max_maps, self.history, self.keep_iterates
+        return self.kind(task, solver, self.rule, x0, *limits, self.past)
 
 
 class Request(NamedTuple):
@@ -97,3 +78,9 @@ class Request(NamedTuple):
         space = self.user.space
         box = Box.of(self.bounds, space)
         return box.clip(space.flatten(space.assemble(self.x0))), box
+
+
+def _default_minimizer(x: Array, task: Context) -> AbstractSolver:
+    """The most curvature that the problem's size makes affordable."""
+    small = x.size <= DIFFERENCED or (x.size <= EXACT and task.functions.hvp(x) is not None)
+    return HillClimbing() if x.size and small else LBFGS()

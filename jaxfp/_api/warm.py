@@ -6,8 +6,7 @@ first fixed point is isolated: if the solve comes back to it from a point nearby
 """
 
 import copy
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._solution import Solution
+from .._types import Function
 from .options import Request
 
 # How far away that point is, for the size of each entry; or in estimated errors, if that is more.
 NUDGE, ERRORS = 1e-3, 100
 
 
-def with_isolation(solve: Callable[[Request], Solution], request: Request) -> Solution:
+def with_isolation(solve: Function, request: Request) -> Solution:
     """`solve(request)`, with `state["isolated"]` set and the maps that this takes counted."""
     space, options = request.user.space, copy.copy(request.options)
     if request.options.max_maps == 1 or not space.size:
@@ -43,12 +43,8 @@ def with_isolation(solve: Callable[[Request], Solution], request: Request) -> So
     second = solve(request._replace(x0=nudged, options=options))
     gap = _largest([_constant(b) - a for a, b in zip(x, space.numbers(second.x), strict=True)], xp)
     isolated = first.converged & second.converged & (gap <= 10 * error + 1e-3 * nudge * size)
-    return dataclasses.replace(
-        first,
-        n_maps=first.n_maps + second.n_maps,
-        n_objectives=first.n_objectives + second.n_objectives,
-        state=first.state | {"isolated": isolated},
-    )
+    counts = {n: getattr(first, n) + getattr(second, n) for n in ("n_maps", "n_objectives")}
+    return replace(first, state=first.state | {"isolated": isolated}, **counts)
 
 
 def _constant(value: Any) -> Any:

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
+from .._checks import is_traced
+from .._types import Array, PyTree
 from .tree import Space
 
 
@@ -22,6 +22,10 @@ class Bounds(eqx.Module):
         upper: The same, from above.
         omega: An extrapolation covers at most this fraction of the way to a bound, which keeps
             it off the degenerate fixed points that often lie there.
+
+    Example:
+        >>> print(jaxfp.fixed_point(jnp.cos, 0.0, bounds=jaxfp.Bounds(None, 0.5)).x)
+        0.5
     """
 
     lower: PyTree = None
@@ -40,19 +44,14 @@ def as_bounds(bounds: Any, space: Space) -> Bounds:
     if hasattr(bounds, "lb"):  # SciPy's class
         bounds = Bounds(np.squeeze(bounds.lb), np.squeeze(bounds.ub))
     elif _are_pairs(bounds, space):
-        sides = (
-            [end if v is None else v for v in side]
-            for side, end in zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
-        )
-        low, high = (side[0] if len(side) == 1 else side for side in sides)
-        bounds = Bounds(low, high)
+        low = [-np.inf if v is None else v for v, _ in bounds]
+        high = [np.inf if v is None else v for _, v in bounds]
+        bounds = Bounds(low, high) if len(low) > 1 else Bounds(*low, *high)
     elif isinstance(bounds, tuple | list) and len(bounds) == 2:
         bounds = Bounds(*bounds)
     elif not isinstance(bounds, Bounds):
-        raise TypeError(
-            "bounds must be a pair (lower, upper), a jaxfp.Bounds or, if x0 is one vector, a pair "
-            "(low, high) for each of its entries."
-        )
+        scipys = "if x0 is one vector, a pair (low, high) for each of its entries"
+        raise TypeError(f"bounds must be a pair (lower, upper), a jaxfp.Bounds or, {scipys}.")
     lower, upper = _side(bounds.lower, "lower", space), _side(bounds.upper, "upper", space)
     for index, (low, high) in enumerate(zip(lower, upper, strict=True)):
         if isinstance(low, np.ndarray) and isinstance(high, np.ndarray) and np.any(low > high):
@@ -71,9 +70,7 @@ def _are_pairs(bounds: Any, space: Space) -> bool:
     is_vector = space.treedef.num_nodes == 1 and len(space.shapes[0]) <= 1
     if not (is_vector or is_listed) or not _is_sequence(bounds, sum(map(math.prod, space.shapes))):
         return False
-    if not all(
-        _is_sequence(row, 2) and all(v is None or _is_number(v) for v in row) for row in bounds
-    ):
+    if not all(_is_sequence(row, 2) and all(map(_is_limit, row)) for row in bounds):
         return False
     if len(bounds) != 2:
         return True
@@ -82,7 +79,7 @@ def _are_pairs(bounds: Any, space: Space) -> bool:
     (a, b), (c, d) = entries = [list(row) for row in bounds]
     is_bare = not isinstance(bounds, np.ndarray) and not isinstance(bounds[0], tuple | list)
     like_sides = is_bare or (isinstance(bounds, tuple) and isinstance(bounds[0], list))
-    if any(isinstance(v, jax.core.Tracer) for v in (a, b, c, d)):
+    if is_traced(a, b, c, d):
         if like_sides or isinstance(bounds, tuple):
             return False
     else:
@@ -96,10 +93,8 @@ def _are_pairs(bounds: Any, space: Space) -> bool:
             return False
         if min(sides) < min(pairs) and isinstance(bounds, list):
             return True
-    raise ValueError(
-        f"bounds={entries} could be (lower, upper) or a (low, high) for each parameter. "
-        "Pass jaxfp.Bounds(lower, upper)."
-    )
+    cause = f"bounds={entries} could be (lower, upper) or a (low, high) for each parameter."
+    raise ValueError(f"{cause} Pass jaxfp.Bounds(lower, upper).")
 
 
 def _room(low: Any, high: Any) -> int:
@@ -111,8 +106,8 @@ def _is_sequence(value: Any, length: int) -> bool:
     return shape[:1] == (length,)
 
 
-def _is_number(entry: Any) -> bool:
-    return isinstance(entry, int | float) or getattr(entry, "shape", None) == ()
+def _is_limit(entry: Any) -> bool:
+    return isinstance(entry, int | float | None) or getattr(entry, "shape", None) == ()
 
 
 def _side(side: PyTree, which: str, space: Space) -> list[Any]:
@@ -126,10 +121,8 @@ def _side(side: PyTree, which: str, space: Space) -> list[Any]:
             return
         slots, bounds = _children(slot), _children(bound)
         if slots.keys() != bounds.keys():
-            raise ValueError(
-                f"bounds: {which} is not a PyTree prefix of x0: it has the entries "
-                f"{list(bounds)} where x0 has {list(slots)}."
-            )
+            found = f"it has the entries {list(bounds)} where x0 has {list(slots)}"
+            raise ValueError(f"bounds: {which} is not a PyTree prefix of x0: {found}.")
         for key in slots:
             assign(slots[key], bounds[key])
 
@@ -149,19 +142,14 @@ def _leaf(bound: Any, which: str, index: int, space: Space) -> Any:
     where = f"bounds: {which} for {space.names[index]}"
     if dtype.kind == "c":
         raise ValueError(f"{where} must be None: complex numbers have no order.")
-    if any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(bound)):
-        array: Any = jnp.asarray(bound, dtype)
-    else:
-        array = _round_inward(bound, which, dtype, where)
-    tail = shape[len(shape) - array.ndim :]
-    if array.ndim > len(shape) or any(
-        a not in (1, b) for a, b in zip(array.shape, tail, strict=True)
-    ):
+    array = jnp.asarray(bound, dtype) if is_traced(bound) else _inward(bound, which, dtype, where)
+    pairs = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(a not in (1, b) for a, b in pairs):
         raise ValueError(f"{where} has shape {array.shape}, which does not broadcast to {shape}.")
     return array
 
 
-def _round_inward(bound: Any, which: str, dtype: np.dtype, where: str) -> np.ndarray:
+def _inward(bound: Any, which: str, dtype: np.dtype, where: str) -> np.ndarray:
     """A concrete bound in the leaf's dtype; one that underflows stays clear of zero."""
     try:
         exact = np.asarray(bound, float)
@@ -198,6 +186,12 @@ class Box(eqx.Module):
     @property
     def is_bounded(self) -> bool:
         return self.lower is not None or self.upper is not None
+
+    @property
+    def sides(self) -> list[np.ndarray]:
+        """Both, on the host, and infinite where there is none."""
+        pairs = (self.lower, -np.inf), (self.upper, np.inf)
+        return [np.asarray(absent if side is None else side) for side, absent in pairs]
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box. NaN stays NaN, and a bound that `x` touches is active."""

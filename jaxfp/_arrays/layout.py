@@ -1,22 +1,22 @@
 """The order of the entries in a flat vector: leaf by leaf, or device by device."""
 
-import dataclasses
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .._runtime.sharding import Placed, automatic, axis_names, explicit_sharding, ravel
+from .._types import Array
 
 # A smaller leaf, whose sharding is not known, is likely to be replicated and is cheap to gather.
 WORTH_SPLITTING = 4096
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Layout:
     """Leaf after leaf, each in its own order. The methods keep any leading axes of a vector."""
 
@@ -49,7 +49,7 @@ class Layout:
         return [vector[..., end - n : end] for n, end in zip(lengths, ends, strict=True)]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Blocks(Layout):
     """One block for each device, with that device's share of every leaf, so nothing has to move.
 
@@ -65,10 +65,8 @@ class Blocks(Layout):
     def on(cls, mesh: AbstractMesh, leaves: list[Any]) -> Layout:
         """The layout for leaves on this mesh, which is plain if none is split."""
         guessed = tuple(isinstance(v, jax.core.Tracer) and not mesh.explicit_axes for v in leaves)
-        specs = tuple(
-            _guess(leaf, mesh) if unknown else _spec(leaf, mesh)
-            for leaf, unknown in zip(leaves, guessed, strict=True)
-        )
+        pairs = zip(leaves, guessed, strict=True)
+        specs = tuple((_guess if unknown else _spec)(leaf, mesh) for leaf, unknown in pairs)
         blocks = cls(mesh=automatic(mesh), specs=specs, guessed=guessed)
         return blocks if blocks.axes else Layout()
 
@@ -104,8 +102,7 @@ class Blocks(Layout):
         return array if self.guessed[index] else self._constrain(array, self.specs[index])
 
     def join(self, parts: list[Any], xp: Any = jnp) -> Any:
-        blocks = jnp.concatenate([self._as_blocks(part) for part in parts], axis=-1)
-        return self._as_vector(blocks)
+        return self._as_vector(jnp.concatenate(list(map(self._as_blocks, parts)), axis=-1))
 
     def split(self, vector: Any, lengths: list[int]) -> list[Any]:
         parts = super().split(self._as_blocks(vector), [n // self.count for n in lengths])
@@ -113,13 +110,12 @@ class Blocks(Layout):
 
     def placed(self, leaves: list[Array], starts: list[Array]) -> list[Placed]:
         """Leaves as results, sharded as those of the start are. They may have a leading axis."""
-        results = []
-        for leaf, start, spec, guessed in zip(
-            leaves, starts, self.specs, self.guessed, strict=True
-        ):
+
+        def place(leaf: Array, start: Array, spec: PartitionSpec, guessed: bool) -> Placed:
             spec = PartitionSpec(*[None] * (leaf.ndim - start.ndim), *spec)
-            results.append(Placed(_sharded_as(start, leaf) if guessed else leaf, spec))
-        return results
+            return Placed(_sharded_as(start, leaf) if guessed else leaf, spec)
+
+        return list(map(place, leaves, starts, self.specs, self.guessed))
 
     def _plan(self, shape: tuple[int, ...], index: int) -> tuple[list[int], ...]:
         """Two reshapes, each with a transposition.
@@ -132,7 +128,8 @@ class Blocks(Layout):
         places: dict[str, int] = {}
         for length, names in zip(shape, map(axis_names, entries), strict=False):
             places |= {name: len(factors) + i for i, name in enumerate(names)}
-            factors += [*(sizes[name] for name in names), length // _ways(names, self.mesh)]
+            ways = [sizes[name] for name in names]
+            factors += [*ways, length // math.prod(ways)]
         order = [*places.values(), *(i for i in range(len(factors)) if i not in places.values())]
         cuts = [*places, *(name for name in self.axes if name not in places)]
         grid = [*(sizes[name] for name in cuts), self.length(shape) // self.count]
@@ -155,10 +152,6 @@ def _sharded_as(model: Array, array: Array) -> Array:
     """`array`, chosen from the two in a way that the compiler cannot see through."""
     never = jax.lax.optimization_barrier(jnp.bool_(False))
     return jnp.where(never, jax.lax.stop_gradient(model), array)  # the first one's sharding wins
-
-
-def _ways(names: tuple[str, ...], mesh: AbstractMesh) -> int:
-    return math.prod(mesh.shape[name] for name in names)
 
 
 def _spec(leaf: Any, mesh: AbstractMesh) -> PartitionSpec:

@@ -6,10 +6,10 @@ and any decision that rests on such a norm, does not depend on them.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._runtime.control import fori_loop, vary, varying_axes
-from .._runtime.modes import Modes, Operator, on_basis
+from .._runtime.modes import Modes, on_basis
+from .._types import Array, Operator
 from .vector import max_abs, two_norm
 
 # Units within this factor of each other count as equal, which keeps a symmetric matrix so.

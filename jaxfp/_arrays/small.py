@@ -4,18 +4,16 @@ A LAPACK call costs microseconds for each element of a batch, and keeps a loop f
 as one kernel. These routines hand over to LAPACK where the arithmetic outweighs that.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jax import lax
 
 from .._runtime.control import fori_loop, select
 from .._runtime.kernel import MAX_ENTRIES
-from .trips import TINY, at_most
+from .._types import Array, ArrayLike, Operator, Pair
+from .trips import at_most, line, write
 
 LAPACK_FROM = 25
 # Up to this length a product is written out, so that it fuses with its neighbours.
@@ -48,7 +46,7 @@ def tiny_matmul(a: Any, b: Any) -> Array:
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
-def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Array, Array]:
+def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> Pair:
     """Solve normal equations by Gauss–Jordan elimination, leaving out dependent columns.
 
     A column is left out, with a coefficient of zero, if the squared sine of its angle to the
@@ -58,7 +56,7 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
     n = len(gram)
     rows, least = jnp.arange(n), threshold * gram.reshape(-1)[:: n + 1]
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: Array, carry: Pair) -> Pair:
         table, pivots = carry
         row, column = line(table, k, 0), line(table, k, 1)
         pivot = line(row, k, 0)
@@ -72,49 +70,32 @@ def solve_gram(gram: Array, rhs: Array, threshold: ArrayLike = 0.0) -> tuple[Arr
     return table[:, n:].reshape(rhs.shape), pivots
 
 
-def is_definite(matrix: Array, threshold: ArrayLike) -> Array:
-    """Whether each pivot of a symmetric matrix exceeds this share of its diagonal entry."""
-    n = len(matrix)
+def inverse_root(gram_row: Operator, rows: Array, ring: Any = None, ridge: Any = 0.0) -> Array:
+    """Z such that Z′Z inverts the ridged Gram matrix of some rows.
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = line(carry[0], k)
-        pivot, least = line(row, k), threshold * abs(line(matrix.reshape(-1), k * (n + 1)))
-        return carry[0] - row[:, None] * (row / pivot), carry[1] & (pivot > least)
-
-    return fori_loop(n, eliminate, (matrix, jnp.bool_(True)))[1]
-
-
-def inverse_root(
-    gram_row: Callable[[Array], Array],
-    n: int,
-    dtype: Any,
-    threshold: ArrayLike,
-    first: Any,
-    count: Any,
-    ridge: ArrayLike = 0.0,
-) -> Array:
-    """Z such that Z′Z inverts a ridged Gram matrix's `count` columns, in turn round from `first`.
-
-    Columns are left out as in `solve_gram`. They, and those beyond the count, come out as zeros.
+    `ring` is the first of them and their count, if they are not all. Rows are left out as in
+    `solve_gram`. They, and those beyond the count, come out as zeros.
     """
-    turns = jax.lax.rem(np.arange(n, 2 * n, dtype=np.int32) - first, np.int32(n))
+    n, threshold = len(rows), max(1e-12, 64 * float(jnp.finfo(rows.dtype).eps))
+    first, count = ring or (0, n)
+    turns = lax.rem(np.arange(n, 2 * n, dtype=np.int32) - first, np.int32(n))
     used, last = turns < count, count - 1
 
     # Cholesky's method. The factor fills the columns still to come, and its inverse those done.
-    def extend(done: Array, packed: Array) -> tuple[Array, Array]:
-        k = jax.lax.rem(first + done.astype(np.int32), np.int32(n))
+    def extend(done: Array, packed: Array) -> Pair:
+        k = lax.rem(first + done.astype(np.int32), np.int32(n))
         given = select(used & (turns >= done), gram_row(k), 0)
         row = given - combination(line(packed, k, 1), packed)
         pivot = line(row, k) + ridge
         kept = (done <= last) & (pivot > threshold * line(given, k))
-        row = select(kept, select(turns == done, 1, row) * jax.lax.rsqrt(pivot), 0)
+        row = select(kept, select(turns == done, 1, row) * lax.rsqrt(pivot), 0)
         # The zeros come from `row`, so that XLA sees that it may write them in place.
         return done < last, write(write(packed, 0 * row, k, axis=1), row, k)
 
-    return at_most(n, extend, jnp.zeros((n, n), dtype))
+    return at_most(n, extend, jnp.zeros((n, n), rows.dtype))
 
 
-def solve(matrix: Array, rhs: Array) -> Array:
+def solve_square(matrix: Array, rhs: Array) -> Array:
     """Solve a square system with partial pivoting. A singular one gives non-finite entries."""
     n = len(matrix)
     if n >= LAPACK_FROM:
@@ -139,25 +120,6 @@ def orthonormal(matrix: Array) -> Array:
         v = line(matrix, k, 1)
         for _ in range(2):
             v -= jnp.sum(basis * jnp.sum(basis * v[:, None], axis=0), axis=1)
-        return jax.lax.dynamic_update_index_in_dim(basis, v / jnp.sqrt(jnp.sum(v * v)), k, 1)
+        return lax.dynamic_update_index_in_dim(basis, v / jnp.sqrt(jnp.sum(v * v)), k, 1)
 
     return fori_loop(matrix.shape[1], extend, jnp.zeros_like(matrix))
-
-
-def line(array: Any, index: Array, axis: int = 0) -> Array:
-    """The slice at an index that is known to be in range."""
-    if max(array.shape) <= TINY:
-        return jax.lax.select_n(index, *jnp.unstack(array, axis=axis))
-    return jax.lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
-
-
-def write(array: Array, new: Array, index: Array, axis: int = 0) -> Array:
-    """`array` with a new slice at such an index."""
-    if max(array.shape) <= TINY:
-        here = jax.lax.broadcasted_iota(index.dtype, array.shape, axis) == index
-        return jnp.where(here, jnp.expand_dims(new, axis), array)
-    return jax.lax.dynamic_update_index_in_dim(
-        array, new, index, axis, allow_negative_indices=False
-    )

@@ -1,16 +1,15 @@
 """Conversion between the user's PyTree and one flat real vector."""
 
-import dataclasses
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
+from .._types import Array, PyTree
 from .layout import Layout
 from .vector import max_abs
 
@@ -33,9 +32,13 @@ def are_unknowns(tree: PyTree) -> list[bool]:
     return next(filter(any, (flags, numbers)), [isinstance(leaf, bool) for leaf in leaves])
 
 
+def _dtype(leaf: Any) -> Any:
+    is_typed = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
+    return leaf.dtype if is_typed else np.asarray(leaf).dtype
+
+
 def _is_inexact(number: Any) -> bool:
-    dtype = number.dtype if hasattr(number, "dtype") else np.asarray(number).dtype
-    return jnp.issubdtype(dtype, jnp.inexact)
+    return jnp.issubdtype(_dtype(number), jnp.inexact)
 
 
 def is_number(leaf: Any) -> bool:
@@ -44,9 +47,8 @@ def is_number(leaf: Any) -> bool:
         return not isinstance(leaf, bool)
     if not hasattr(leaf, "shape") and not hasattr(leaf, "__array__") and type(leaf) is not range:
         return False
-    is_typed = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
-    dtype = leaf.dtype if is_typed else np.asarray(leaf).dtype
-    return jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_
+
+    return jnp.issubdtype(_dtype(leaf), jnp.number) or _dtype(leaf) == np.bool_
 
 
 def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
@@ -59,20 +61,16 @@ def as_inexact(tree: PyTree, name: str = "x0") -> PyTree:
         # A weak type would make the next call, with an array, compile again.
         return array.astype(array.dtype) if getattr(array, "weak_type", False) else array
 
-    treedef: Any
-    leaves, treedef = jax.tree.flatten(tree)
-    if not leaves:
+    if not (leaves := jax.tree.leaves(tree)):
         raise ValueError(f"{name} has no leaves: give an array, a number or a PyTree of them.")
     if not any(numbers := are_unknowns(tree)):
-        raise TypeError(
-            f"{name} must be a real or complex number or array, or a PyTree that holds one, but "
-            f"{leaf_names(name, tree)[0]} is of type {type(leaves[0]).__name__}."
-        )
-    pairs = zip(leaves, numbers, strict=True)
-    return treedef.unflatten(convert(leaf) if flag else leaf for leaf, flag in pairs)
+        found = f"{leaf_names(name, tree)[0]} is of type {type(leaves[0]).__name__}"
+        raise TypeError(f"{name} must be a number, an array or a PyTree of them, but {found}.")
+    flags = iter(numbers)
+    return jax.tree.map(lambda leaf: convert(leaf) if next(flags) else leaf, tree)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Space:
     """The layout of a PyTree in a vector. A complex leaf takes its real, then imaginary parts.
 
@@ -85,7 +83,7 @@ class Space:
     dtypes: tuple[np.dtype, ...]
     layout: Layout
     places: tuple[int, ...]  # of the numbers, among all the leaves
-    others: tuple[Any, ...] = dataclasses.field(compare=False)  # `None` in those places
+    others: tuple[Any, ...] = field(compare=False)  # `None` in those places
 
     @classmethod
     def of(cls, tree: PyTree) -> "Space":
@@ -93,14 +91,9 @@ class Space:
         flags = are_unknowns(tree)
         places = tuple(index for index, flag in enumerate(flags) if flag)
         numbers = [leaves[index] for index in places]
-        return cls(
-            treedef,
-            tuple(map(np.shape, numbers)),
-            tuple(map(jnp.result_type, numbers)),
-            Layout.of(numbers),
-            places,
-            tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)),
-        )
+        shapes, dtypes = tuple(map(np.shape, numbers)), tuple(map(jnp.result_type, numbers))
+        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True))
+        return cls(treedef, shapes, dtypes, Layout.of(numbers), places, others)
 
     @property
     def size(self) -> int:
@@ -188,31 +181,26 @@ class Space:
         """Round to what the leaves can hold, so that a residual belongs to the returned point."""
         if all(jnp.finfo(dtype).eps == np.finfo(self.dtype).eps for dtype in self.dtypes):
             return vector
-        formats = [jnp.finfo(dtype) for dtype in self.dtypes]
-        parts = zip(self.split(vector), formats, strict=True)
+        parts = zip(self.split(vector), map(jnp.finfo, self.dtypes), strict=True)
         return self.join([jax.lax.reduce_precision(p, f.nexp, f.nmant) for p, f in parts])
 
     def modulus(self, vector: Array) -> Array:
         """Absolute values. A complex entry has its modulus in the real place and 0 in the other."""
+
+        def of_complex(part: Array) -> Array:
+            real, imag = self._halves(part)
+            return self.join([jnp.hypot(real, imag), jnp.zeros_like(imag)])
+
         if not any(self.is_complex):
             return jnp.abs(vector)
-        parts = []
-        for part, is_complex in zip(self.split(vector), self.is_complex, strict=True):
-            if is_complex:
-                real, imag = self._halves(part)
-                parts.append(self.join([jnp.hypot(real, imag), jnp.zeros_like(imag)]))
-            else:
-                parts.append(jnp.abs(part))
-        return self.join(parts)
+        pairs = zip(self.split(vector), self.is_complex, strict=True)
+        return self.join([of_complex(part) if flag else abs(part) for part, flag in pairs])
 
     def precision(self, tree: PyTree) -> np.ndarray | None:
         """An empty array of the coarsest dtype in `tree`, if a leaf has fewer digits than here."""
-        given = [np.dtype(getattr(leaf, "dtype", float)) for leaf in self.numbers(tree)]
-        coarser = [
-            jnp.finfo(new)
-            for new, old in zip(given, self.dtypes, strict=True)
-            if jnp.issubdtype(new, jnp.inexact) and jnp.finfo(new).nmant < jnp.finfo(old).nmant
-        ]
+        pairs = zip(self.numbers(tree), map(jnp.finfo, self.dtypes), strict=True)
+        given = [(jnp.finfo(_dtype(v)), own) for v, own in pairs if _is_inexact(v)]
+        coarser = [new for new, own in given if new.nmant < own.nmant]
         return np.zeros(0, min(coarser, key=lambda info: info.nmant).dtype) if coarser else None
 
     def leaf_maxima(self, vector: Array) -> Array:
@@ -234,25 +222,18 @@ class Space:
                 f"{jax.tree.structure(tree)}. If it returns a pair (x, aux), pass has_aux=True. "
                 "A list is a PyTree of separate leaves: for one vector, use jnp.array(x0)."
             )
-        for index, (old, new) in enumerate(
-            zip(self.others, self.treedef.flatten_up_to(tree), strict=True)
-        ):
+        pairs = zip(self.others, self.treedef.flatten_up_to(tree), strict=True)
+        for index, (old, new) in enumerate(pairs):
             if source == "fn" and is_number(old) and is_number(new) and _is_inexact(new):
-                raise TypeError(
-                    f"fn changes {leaf_names('x0', tree)[index]}, but the integers of a model are "
-                    "settings and not unknowns. Start it from a float."
-                )
+                cause = "a model's integers are settings and not unknowns. Start it from a float."
+                raise TypeError(f"fn changes {leaf_names('x0', tree)[index]}, but {cause}")
         for index, (leaf, shape) in enumerate(zip(self.numbers(tree), self.shapes, strict=True)):
             if np.shape(leaf) != shape:
-                raise ValueError(
-                    f"{source} returned shape {np.shape(leaf)} for {self.names[index]}, "
-                    f"which has shape {shape}."
-                )
+                wanted = f"{self.names[index]}, which has shape {shape}"
+                raise ValueError(f"{source} returned shape {np.shape(leaf)} for {wanted}.")
             if np.iscomplexobj(leaf) and self.dtypes[index].kind != "c":
-                raise TypeError(
-                    f"{source} returned complex values for {self.names[index]}, which is real. "
-                    "Start from a complex value, such as 0j."
-                )
+                wanted = f"{self.names[index]}, which is real. Start it from 0j, say"
+                raise TypeError(f"{source} returned complex values for {wanted}.")
 
     def _halves(self, part: Array) -> list[Array]:
         return self.layout.split(part, [part.shape[-1] // 2] * 2)

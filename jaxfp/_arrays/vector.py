@@ -6,10 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._runtime.control import select
 from .._runtime.kernel import MAX_ENTRIES, MAX_VECTOR
+from .._types import Array
+
+# A computed value may be off by so many rounding units of its terms.
+ROUNDOFF = 16
 
 
 def in_one_pass(peaks: Sequence[Array] = (), sums: Sequence[Array] = ()) -> list[Array]:
@@ -27,17 +31,13 @@ def _one_pass(peaks: list[Array], sums: list[Array]) -> list[Array]:
     vectors = [*peaks, *sums]
     dtype = next((v.dtype for v in vectors if v.dtype != bool), np.dtype(np.float32))
     bits, size = np.dtype(f"i{dtype.itemsize}"), vectors[0].size
-    terms = [
-        v.astype(bits) if v.dtype == bool else lax.bitcast_convert_type(lax.abs(v), bits)
-        for v in peaks
-    ]
+    cast = lax.bitcast_convert_type
+    terms = [v.astype(bits) if v.dtype == bool else cast(lax.abs(v), bits) for v in peaks]
     if size > MAX_VECTOR and sums:  # a running sum would lose too many digits
         return [*(in_one_pass(peaks) if peaks else ()), *map(jnp.sum, sums)]
     totals = _reduce([*terms, *sums], len(peaks))
-    found = [
-        total > 0 if v.dtype == bool else lax.bitcast_convert_type(total, dtype)
-        for v, total in zip(peaks, totals, strict=False)
-    ]
+    pairs = zip(peaks, totals, strict=False)
+    found = [total > 0 if v.dtype == bool else cast(total, dtype) for v, total in pairs]
     return [*found, *totals[len(peaks) :]]
 
 
@@ -94,3 +94,8 @@ def two_norm(v: Array) -> Array:
 def reciprocal(scale: Array) -> Array:
     """Weights for these scales; an entry with no size has no weight."""
     return select(scale >= 16 * jnp.finfo(scale.dtype).tiny, 1 / scale, 0)
+
+
+def or_one(size: Any) -> Array:
+    """A size to divide by: 1 where it is not positive."""
+    return jnp.where(size > 0, size, 1)

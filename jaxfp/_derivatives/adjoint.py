@@ -1,16 +1,15 @@
 """Derivatives of a solution: one `custom_jvp` on the converged point, whatever the solver."""
 
 import abc
-import dataclasses
-import functools
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jax.custom_derivatives import SymbolicZero
 
 from .._arrays.scaling import operator_norm
 from .._arrays.vector import max_abs
@@ -18,13 +17,11 @@ from .._runtime.batching import batch_max
 from .._runtime.closure import default_promotion
 from .._runtime.modes import NotDifferentiable
 from .._solution import Solution, Status
-from .implicit import implicit_tangent
+from .._types import Array, Pair, PyTree
+from .implicit import System, implicit_tangent
 from .masking import borrow, nan_tangent
-from .pushing import Moving, push
-from .system import System
+from .pushing import STEP, Moving, push
 from .unroll import repeat, steps_to_reach, steps_to_settle
-
-_STEP = "the map, or the objective's gradient,"
 
 
 class ForwardSolve(NamedTuple):
@@ -56,6 +53,12 @@ class Implicit(Adjoint):
         max_steps: The budget of Jacobian products for a matrix-free solve.
         strict: If false, give the derivative at the point reached, converged or not, and as far as
             `max_steps` products find it. That suits training on a budget.
+
+    Example:
+        >>> def limit(t):
+        ...     return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, adjoint=jaxfp.Implicit()).x
+        >>> print(f"{jax.grad(limit)(0.5):.1f}")
+        4.0
     """
 
     linear_solver: Any = "auto"
@@ -66,10 +69,8 @@ class Implicit(Adjoint):
     def __check_init__(self) -> None:
         solver = self.linear_solver
         if not hasattr(solver, "compute") and solver not in ("auto", "dense", "iterative"):
-            raise ValueError(
-                "Implicit: linear_solver must be 'auto', 'dense', 'iterative' or a Lineax solver, "
-                f"not {solver!r}."
-            )
+            wanted = "'auto', 'dense', 'iterative' or a Lineax solver"
+            raise ValueError(f"Implicit: linear_solver must be {wanted}, not {solver!r}.")
         if (self.rtol is not None and not self.rtol > 0) or self.max_steps < 1:
             raise ValueError("Implicit: rtol and max_steps must be positive.")
 
@@ -85,12 +86,18 @@ class OneStep(Adjoint):
 
     It costs one map's derivative. Its relative error is the map's convergence rate, so it suits
     fast maps and Newton steps, or training that tolerates a biased gradient.
+
+    Example:
+        >>> def limit(t):
+        ...     return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, adjoint=jaxfp.OneStep()).x
+        >>> print(f"{jax.grad(limit)(0.5):.1f}")
+        2.0
     """
 
     def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, bool]:
         fixed, x = jax.lax.stop_gradient((system.primal, run.x))
         length = run.relaxation or _step_length(fixed, x, 1.0)
-        return push(lambda system: system.residual(x, length), system, _STEP), True
+        return push(lambda system: system.residual(x, length), system, STEP), True
 
 
 class Unrolled(Adjoint):
@@ -103,6 +110,12 @@ class Unrolled(Adjoint):
     Attributes:
         max_steps: The most steps to differentiate through: by default `max_maps`, and at least
             10,000. Memory grows with its cube root.
+
+    Example:
+        >>> def limit(t):
+        ...     return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, adjoint=jaxfp.Unrolled()).x
+        >>> print(f"{jax.grad(limit)(0.5):.1f}")
+        4.0
     """
 
     max_steps: int | None = eqx.field(default=None, static=True)
@@ -111,7 +124,7 @@ class Unrolled(Adjoint):
         if self.max_steps is not None and self.max_steps < 1:
             raise ValueError(f"Unrolled: max_steps must be at least 1, not {self.max_steps}.")
 
-    def _tangent(self, system: Moving, run: ForwardSolve) -> tuple[Array, Array]:
+    def _tangent(self, system: Moving, run: ForwardSolve) -> Pair:
         fixed, x = jax.lax.stop_gradient((system.primal, run.x))
         length = run.relaxation or _step_length(fixed, x, fixed.lengths(x))
         limit = self.max_steps or max(run.max_maps, 10_000)
@@ -119,25 +132,22 @@ class Unrolled(Adjoint):
         def step(system: System, y: Array) -> Array:
             return y + system.residual(y, length)
 
-        plain, taken = functools.partial(step, fixed), jnp.minimum(run.n_maps, limit)
+        plain, taken = partial(step, fixed), jnp.minimum(run.n_maps, limit)
         settling, isolated = steps_to_settle(plain, x, limit * run.converged)
         # An accelerator's extrapolations have erratic derivatives, so plain steps retrace the way.
-        slack = jnp.finfo(x.dtype).eps ** 0.5 * max_abs(x) + 10 * jnp.nan_to_num(
-            run.error, posinf=0
-        )
+        error = jnp.nan_to_num(run.error, posinf=0)
+        slack = run.converged * (jnp.finfo(x.dtype).eps ** 0.5 * max_abs(x) + 10 * error)
         most = jnp.where(run.converged, limit * ~isolated, taken * (run.relaxation is not None))
-        way = steps_to_reach(
-            plain, fixed.x0, x, run.converged * slack + 16 * jnp.spacing(abs(x)), most
-        )
+        way = steps_to_reach(plain, fixed.x0, x, slack + 16 * jnp.spacing(abs(x)), most)
         replays = way <= most
         count = jnp.where(replays, way, 0) + jnp.where(run.converged, settling, taken * ~replays)
 
         def unroll(system: System) -> Array:
             start = jnp.where(replays, system.x0, x)
-            return repeat(functools.partial(step, system), start, count * (count <= limit), limit)
+            return repeat(partial(step, system), start, count * (count <= limit), limit)
 
         needs_start = run.converged & ~isolated & (system.tangent.x0 is not None)
-        return push(unroll, system, _STEP), (count <= limit) & (replays | ~needs_start)
+        return push(unroll, system, STEP), (count <= limit) & (replays | ~needs_start)
 
 
 def _step_length(system: System, x: Array, lengths: Array | float) -> Array | float:
@@ -150,13 +160,12 @@ def _step_length(system: System, x: Array, lengths: Array | float) -> Array | fl
     return lengths * system.kind.step_length(curvature)
 
 
-def attach_derivatives(
-    solution: Solution, system: System, adjoint: Adjoint, max_maps: int, relaxation: float | None
-) -> Solution:
+def attach_derivatives(solution: Solution, system: System, adjoint: Adjoint, loop: Any) -> Solution:
     """Make `x`, `aux` and `objective` differentiable functions of the system."""
+    budget = loop.max_maps, loop.solver._relaxation
     if not isinstance(adjoint, Unrolled):
         # Even a zero cotangent would turn to NaN in a start that has no finite derivative.
-        system = dataclasses.replace(system, x0=jax.lax.stop_gradient(system.x0))
+        system = replace(system, x0=jax.lax.stop_gradient(system.x0))
 
     @jax.custom_jvp
     def found(system: System, values: PyTree, ok: Array, facts: PyTree) -> PyTree:
@@ -173,9 +182,7 @@ def attach_derivatives(
         healthy, x = borrow(ok, (system, x))
         own = jax.tree.map(lambda t: jnp.where(batch_max(ok), t, 0), change)
         leaves, treedef = jax.tree.flatten(values)
-        dx, valid = adjoint._tangent(
-            Moving(healthy, own), ForwardSolve(x, max_maps, relaxation, *facts)
-        )
+        dx, valid = adjoint._tangent(Moving(healthy, own), ForwardSolve(x, *budget, *facts))
         places = [i for i, leaf in enumerate(leaves[1:]) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         rest = _of_outputs(Moving((healthy, x), (own, dx)), places)
 
@@ -195,7 +202,7 @@ def attach_derivatives(
     ok = solution.converged if strict else solution.status != Status.NONFINITE
     facts = solution.converged, solution.n_maps, solution.error
     x, aux, objective = found(system, values, ok, facts)
-    return dataclasses.replace(solution, x=x, aux=aux, objective=objective)
+    return replace(solution, x=x, aux=aux, objective=objective)
 
 
 def _of_outputs(moving: Moving, places: list[int]) -> dict[int, Array]:
@@ -214,7 +221,4 @@ def _of_outputs(moving: Moving, places: list[int]) -> dict[int, Array]:
 
 
 def _is_zero(tangent: Any) -> bool:
-    return (
-        isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        or tangent.dtype == jax.dtypes.float0
-    )
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0

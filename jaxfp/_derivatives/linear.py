@@ -5,18 +5,17 @@ solution of least norm, that one does not depend on units, and keeps what the ma
 total mass. The part of the right-hand side that lies in the kernel is dropped, and reported.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.scaling import in_units, probe
-from .._arrays.small import matmul, solve
+from .._arrays.small import matmul, solve_square
 from .._arrays.vector import in_one_pass, max_abs
 from .._runtime.control import select, while_loop
-from .._runtime.modes import Operator
+from .._types import Array, Function, Operator, Triple
 
 # An eigenvalue of fewer rounding units is taken for zero.
 SINGULAR = 64
@@ -46,10 +45,10 @@ class Inverse(NamedTuple):
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         # `lift` is (δ² / (λ² + δ²))⁸ of the matrix: about 1 in the kernel, and 0 elsewhere.
         shift = 1j * SINGULAR * float(jnp.finfo(matrix.dtype).eps) * identity
-        lift = solve(matrix + shift, shift).real
+        lift = solve_square(matrix + shift, shift).real
         for _ in range(3):
             lift = matmul(lift, lift)
-        inverse = solve(matrix + lift, identity)
+        inverse = solve_square(matrix + lift, identity)
         kernel = matmul(inverse, lift)
         return cls(matrix, inverse - matmul(inverse, kernel), kernel)
 
@@ -61,7 +60,7 @@ class Inverse(NamedTuple):
 
 
 # (matvec, b, a residual to reach, a budget of products) ↦ (x, its residual, the products taken).
-Krylov = Callable[[Operator, Array, Array, Array], tuple[Array, Array, Array]]
+Krylov = Function
 
 
 class _Refinement(NamedTuple):
@@ -72,9 +71,7 @@ class _Refinement(NamedTuple):
     budget: Array
 
 
-def iteratively(
-    krylov: Krylov, matvec: Operator, b: Array, given: Array, rtol: float, budget: Array
-) -> Found:
+def iteratively(krylov: Krylov, matvec: Any, b: Array, given: Any, rtol: Any, budget: Any) -> Found:
     """Iterative refinement around a Krylov method. `given` is the size of the user's own units.
 
     The error is the solution for the residual, so each round measures that of the one before. A
@@ -85,9 +82,8 @@ def iteratively(
     def refine(rhs: Array, weight: Array, last: _Refinement) -> _Refinement:
         scale = last.scale
         rest, terms = (rhs - matvec(last.x)) / scale, (abs(last.x) + weight * abs(b)) / scale
-        before, whole, noise = map(
-            jnp.sqrt, in_one_pass(sums=[rest**2, (b / scale) ** 2, terms**2])
-        )
+        squares = in_one_pass(sums=[rest**2, (b / scale) ** 2, terms**2])
+        before, whole, noise = map(jnp.sqrt, squares)
         target = jnp.maximum(jnp.minimum(rtol**0.5 * before, rtol**1.5 * whole), eps * noise)
         step, after, steps = krylov(in_units(matvec, scale), rest, target, last.budget - 2)
         x, reached = last.x + scale * step, after <= target
@@ -108,18 +104,14 @@ def iteratively(
     def attempt(carry: tuple[Array, Found, Array]) -> tuple[Array, Found, Array]:
         stage, found, budget = carry
         rhs, start = select(stage == 1, (0 * b, b), (b - found.dropped, 0 * b))
-        x, _, solved, _, budget = while_loop(
-            lambda r: ~r.solved & (r.failures < 2) & (r.budget > 0),
-            lambda r: refine(rhs, jnp.where(stage == 2, SINGULAR, 1), r),
-            _Refinement(start, 0 * b + 1, jnp.bool_(False), jnp.int32(0), budget),
-        )
+        step = partial(refine, rhs, jnp.where(stage == 2, SINGULAR, 1))
+        first = _Refinement(start, 0 * b + 1, jnp.bool_(False), jnp.int32(0), budget)
+        end = while_loop(lambda r: ~r.solved & (r.failures < 2) & (r.budget > 0), step, first)
+        x, _, solved, _, budget = end
         ends = solved != (stage == 1)
-        found = Found(
-            select((stage == 0) | (ends & solved), x, found.x),
-            select(ends & solved, 0, found.error),
-            select(stage == 1, x, found.dropped),
-        )
-        return select(ends, 3, stage + 1), found, budget
+        best = select((stage == 0) | (ends & solved), x, found.x)
+        error, dropped = select(ends & solved, 0, found.error), select(stage == 1, x, found.dropped)
+        return select(ends, 3, stage + 1), Found(best, error, dropped), budget
 
     first = jnp.int32(0), Found(0 * b, jnp.full((), jnp.inf, b.dtype), 0 * b), jnp.int32(budget)
     return while_loop(lambda carry: (carry[0] < 3) & (carry[2] > 0), attempt, first)[1]
@@ -159,7 +151,7 @@ def bicgstab(matvec: Operator, b: Array, target: Array, budget: Array) -> tuple[
 def from_lineax(solver: Any) -> Krylov:
     import lineax
 
-    def krylov(matvec: Operator, b: Array, target: Array, _: Array) -> tuple[Array, Array, Array]:
+    def krylov(matvec: Operator, b: Array, target: Array, _: Array) -> Triple:
         # Lineax transposes its operator in case it is differentiated, which a `while_loop` would
         # not allow. So it is shown one operation that is its own transpose.
         def sealed(v: Array) -> Array:

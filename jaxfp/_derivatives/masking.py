@@ -2,13 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.custom_batching import custom_vmap
-from jaxtyping import PyTree
 
 from .._runtime.control import vary, varying_axes
+from .._types import Array, Pair, PyTree
 from .pushing import Moving
 
 
@@ -18,9 +18,7 @@ def borrow(ok: Array, tree: PyTree) -> PyTree:
     A zero cotangent times a NaN Jacobian is NaN, and would spoil the gradient of anything that
     the batch shares. Leaves that are not batched stay so.
     """
-    return jax.tree.map(
-        lambda leaf: _borrow(ok, leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf, tree
-    )
+    return jax.tree.map(lambda v: _borrow(ok, v) if eqx.is_inexact_array(v) else v, tree)
 
 
 @custom_vmap
@@ -33,11 +31,8 @@ def _substitute(ok: Array, leaf: Array) -> Array:
     healthy = ok.any(tuple(axis for axis, size in enumerate(shape) if size == 1), keepdims=True)
     rows = leaf.reshape(-1, *leaf.shape[ok.ndim :])
     healthy = jnp.broadcast_to(healthy, shape)
-    return jnp.where(
-        healthy.reshape(shape + (1,) * (rows.ndim - 1)),
-        leaf,
-        rows[jnp.argmax(healthy)][(None,) * ok.ndim],
-    )
+    lender = rows[jnp.argmax(healthy)][(None,) * ok.ndim]
+    return jnp.where(healthy.reshape(shape + (1,) * (rows.ndim - 1)), leaf, lender)
 
 
 @_substitute.def_vmap
@@ -52,7 +47,7 @@ def _borrow(ok: Array, leaf: Array) -> Array:
 
 
 @_borrow.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: Any, tangents: Any) -> Pair:
     return _borrow(*primals), tangents[1]
 
 
@@ -64,10 +59,8 @@ def nan_tangent(failed: Array, like: Array, moving: Moving) -> Array:
 
     def total(leaves: list[Any]) -> Array:
         """With weights under which no tangent cancels by chance."""
-        terms = (
-            jnp.sum(leaf.real.ravel() / (jnp.arange(leaf.size) + jnp.pi + place**0.5))
-            for place, leaf in enumerate(leaves)
-        )
+        weights = (jnp.arange(v.size) + jnp.pi + place**0.5 for place, v in enumerate(leaves))
+        terms = (jnp.sum(leaf.real.ravel() / next(weights)) for leaf in leaves)
         return sum(terms, jnp.zeros(())).astype(like.real.dtype)
 
     def poison(_: Any, v: Array) -> Array:
@@ -78,9 +71,8 @@ def nan_tangent(failed: Array, like: Array, moving: Moving) -> Array:
     one = 1 + 0 * total(moving.values)
     b = jnp.broadcast_to(total(moving.changes), like.shape).astype(like.dtype)
     axes = varying_axes((b, like, failed))
-    return jax.lax.custom_linear_solve(
-        lambda v: v * jnp.where(v != 0, one.astype(v.dtype), 1),
-        vary(b, axes),
-        poison,
-        symmetric=True,
-    )
+
+    def scale(v: Array) -> Array:
+        return v * jnp.where(v != 0, one.astype(v.dtype), 1)
+
+    return jax.lax.custom_linear_solve(scale, vary(b, axes), poison, symmetric=True)

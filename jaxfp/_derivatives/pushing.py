@@ -1,16 +1,17 @@
 """Forward derivatives that JAX can transpose, even of a function that has only one mode."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
 from .._arrays.small import matmul
 from .._arrays.tree import Space
-from .._runtime.modes import Modes, Operator, on_basis, pullback
+from .._runtime.modes import Modes, on_basis, pullback
+from .._types import Array, Function, Operator, PyTree
+
+STEP = "the map, or the objective's gradient,"  # how messages name what is differentiated
 
 
 class Moving(NamedTuple):
@@ -29,55 +30,43 @@ class Moving(NamedTuple):
 
     def at(self, values: list[Array]) -> PyTree:
         """The primal, with these in place of the leaves that move."""
-        rest = iter(values)
-        leaves = [leaf if change is None else next(rest) for leaf, change in self._pairs()]
-        return jax.tree.unflatten(jax.tree.structure(self.primal), leaves)
+        rest, changes = iter(values), (change for _, change in self._pairs())
+        return jax.tree.map(lambda leaf: leaf if next(changes) is None else next(rest), self.primal)
 
     def held(self) -> "Moving":
         """The same, out of reach of an outer derivative."""
         return self._replace(primal=jax.lax.stop_gradient(self.primal))
 
-    def modes(self, fn: Callable[[PyTree], PyTree], name: str) -> Modes:
+    def modes(self, fn: Function, name: str) -> Modes:
         return Modes.of(lambda values: fn(self.at(values)), self.values, name)
 
-    def jvp(self, fn: Callable[[PyTree], PyTree], changes: list[Array]) -> PyTree:
+    def jvp(self, fn: Function, changes: list[Array]) -> PyTree:
         return jax.jvp(lambda values: fn(self.at(values)), (self.values,), (changes,))[1]
 
-    def flat(self, fn: Callable[[PyTree], Array]) -> tuple[Operator, Array]:
+    def flat(self, fn: Function) -> tuple[Operator, Array]:
         """`fn` as a function of one real vector, and that vector."""
         space = Space.of(self.values)
         return lambda z: fn(self.at(space.unflatten(z))), space.flatten(self.values)
 
-    def _pairs(self) -> list[tuple[Any, Any]]:
-        treedef: Any
-        leaves, treedef = jax.tree.flatten(self.primal)
-        return list(zip(leaves, treedef.flatten_up_to(self.tangent), strict=True))
+    def _pairs(self) -> Iterator[tuple[Any, Any]]:
+        treedef: Any = jax.tree.structure(self.primal)
+        return zip(jax.tree.leaves(self.primal), treedef.flatten_up_to(self.tangent), strict=True)
 
 
-def push(fn: Callable[[PyTree], PyTree], moving: Moving, name: str) -> PyTree:
+def push(fn: Function, moving: Moving, name: str) -> PyTree:
     """The change in `fn`, which returns floating arrays."""
     modes = moving.modes(fn, name)
     if all(modes):
         return moving.jvp(fn, moving.changes)
     outputs = Space.of(jax.eval_shape(fn, moving.primal))
     live, held = (m.flat(lambda tree: outputs.flatten(fn(tree))) for m in (moving, moving.held()))
-    change = in_either_mode(
-        moving,
-        lambda v: matmul(modes.matrix(*live), v),
-        (lambda v: jax.jvp(held[0], (held[1],), (v,))[1]) if modes.forward else None,
-        (lambda c: pullback(*held)(c)) if modes.reverse else None,
-        lambda v: matmul(modes.matrix(*held), v),
-    )
-    return outputs.unflatten(change)
+    forward = (lambda v: jax.jvp(held[0], (held[1],), (v,))[1]) if modes.forward else None
+    backward = (lambda c: pullback(*held)(c)) if modes.reverse else None
+    exact, dense = (lambda v, at=at: matmul(modes.matrix(*at), v) for at in (live, held))
+    return outputs.unflatten(in_either_mode(moving, exact, forward, backward, dense))
 
 
-def in_either_mode(
-    moving: Moving,
-    exact: Operator,
-    forward: Operator | None,
-    backward: Operator | None,
-    dense: Operator,
-) -> Array:
+def in_either_mode(moving: Moving, exact: Any, forward: Any, backward: Any, dense: Any) -> Array:
     """A linear function of the flat tangent, carried out in the way that suits the caller's mode.
 
     Only the way that is used gets compiled.
@@ -109,10 +98,7 @@ def in_either_mode(
         head, tail = jnp.split(z, [v.size])
         return jnp.concatenate([head + transposed(tail.astype(image.dtype)), tail])
 
-    solved = jax.lax.custom_linear_solve(
-        lambda z: below(lambda head: -exact(head), z),
-        jnp.concatenate([v.astype(wide), jnp.zeros(image.shape, wide)]),
-        lambda _, z: below(forward or dense, z),
-        lambda _, z: above(z),
-    )
+    b = jnp.concatenate([v.astype(wide), jnp.zeros(image.shape, wide)])
+    ways = lambda _, z: below(forward or dense, z), lambda _, z: above(z)
+    solved = jax.lax.custom_linear_solve(lambda z: below(lambda head: -exact(head), z), b, *ways)
     return solved[v.size :].astype(image.dtype)

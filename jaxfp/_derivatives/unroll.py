@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.scaling import balanced_jacobian, probe
 from .._arrays.vector import max_abs
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, while_loop
-from .._runtime.modes import Operator
+from .._types import Array, Operator, Pair
 
 LEVELS = 3
 
@@ -35,15 +34,14 @@ def repeat(step: Operator, x: Array, count: Array, limit: int) -> Array:
     return block(LEVELS, x, jnp.int32(0))
 
 
-def steps_to_settle(step: Operator, x: Array, limit: Array) -> tuple[Array, Array]:
+def steps_to_settle(step: Operator, x: Array, limit: Array) -> Pair:
     """The steps until a disturbance of `x` stops changing, or `limit + 1`; and whether it fades."""
     jacobian, tol = balanced_jacobian(step, x), 1e-10 if x.dtype == jnp.float64 else 1e-6
-    count, (v, _) = _count(
-        lambda pair: (jacobian(pair[0]), pair[0]),
-        lambda pair: ~(max_abs(pair[0] - pair[1]) <= tol),
-        (probe(x), 0 * x),
-        limit,
-    )
+
+    def is_changing(pair: Pair) -> Array:
+        return ~(max_abs(pair[0] - pair[1]) <= tol)
+
+    count, (v, _) = _count(lambda c: (jacobian(c[0]), c[0]), is_changing, (probe(x), 0 * x), limit)
     return count, max_abs(v) <= tol * count * 10
 
 
@@ -53,8 +51,7 @@ def steps_to_reach(step: Operator, start: Array, x: Array, slack: Array, limit: 
 
 
 def _count(step: Any, running: Any, carry: Any, limit: Array) -> tuple[Array, Any]:
-    return while_loop(
-        lambda c: (c[0] <= limit) & running(c[1]),
-        lambda c: (c[0] + 1, step(c[1])),
-        (jnp.int32(0), carry),
-    )
+    def onward(c: Any) -> Any:
+        return c[0] + 1, step(c[1])
+
+    return while_loop(lambda c: (c[0] <= limit) & running(c[1]), onward, (jnp.int32(0), carry))

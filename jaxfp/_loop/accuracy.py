@@ -5,14 +5,14 @@ huge. Two points of the path show it, whatever the solver: they lie that many ti
 than their residuals. One of the two is an anchor, which moves up as the residual changes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.tree import Space
-from .._arrays.vector import in_one_pass
+from .._arrays.vector import ROUNDOFF, in_one_pass
 from .._runtime.control import select
+from .._types import Array, Pair
 from ..solvers._base import Evaluation
 
 # The most that a converged leaf may be off, for its size: in float64, and in coarser types.
@@ -20,8 +20,7 @@ PROMISE = 1e-6, 1e-2
 # Where rounding allows, the run goes on until every entry's relative residual, and the error, are
 # this small. They lie far below the promise, since a slow mode may not have shown itself yet.
 AIM_RESIDUAL, AIM_ERROR = 1e-11, 1e-8
-# A residual of so many rounding units may be nothing but rounding.
-ROUNDOFF = 16
+
 # Relative error means nothing at zero. An entry on its way there counts as this share of its
 # typical size, and a whole leaf as this share of its past, or of 1 after a distant start.
 VANISHING_ENTRY, VANISHING_LEAF = 1e-3, 1e-10
@@ -45,6 +44,7 @@ class Precision(NamedTuple):
     coarsest: float
     promise: float  # for the finest leaf
     weight: Any  # that promise, as a share of each entry's
+    space: Space
 
     @classmethod
     def of(cls, space: Space, least_eps: float) -> "Precision":
@@ -52,16 +52,7 @@ class Precision(NamedTuple):
         # The half types cannot keep even float32's promise.
         promises = [max(PROMISE[eps > 1e-10], 2 * ROUNDOFF * eps) for eps in units]
         weight = space.spread([min(promises) / promise for promise in promises])
-        return cls(space.spread(units), max(units), min(promises), weight)
-
-
-class Path(NamedTuple):
-    """How the run came to a point."""
-
-    extrapolated: Array
-    # False for an entry that plain steps did not take the way of its residual, as in a cycle that
-    # is seen only at every kth map.
-    followed: Array
+        return cls(space.spread(units), max(units), min(promises), weight, space)
 
 
 class Reading(NamedTuple):
@@ -89,9 +80,7 @@ class Sizes(NamedTuple):
     entry: Array  # its own size, or that
 
     @classmethod
-    def of(
-        cls, own: Array, typical_x: Array, is_roundoff: Array, least: Any, space: Space
-    ) -> "Sizes":
+    def of(cls, own: Array, typical_x: Array, is_roundoff: Any, least: Any, space: Space) -> Self:
         (top,) = in_one_pass([own])
         tiny = MARGIN * float(jnp.finfo(own.dtype).tiny)  # so that every size can be divided by
         least = select(is_roundoff, top + tiny, least + tiny)
@@ -137,18 +126,18 @@ class Estimator(NamedTuple):
         no, streak = jnp.zeros_like(x, bool), jnp.zeros_like(x, jnp.int32)
         return cls(x, abs(x), no, streak, x, jnp.zeros_like(x), one, one, zero, one, zero, zero)
 
-    def follow(
-        self, point: Evaluation, path: Path, least: Any, space: Space, precision: Precision
-    ) -> tuple[Reading, "Estimator"]:
-        """Take in a point. An entry counts as having a size of at least `least`."""
+    def follow(self, point: Evaluation, path: Pair, least: Any, precision: Precision) -> Any:
+        """The `Reading` of a point, and the estimator after it. No entry's size is below `least`.
+
+        `path` tells whether the point is an extrapolation, and which entries came the way of their
+        residual, as those of a cycle that is seen only at every kth map do not.
+        """
+        (extrapolated, followed), space = path, precision.space
         x, first, own = point.x, self.age == 0, jnp.maximum(abs(point.x), abs(point.image))
-        step, moved, typical_x = (
-            abs(point.residual),
-            x - self.anchor,
-            jnp.maximum(self.typical_x, own),
-        )
+        step, moved = abs(point.residual), x - self.anchor
+        typical_x = jnp.maximum(self.typical_x, own)
         sizes = Sizes.of(own, typical_x, self.is_roundoff, least, space)
-        sign = select(path.followed | first, jnp.sign(point.residual).astype(jnp.int32), 0)
+        sign = select(followed | first, jnp.sign(point.residual).astype(jnp.int32), 0)
         streak = select(sign * self.streak > 0, self.streak + sign, sign)
         each, is_noise = self._motion(x, step, moved, abs(streak), sizes, precision)
 
@@ -216,7 +205,7 @@ class Estimator(NamedTuple):
             drifting=some.moving & (idle > 10 * HOPELESS),
         )
         return reading, self._replace(
-            typical_x=select(path.extrapolated & ~progress, self.typical_x, typical_x),
+            typical_x=select(extrapolated & ~progress, self.typical_x, typical_x),
             is_roundoff=self.is_roundoff | (due & is_noise),
             streak=streak,
             anchor=select(anchors, x, self.anchor),
@@ -229,10 +218,8 @@ class Estimator(NamedTuple):
             age=self.age + 1,
         )
 
-    def _motion(
-        self, x: Array, step: Array, moved: Array, run: Array, sizes: Sizes, precision: Precision
-    ) -> tuple[Motion, Array]:
-        """For residuals of this modulus that have kept their signs for a `run` of steps.
+    def _motion(self, x: Any, step: Any, moved: Any, run: Any, sizes: Sizes, precision: Any) -> Any:
+        """The `Motion` of residuals of this modulus that have kept their signs for a `run`.
 
         Also returns where they look like the rounding error of larger entries.
         """
@@ -246,8 +233,7 @@ class Estimator(NamedTuple):
         underway |= steady & (abs(x) < (1 - precision.promise) * own) & ~self.is_roundoff
         # An entry that nears zero ever more slowly may be freezing others, as a variance does.
         slow = (own < sizes.small) & (SLOW * step < own)
-        taken = abs(moved) > jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
-        motion = Motion(
-            far, rough, underway | (steady & (step > noise)), underway, slow, slow & taken
-        )
+        least = jnp.maximum(VANISHING_ENTRY * own, SLOW * self.anchor_residual)
+        moving = underway | (steady & (step > noise))
+        motion = Motion(far, rough, moving, underway, slow, slow & (abs(moved) > least))
         return motion, rough & ~steady & (step <= ROUNDOFF * eps * sizes.top)

@@ -1,15 +1,12 @@
 """One pass of a fixed-point solve: the maps, the verdict, and the solver's step or the way back."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
@@ -18,12 +15,12 @@ from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, fori_loop, select, update_if
 from .._runtime.staging import is_builtin
 from .._solution import Status
-from ..solvers._base import Evaluation, Proposal
-from .accuracy import HOPELESS, Estimator, Path, Precision, Reading
-from .loop import Carry, Loop, Recovery, cast_like, first_status
-from .record import IN_VAIN, RUNNING, Sample
-from .stopping import Accurate, Rule, Verdict
-from .task import Output, Task
+from .._types import Array, Function, PyTree
+from ..solvers._base import Context, Evaluation
+from .accuracy import HOPELESS, Estimator, Precision
+from .functions import Output
+from .loop import IN_VAIN, RUNNING, Carry, Loop, Recovery, Sample, cast_like, first_status
+from .stopping import Accurate, Verdict
 
 # A run diverges once its residual is this many times its best, and 1.
 DIVERGED = 1e20
@@ -33,7 +30,7 @@ class Monitor(NamedTuple):
     estimator: Estimator
     identified: Estimator | None  # the same for what the rule takes to be identified
     relaxation: Array  # of the plain steps in the next pass
-    ceiling: Array | None  # the objective after the first map
+    ceiling: Any  # the objective after the first map
     # A run that fails after extrapolating begins again: first with extrapolations half as long, and
     # then with none, so that a map which plain iteration solves is not lost.
     trust: Array  # 1, ½ or 0
@@ -48,7 +45,7 @@ class FixedPoint(Loop):
         return length * (box.clip(vector) - x)
 
     @staticmethod
-    def step_length(curvature: Callable[[], Array]) -> float:
+    def step_length(curvature: Function) -> float:
         return 1.0
 
     @property
@@ -61,10 +58,9 @@ class FixedPoint(Loop):
         return select(x == -jnp.inf, 0, x)
 
     def _monitor(self, output: Output) -> Monitor:
-        x, rule = self._visible(self.x0), self.rule and self.rule._core
-        identified = None
-        if isinstance(rule, Accurate) and rule.identified is not None:
-            identified = Estimator.at(self._identified(x))
+        x, rule = self._visible(self.x0), self._rule
+        is_partial = isinstance(rule, Accurate) and rule.identified is not None
+        identified = Estimator.at(self._identified(x)) if is_partial else None
         one = jnp.ones((), x.dtype)
         strays = self.solver._relaxation is None and not self.solver._guards_its_path
         ceiling = jnp.inf * one if strays and self.task.has_objective else None
@@ -86,14 +82,12 @@ class FixedPoint(Loop):
             if record is not None:
                 point = self._point(x, output, record)[0]
                 sample = Sample(x, self._verdict(point, task).residual, point.size, None, None)
-                record = record.counted(
-                    sample, task, (record.status == RUNNING) & (index < count - 1)
-                )
+                due = (record.status == RUNNING) & (index < count - 1)
+                record = record.counted(sample, task, due)
             return x, output, record
 
-        blank = jax.tree.map(jnp.zeros_like, evaluate.result)._replace(
-            vector=self._at_rest(carry.x)
-        )
+        blank = jax.tree.map(jnp.zeros_like, evaluate.result)
+        blank = blank._replace(vector=self._at_rest(carry.x))
         record = carry.record if self.history else None
         x, output, record = fori_loop(count, onward, (carry.x, blank, record))
         if record is None:
@@ -105,22 +99,22 @@ class FixedPoint(Loop):
     def advance(self, carry: Carry, output: Output) -> Carry:
         record, recovery, monitor = carry.record, carry.recovery, carry.monitor
         point, was_neginf, neginf_mask = self._point(carry.x, output, record)
-        task = dataclasses.replace(self.task, neginf_mask=neginf_mask)
+        task = replace(self.task, neginf_mask=neginf_mask)
         reshaped, alive = in_one_pass([neginf_mask != was_neginf, ~neginf_mask])
         ok = jnp.isfinite(point.size) & (alive if point.x.size else True)
 
         # Judge the point, and ask the solver for the next.
         monitor, reading = self._follow(monitor, point, output, recovery)
-        verdict = self._verdict(point, task)
-        steady = ~reshaped
+        verdict, steady = self._verdict(point, task), ~reshaped
         met = (reading.converged if self._is_default else verdict.met) & ok & steady
         checks, sound, in_vain = 0, ok, reading.drifting
         if monitor.ceiling is not None:
             monitor, worse, checks = self._check_objective(monitor, point, task, met)
             met, sound, in_vain = met & ~worse, ok & ~worse, in_vain | worse
         point = point._replace(scale=reading.scale, stagnated=reading.stagnated)
-        proposal = self._propose(carry.state, point, task, ok)
-        state = self._recalled(cast_like(proposal.state, carry.state), monitor)
+        # A user's solver may count on finite points, and jaxfp's need not.
+        proposal = self._propose(carry.state, point, task, None if is_builtin(self.solver) else ok)
+        state = self._recalled(proposal.state, monitor)
         exploded = point.size > DIVERGED * jnp.maximum(record.best.residual, 1)
         status = first_status(
             (broken := ~ok, Status.NONFINITE),
@@ -144,7 +138,7 @@ class FixedPoint(Loop):
         residual = select(reshaped, jnp.inf, verdict.residual)
         sample = Sample(carry.x, residual, reading.error, output.aux, None)
         calls = verdict.n_objectives + checks + proposal.n_objectives
-        after = record.judged(sample, sound, status, calls, proposal.ends_step, self.task)
+        after = record.judged(sample, sound, status, (calls, proposal.ends_step), self.task)
 
         # Go on, go back, or begin again.
         trust = select(restart, select(in_vain, 0, monitor.trust - 0.5), monitor.trust)
@@ -168,18 +162,6 @@ class FixedPoint(Loop):
         x = select(select(undo, was_neginf, neginf_mask), -jnp.inf, x)
         state = select(undo | restart, cast_like(resumed, state), state)
         return Carry(select(restart, self.x0, x), state, onward, after, monitor)
-
-    def _propose(self, state: PyTree, point: Evaluation, task: Task, ok: Array) -> Proposal:
-        """The solver's step. A user's solver may count on finite points, and jaxfp's need not."""
-        if is_builtin(self.solver):
-            return self.solver.step(state, point, task)
-        no = jnp.bool_(False)
-        stay = Proposal(point.x, state, no, jnp.int32(0), no, None, no, jnp.ones_like(point.size))
-
-        def step() -> Proposal:
-            return cast_like(self.solver.step(state, point, task)._replace(step_length=None), stay)
-
-        return cond(ok, step, lambda: stay)
 
     def _recalled(self, state: PyTree, monitor: Monitor) -> PyTree:
         """The solver's state with an earlier solve's, once two maps can show whether that fits."""
@@ -208,57 +190,41 @@ class FixedPoint(Loop):
         """The `Output.vector` whose image is `x`."""
         return x
 
-    def _verdict(self, point: Evaluation, task: Task) -> Verdict:
-        return (self.rule or Rule())._core._judge(point, task)
+    def _verdict(self, point: Evaluation, task: Context) -> Verdict:
+        return self._rule._judge(point, task)
 
     def _identified(self, x: Array) -> Array:
-        rule: Any = self.rule
-        return ravel_pytree(rule._core.identified(self.task.space.unflatten(x)))[0]
+        return ravel_pytree(self._rule.identified(self.task.space.unflatten(x)))[0]
 
-    def _follow(
-        self, monitor: Monitor, point: Evaluation, output: Output, recovery: Recovery
-    ) -> tuple[Monitor, Reading]:
+    def _follow(self, monitor: Monitor, point: Any, output: Output, recovery: Recovery) -> Any:
         """The estimators after this point, and what they make of it."""
-        space, least = self.task.space, getattr(self.rule and self.rule._core, "scale", 0.0)
+        space, least = self.task.space, getattr(self._rule, "scale", 0.0)
         returned = 0.0 if output.precision is None else float(jnp.finfo(output.precision.dtype).eps)
         followed = jnp.sign(point.image - recovery.fallback) == jnp.sign(point.residual)
-        path = Path(recovery.extrapolated, recovery.extrapolated | followed)
-        own, other = monitor[:2]
-        precision = Precision.of(space, returned)
-        reading, own = own.follow(point, path, least if other is None else 0.0, space, precision)
+        path = recovery.extrapolated, recovery.extrapolated | followed
+        (own, other), precision = monitor[:2], Precision.of(space, returned)
+        reading, own = own.follow(point, path, least if other is None else 0.0, precision)
         if other is None:
             return monitor._replace(estimator=own), reading
         x, image = self._identified(point.x), self._identified(point.image)
         # A fused multiply-add leaves a residual of one sign even where the two points are equal.
         residual = select(abs(image - x) <= space.eps * abs(x), 0, image - x)
-        verdict, other = other.follow(
-            point._replace(x=x, image=image, residual=residual),
-            path._replace(followed=path.followed.any()),
-            least,
-            Space.of(x),
-            Precision.of(Space.of(x), space.eps),
-        )
+        point, path = point._replace(x=x, image=image, residual=residual), (path[0], path[1].any())
+        verdict, other = other.follow(point, path, least, Precision.of(Space.of(x), space.eps))
         verdict = verdict._replace(error=reading.error, scale=reading.scale)
         return monitor._replace(estimator=own, identified=other), verdict
 
-    def _check_objective(
-        self, monitor: Monitor, point: Evaluation, task: Task, met: Array
-    ) -> tuple[Monitor, Any, Any]:
+    def _check_objective(self, monitor: Monitor, point: Any, task: Context, met: Array) -> Any:
         """Whether an extrapolation has led to a fixed point that is worse than the first image.
 
         Plain iteration is taken at its word, for not every map lowers its objective. Also returns
         the calls of the objective.
         """
-        ceiling: Any = monitor.ceiling
-        first, ends = (
-            jnp.isposinf(ceiling) & (monitor.estimator.age == 1) & jnp.isfinite(point.size),
-            met & monitor.strayed,
-        )
+        ceiling = monitor.ceiling
+        first = jnp.isposinf(ceiling) & (monitor.estimator.age == 1) & jnp.isfinite(point.size)
+        ends = met & monitor.strayed
         x = jnp.where(first, point.image, point.x)
         value = cond(first | ends, task.objective, lambda _: ceiling, x)
         worse = ends & (value > ceiling + task.space.eps**0.5 * jnp.abs(ceiling))
-        return (
-            monitor._replace(ceiling=jnp.where(first, value, ceiling)),
-            worse,
-            (first | ends).astype(jnp.int32),
-        )
+        monitor = monitor._replace(ceiling=jnp.where(first, value, ceiling))
+        return monitor, worse, (first | ends).astype(jnp.int32)

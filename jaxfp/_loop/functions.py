@@ -1,46 +1,57 @@
-"""The user's functions: checked, flattened and traced once."""
+"""The user's functions: checked, flattened, and traced to the programs that they are now."""
 
-import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from .._arrays.layout import Blocks
 from .._arrays.small import matmul
 from .._arrays.tree import Space
 from .._runtime import modes
-from .._runtime.closure import Closure, call_hook, equations
+from .._runtime.closure import Closure, call_hook
 from .._runtime.cost import work
-from .._runtime.sharding import ravel
-from .task import Output
+from .._runtime.sharding import automatic, is_explicit, mesh_of, on_mesh, ravel, retyped
+from .._runtime.staging import forget_with, stage_function
+from .._types import Args, Array, Function, Operator, PyTree
+
+
+class Output(NamedTuple):
+    """The result of one counted call: of the map, or under `minimize` of the gradient."""
+
+    vector: Any  # a NumPy array with `jit=False`
+    value: Array | None
+    aux: PyTree
+    # An empty array of the coarsest dtype that the map returned, if that is coarser than the start.
+    precision: Any = None
+    hvp: Operator | None = None
+    residuals: tuple[Array, Any] | None = None  # of equations, with their Jacobian if it is formed
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass
+@dataclass
 class UserFunctions:
     """The functions as the user gave them. `fn` is `None` under `minimize`."""
 
-    fn: Callable[..., Any] | None
-    objective: Callable[..., Any] | None
-    gradient: Callable[..., Any] | None
-    args: tuple[Any, ...]
-    has_aux: bool = dataclasses.field(metadata={"static": True})
-    space: Space = dataclasses.field(metadata={"static": True})
+    fn: Any
+    objective: Any
+    gradient: Any
+    args: Args
+    has_aux: bool = jax.tree.static()
+    space: Space = jax.tree.static()
     # How an objective that returns many terms becomes a scalar: "sum", or "squares", halved.
-    total: str | None = dataclasses.field(default=None, metadata={"static": True})
+    total: str | None = jax.tree.static(default=None)
     # Whether the solve can do without the gradient.
-    derivative_free: bool = dataclasses.field(default=False, metadata={"static": True})
+    derivative_free: bool = jax.tree.static(default=False)
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
-        assert self.fn is not None
         image, aux = split_aux(self.fn(self.space.unflatten(x), *self.args), self.has_aux, "fn")
         residuals = None
         if self.total == "squares":  # a large root: the preconditioned residual, and its own
@@ -60,27 +71,23 @@ class UserFunctions:
         if isinstance(value, tuple | list | dict) or value is None:
             raise TypeError(f"objective must return a real scalar, not a {type(value).__name__}.")
         if np.shape(value) != () or np.iscomplexobj(value):
-            raise ValueError(
-                f"objective must return a real scalar, but returned shape {np.shape(value)} "
-                f"and dtype {jnp.result_type(value)}."
-            )
+            found = f"shape {np.shape(value)} and dtype {jnp.result_type(value)}"
+            raise ValueError(f"objective must return a real scalar, but returned {found}.")
         return xp.asarray(value, xp.result_type(value, self.space.dtype)), aux
 
-    def hook(self, hook: Callable[..., Any], *points: Any) -> Any:
+    def hook(self, hook: Function, *points: Any) -> Any:
         """Call a solver's or a rule's function. Vectors become PyTrees, and scalars stay."""
         trees = tuple(self.space.unflatten(x) if x.ndim else x for x in points)
         return call_hook(hook, trees, self.args)
 
-    def terms(self, hook: Callable[..., Any] | None, x: Any, xp: Any = jnp) -> Array:
+    def terms(self, hook: Function | None, x: Any, xp: Any = jnp) -> Array:
         """The terms of the objective as one vector, from `hook` or from the objective itself."""
         if hook is not None:
             return _as_vector(self.hook(hook, x), xp)
         terms, _ = self.raw_objective(x)
         if self.total == "sum" and np.shape(terms) == ():
-            raise ValueError(
-                "BHHH and Marquardt need one term for each observation: return them from the "
-                "objective, unsummed, or give the solver terms=..."
-            )
+            remedy = "Return them from the objective, unsummed, or give the solver terms=..."
+            raise ValueError(f"BHHH and Marquardt need one term for each observation. {remedy}")
         return _as_vector(terms, xp)
 
     def residuals(self, x: Any, xp: Any = jnp) -> tuple[Array, PyTree]:
@@ -89,7 +96,6 @@ class UserFunctions:
 
     def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
         """The user's gradient. For complex leaves it follows the convention of `jax.grad`."""
-        assert self.gradient is not None
         gradient = self.gradient(self.space.unflatten(x), *self.args)
         self.space.check(gradient, "gradient")
         conjugates = map(xp.conj, self.space.numbers(gradient))
@@ -97,7 +103,6 @@ class UserFunctions:
 
     def raw_objective(self, x: Array) -> tuple[Any, PyTree]:
         """What the objective returns, not yet totalled, and its auxiliary output."""
-        assert self.objective is not None
         result = self.objective(self.space.unflatten(x), *self.args)
         return split_aux(result, self.has_aux and self.fn is None, "objective")
 
@@ -126,15 +131,12 @@ class StagedFunctions(UserFunctions):
     """The functions already traced, on flat vectors. `args` is for hooks."""
 
     def image(self, x: Any, xp: Any = jnp) -> Output:
-        assert self.fn is not None
         return self.fn(x)
 
     def raw_objective(self, x: Array) -> tuple[Any, PyTree]:
-        assert self.objective is not None
         return self.objective(x)
 
     def own_gradient(self, x: Any, xp: Any = jnp) -> Array:
-        assert self.gradient is not None
         return self.gradient(x)
 
 
@@ -142,17 +144,16 @@ class TracedFunctions(eqx.Module):
     """Functions that JAX can trace. The leaves are everything that they depend on."""
 
     evaluate: Closure
-    value: Closure | None
+    value: Any  # the objective, if there is one
     own_gradient: Closure | None
     user: UserFunctions
 
     @classmethod
     def of(cls, user: UserFunctions, x: Array) -> "TracedFunctions":
-        value = None if user.objective is None else Closure.of(user.value, x)
+        value: Any = None if user.objective is None else Closure.of(user.value, x)
         gradient = None if user.gradient is None else Closure.of(user.own_gradient, x)
 
         def differentiate(x: Array) -> Output:
-            assert value is not None
             if user.total == "squares":
                 terms, jacobian, aux = modes.value_and_jacobian(user.residuals, x, "residuals")
                 terms, jacobian = terms.astype(x.dtype), jacobian.astype(x.dtype)
@@ -189,13 +190,11 @@ class TracedFunctions(eqx.Module):
         return self.evaluate(x).vector
 
     def objective(self, x: Array) -> Array:
-        assert self.value is not None
         return self.value(x)[0]
 
     def gradient(self, x: Array) -> Array:
         if self.own_gradient is not None:
             return self.own_gradient(x)
-        assert self.value is not None
         return modes.value_and_gradient(self.value, x, "objective")[1]
 
     def hessian(self, x: Array) -> Array:
@@ -207,9 +206,8 @@ class TracedFunctions(eqx.Module):
 
     @property
     def holds_a_loop(self) -> bool:
-        return any(
-            equation.primitive.name == "while" for equation in equations(self.evaluate.jaxpr)
-        )
+        """Whether it does, as with a solve inside, so that each use takes long to compile."""
+        return self.evaluate.uses("while")
 
     def linearized(self, x: Array) -> Output:
         """`evaluate`, with the Hessian as an operator if JAX can take it."""
@@ -223,14 +221,72 @@ class TracedFunctions(eqx.Module):
             return self.evaluate(x)
         return output._replace(hvp=hvp)
 
-    def hvp(self, x: Array) -> modes.Operator | None:
+    def hvp(self, x: Array) -> Operator | None:
         return self.linearized(x).hvp
 
-    def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
+    def outer_product(self, terms: Function | None, x: Array) -> Array:
         jacobian = modes.jacobian(lambda y: self.user.terms(terms, y), x, "the objective's terms")
         return matmul(jacobian.T, jacobian).astype(x.dtype)
 
-    def apply(
-        self, hook: Callable[..., Any], points: tuple[Array, ...], finish: Any, like: Array
-    ) -> Array:
+    def apply(self, hook: Function, points: tuple[Array, ...], finish: Any, like: Array) -> Array:
         return finish(self.user.hook(hook, *points))
+
+
+def stage(user: UserFunctions, x: list[Any]) -> StagedFunctions:
+    """The functions at points like the numbers `x`, laid out for the mesh that they are on."""
+    mesh = mesh_of(jax.tree.leaves((x, user.args)))
+    if mesh.empty:
+        staged = _stage(user, mesh)
+        # Data that a function closes over come to light only as it is traced.
+        if (mesh := mesh_of(jax.tree.leaves(staged))).empty:
+            return staged
+    space = replace(user.space, layout=Blocks.on(mesh, x))
+    return _stage(replace(user, space=space), mesh)
+
+
+def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
+    space, bare = user.space, replace(user, args=()) if user.args else user
+    x = _vector(space.size, space.dtype, mesh)
+
+    def staged(method: Any, fn: Any) -> Any:
+        if fn is None:
+            return None
+        program = stage_function(_call, user.args, (method, bare, mesh), x)
+        if program.program.holds_objects:
+            forget_with(fn, program.program)
+        return replace(program, mesh=mesh) if is_explicit(mesh) else program
+
+    methods = UserFunctions.image, UserFunctions.raw_objective, UserFunctions.own_gradient
+    fn, objective, gradient = map(staged, methods, (user.fn, user.objective, user.gradient))
+    settings = user.has_aux, space, user.total, user.derivative_free
+    return StagedFunctions(fn, objective, gradient, (), *settings)
+
+
+@functools.lru_cache(maxsize=64)
+def _vector(size: int, dtype: Any, mesh: AbstractMesh) -> jax.ShapeDtypeStruct:
+    sharding = None if mesh.empty else NamedSharding(automatic(mesh), PartitionSpec())
+    return jax.ShapeDtypeStruct((size,), dtype, sharding=sharding)
+
+
+def _call(args: Args, settings: tuple[Any, ...], x: Array) -> Any:
+    method, user, mesh = settings
+    if is_explicit(mesh):
+        given = {name: getattr(user, name) for name in ("fn", "objective", "gradient")}
+        wrapped = {n: _explicitly(f, mesh, user.space) for n, f in given.items() if f is not None}
+        user = replace(user, **wrapped)
+    with on_mesh(automatic(mesh)):
+        return method(replace(user, args=args), x)
+
+
+def _explicitly(fn: Function, mesh: AbstractMesh, space: Space) -> Function:
+    """`fn`, which expects the user's explicit axes, for a caller that has made them automatic."""
+    layout = space.layout
+    specs = layout.specs if isinstance(layout, Blocks) else [None] * len(space.shapes)
+
+    def call(x: PyTree, *args: Any) -> PyTree:
+        pairs = zip(space.numbers(x), specs, strict=True)
+        with on_mesh(mesh):
+            result = fn(space.assemble(retyped(leaf, mesh, spec) for leaf, spec in pairs), *args)
+        return jax.tree.map(lambda leaf: retyped(leaf, automatic(mesh)), result)
+
+    return call

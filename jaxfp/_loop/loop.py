@@ -1,30 +1,96 @@
-"""The loop that every solver runs in. It owns the map, the counts and the best point.
+"""The loop that every solver runs in. It owns the map, the counts, the best point and the history.
 
 `FixedPoint` and `Minimum` each bring their own `advance`, which judges a point and picks the next.
 A compiled solve calls `run`. `jit=False`, `Accelerator` and optax call `advance`, map by map.
 """
 
 import abc
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from .._arrays.bounds import Box
+from .._arrays.trips import line, write
+from .._arrays.vector import ROUNDOFF
 from .._runtime.batching import Iteration, iterate
 from .._runtime.closure import Closure, default_promotion
-from .._runtime.control import cond, select
+from .._runtime.control import cond, select, update_if
 from .._solution import History, Solution, Status
-from ..solvers._base import AbstractSolver
-from .record import RUNNING, Record, Sample, blank_history
+from .._types import Array, ArrayLike, Function, Pair, PyTree
+from ..solvers._base import AbstractSolver, Context, Evaluation, Proposal
+from .functions import Output
 from .stopping import Accurate, Rule
-from .task import Output, Task
+
+# In place of a status: the run goes on; or its extrapolations have done no good, so it restarts.
+RUNNING, IN_VAIN = -1, -2
+
+
+class Sample(NamedTuple):
+    x: Array
+    residual: Array
+    error: Array
+    aux: PyTree
+    value: Array | None  # the objective, where it comes with the gradient
+
+    def beats(self, other: "Sample") -> Array:
+        """By objective if that is known and the difference is no rounding; else by residual."""
+        closer = self.residual < other.residual
+        if self.value is None or other.value is None:
+            return closer
+        noise = ROUNDOFF * jnp.finfo(self.x.dtype).eps * jnp.abs(self.value)
+        return jnp.where(abs(self.value - other.value) <= noise, closer, self.value < other.value)
+
+
+class Record(NamedTuple):
+    """What a solve hands back. Once the status is set, further steps leave it as it is."""
+
+    status: Array
+    n_maps: Array
+    n_objectives: Array
+    n_steps: Array
+    best: Sample
+    last: Sample | None  # kept if there is an objective, by which it may be the better one
+    history: History | None
+
+    def counted(self, sample: Sample, task: Context, due: Array) -> "Record":
+        """The record with one more map, and its row in the history, if that is `due`."""
+        history = self.history and _with_row(self.history, sample, due, task)
+        return self._replace(n_maps=self.n_maps + due, history=history)
+
+    def judged(self, sample: Sample, ok: Any, status: Any, counts: Any, task: Context) -> "Record":
+        """The record after a point has been judged. The first is kept even if it is not `ok`.
+
+        `counts` are the calls of the objective, and whether the solver ended a step.
+        """
+        running, first = self.status == RUNNING, self.n_maps == 0
+        better = (ok & sample.beats(self.best)) | (status == Status.CONVERGED) | first
+        calls = self.n_objectives + running * jnp.asarray(counts[0], jnp.int32)
+        return self.counted(sample, task, running)._replace(
+            status=jnp.where(running, status, self.status),
+            n_objectives=calls if task.has_objective else self.n_objectives,
+            n_steps=self.n_steps + (running & (status == RUNNING) & ok & counts[1]),
+            best=select(running & better, sample, self.best),
+            last=self.last and select(running & (ok | first), sample, self.last),
+        )
+
+
+def _with_row(history: History, sample: Sample, running: Array, task: Context) -> History:
+    """The history with one more row, if the solve is running and there is room."""
+    row = history.length
+    room = running & (row < len(history.residual))
+
+    def put(column: Any, new: Any) -> Any:
+        return None if column is None else write(column, select(room, new, line(column, row)), row)
+
+    value = sample.value
+    if task.has_objective and value is None:
+        value = cond(room, task.objective, lambda _: sample.residual, sample.x)
+    residuals, values = put(history.residual, sample.residual), put(history.objective, value)
+    return History(residuals, values, put(history.x, sample.x), row + room)
 
 
 class Recovery(NamedTuple):
@@ -54,7 +120,7 @@ class Carry(NamedTuple):
 class Loop(eqx.Module):
     """A solve on flat vectors. Without a `rule` it goes on until its caller ends it."""
 
-    task: Task
+    task: Context
     solver: AbstractSolver
     rule: Rule | None
     x0: Array
@@ -70,7 +136,7 @@ class Loop(eqx.Module):
 
     @staticmethod
     @abc.abstractmethod
-    def step_length(curvature: Callable[[], Array]) -> Any:
+    def step_length(curvature: Function) -> Any:
         """The length at which plain steps contract, given the norm of the residual's Jacobian."""
 
     @abc.abstractmethod
@@ -93,20 +159,30 @@ class Loop(eqx.Module):
         """The calls of the user's function in one pass of a compiled solve."""
         return carry, evaluate(carry.x)
 
+    def _propose(self, state: PyTree, point: Evaluation, task: Context, due: Any) -> Proposal:
+        """The solver's step, in fixed dtypes. It stays put unless `due`, if that is given."""
+        if due is None:
+            proposal = self.solver.step(state, point, task)
+            return proposal._replace(state=cast_like(proposal.state, state))
+
+        def step(stay: Proposal) -> Proposal:
+            new = self.solver.step(stay.state, point, task)
+            return cast_like(new._replace(step_length=None), stay)
+
+        no, one = jnp.bool_(False), jnp.ones_like(point.size)
+        return update_if(due, step, Proposal(point.x, state, no, jnp.int32(0), no, None, no, one))
+
     def run(self, evaluate: Closure, progress: bool = False) -> Solution:
         """The compiled loop."""
 
-        def watch(carry: Carry) -> tuple[Array, Array]:
+        def watch(carry: Carry) -> Pair:
             return carry.record.n_maps, carry.record.best.residual
 
-        iteration = Iteration(
-            start=lambda: self.start(evaluate.result),
-            step=lambda carry: self.advance(*self._evaluate(carry, evaluate)),
-            running=lambda carry: carry.record.status == RUNNING,
-            result=self.harvest,
-            watch=watch if progress else None,
-        )
-        return self.conclude(*iterate(iteration))
+        def step(carry: Carry) -> Carry:
+            return self.advance(*self._evaluate(carry, evaluate))
+
+        parts = lambda: self.start(evaluate.result), step, lambda c: c.record.status == RUNNING
+        return self.conclude(*iterate(Iteration(*parts, self.harvest, watch if progress else None)))
 
     @default_promotion()
     def start(self, output: Output) -> Carry:
@@ -115,8 +191,11 @@ class Loop(eqx.Module):
         value = None if output.value is None else inf
         sample = Sample(x, inf, inf, jax.tree.map(jnp.zeros_like, output.aux), value)
         last = sample if self.task.has_objective and value is None else None
-        history = blank_history(self.history, x, self.task.has_objective, self.keep_iterates)
-        record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, history)
+        column = jnp.full(self.history, jnp.nan, x.dtype)
+        values = column if self.task.has_objective else None
+        points = column[:, None] + x[None] if self.keep_iterates else None
+        kept = History(column, values, points, zero) if self.history else None
+        record = Record(jnp.int32(RUNNING), zero, zero, zero, sample, last, kept)
         state = jax.tree.map(jnp.asarray, self.solver.init(self._visible(x), self.task))
         if self.past is not None:
             _check_past(self.past["solver"], self.solver._name, self.solver.warm_state(state))
@@ -154,26 +233,19 @@ class Loop(eqx.Module):
             status = self.rule._certify(sample.x, status, self.task)
         history = record.history
         if history is not None and self.keep_iterates:
-            iterates = self.task.space.unflatten(history.x)
-            history = History(history.residual, history.objective, iterates, history.length)
-        return Solution(
-            x=sample.x,
-            converged=status == Status.CONVERGED,
-            status=status,
-            residual=sample.residual,
-            objective=value,
-            aux=sample.aux,
-            n_maps=record.n_maps,
-            n_objectives=n_objectives,
-            n_steps=record.n_steps,
-            history=history,
-            error=sample.error,
-            state=state,
-        )
+            history = replace(history, x=self.task.space.unflatten(history.x))
+        verdict = status == Status.CONVERGED, status, sample.residual, value, sample.aux
+        counts = record.n_maps, n_objectives, record.n_steps
+        return Solution(sample.x, *verdict, *counts, history, sample.error, state)
+
+    @property
+    def _rule(self) -> Any:
+        """The rule that judges each point."""
+        return (self.rule or Rule())._core
 
     @property
     def _is_default(self) -> bool:
-        return self.rule is not None and isinstance(self.rule._core, Accurate)
+        return isinstance(self._rule, Accurate)
 
     def _visible(self, x: Array) -> Array:
         """`x` as the solver sees it."""
@@ -183,16 +255,12 @@ class Loop(eqx.Module):
 def _check_past(past: dict[str, Any], name: str, kept: dict[str, Any]) -> None:
     """Raise unless an earlier solve's state can serve the solver of this name."""
     if name not in past:
-        raise ValueError(
-            f"warm_start is a solution by {next(iter(past))}, but this solve uses {name}. Use one "
-            "solver throughout a sequence, or start a new one with warm_start=True."
-        )
+        cause = f"warm_start is a solution by {next(iter(past))}, but this solve uses {name}."
+        raise ValueError(f"{cause} Start a new sequence with warm_start=True.")
     given, needed = (jax.tree.map(lambda a: (a.shape, a.dtype), own) for own in (past[name], kept))
     if given != needed:
-        raise ValueError(
-            f"warm_start holds the memory of a {name} with other settings or another precision. "
-            "Start a new sequence with warm_start=True."
-        )
+        cause = f"warm_start holds the memory of a {name} with other settings or another precision."
+        raise ValueError(f"{cause} Start a new sequence with warm_start=True.")
 
 
 def first_status(*cases: tuple[ArrayLike, int]) -> Array:

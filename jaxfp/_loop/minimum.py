@@ -1,24 +1,22 @@
 """One pass of `minimize`, `least_squares` or a small `root`: a point, a step, and the verdict."""
 
-import dataclasses
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.bounds import Box
-from .._arrays.vector import in_one_pass, max_abs
+from .._arrays.vector import in_one_pass, max_abs, or_one
 from .._runtime.closure import Closure, default_promotion
 from .._runtime.control import cond, select, update_if
 from .._solution import Status
-from ..solvers._base import AbstractMinimizer, Convergence, Evaluation, Proposal
+from .._types import Array, Function, Pair
+from ..solvers._base import AbstractMinimizer, Context, Evaluation
 from ..solvers._minimizers.descent import Descent
 from .arrival import Arrival, Decision, Progress
-from .loop import Carry, Loop, Recovery, cast_like, first_status
-from .record import RUNNING, Sample
-from .stopping import Rule, Verdict
-from .task import Output, Task
+from .functions import Output
+from .loop import RUNNING, Carry, Loop, Recovery, Sample, cast_like, first_status
+from .stopping import Verdict
 
 # Below this damping the solve gives up.
 LEAST_DAMPING = 2.0**-60
@@ -31,7 +29,7 @@ class MinimumMonitor(NamedTuple):
 
     arrival: Arrival | None
     inset: Array | None  # how far inside its bounds each entry must stay for a finite gradient
-    first: tuple[Array, Array]  # the objective and the size of the gradient at the start
+    first: Pair  # the objective and the size of the gradient at the start
     shortest: Array  # Newton's step, since the objective last fell
     idle: Array  # maps since either did
 
@@ -47,21 +45,19 @@ class Minimum(Loop):
         return box.around(x).clip(-length * vector)
 
     @staticmethod
-    def step_length(curvature: Callable[[], Array]) -> Array:
-        largest = curvature()
-        return jnp.where(largest > 0, 1 / largest, 1)
+    def step_length(curvature: Function) -> Array:
+        return 1 / or_one(curvature())
 
     def _monitor(self, output: Output) -> MinimumMonitor:
         x, inf = self.x0, jnp.full((), jnp.inf, self.x0.dtype)
         arrival = Arrival.at(x) if self.rule and x.size and not self.solver._convergence else None
-        return MinimumMonitor(
-            arrival, 0 * x if self.task.box.is_bounded else None, (inf, inf), inf, jnp.int32(0)
-        )
+        inset = 0 * x if self.task.box.is_bounded else None
+        return MinimumMonitor(arrival, inset, (inf, inf), inf, jnp.int32(0))
 
     def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
         """A solver's Hessian comes from the same call as the gradient, so that is compiled once."""
-        functions: Any = self.task.functions
-        return carry, (functions.linearized if self.solver._uses_hessian else evaluate)(carry.x)
+        call = self.task.functions.linearized if self.solver._uses_hessian else evaluate
+        return carry, call(carry.x)
 
     @default_promotion()
     def advance(self, carry: Carry, output: Output) -> Carry:
@@ -77,7 +73,8 @@ class Minimum(Loop):
 
         # A solver that searches deals with a failed trial itself. Any other is sent back.
         convergence = solver._convergence and solver._convergence(carry.state, point)
-        proposal = self._propose(carry, point, ok, task)
+        due = None if solver._searches else ok & (record.status == RUNNING)
+        proposal = self._propose(carry.state, point, task, due)
         accepted = ok & (proposal.ends_step if solver._searches else True)
         state = select(retry, carry.state, proposal.state) if inside is not x else proposal.state
 
@@ -127,7 +124,8 @@ class Minimum(Loop):
 
             def turn(pair: tuple[Array, Any]) -> tuple[Array, Any]:
                 fresh = cast_like(solver.restart(pair[1], x, task), pair[1])
-                return select(reading.scans, scan.point, x), select(reading.restarts, fresh, pair[1])
+                state = select(reading.restarts, fresh, pair[1])
+                return select(reading.scans, scan.point, x), state
 
             y, state = update_if(reading.scans | reading.restarts, turn, (y, state))
         status = first_status(
@@ -137,43 +135,23 @@ class Minimum(Loop):
             (last, Status.MAX_MAPS),
         )
         calls = verdict.n_objectives + reading.calls + checks + proposal.n_objectives
-        record = record.judged(sample, ok, status, calls, proposal.ends_step, self.task)
+        record = record.judged(sample, ok, status, (calls, proposal.ends_step), self.task)
         y = select(retry, inside, select(jnp.isnan(y), x, y))
         return Carry(task.space.snap(task.clip(y)), state, recovery, record, monitor)
 
-    def _propose(self, carry: Carry, point: Evaluation, ok: Array, task: Task) -> Proposal:
-        """The solver's step. One that does not search may count on finite points."""
-        no = jnp.bool_(False)
-        stay = Proposal(
-            point.x, carry.state, no, jnp.int32(0), no, None, no, jnp.ones_like(point.size)
-        )
-        if self.solver._searches:
-            proposal = self.solver.step(carry.state, point, task)
-            return proposal._replace(state=cast_like(proposal.state, carry.state))
-
-        def proceed(stay: Proposal) -> Proposal:
-            new = self.solver.step(stay.state, point, task)
-            return cast_like(new._replace(step_length=None), stay)
-
-        return update_if(ok & (carry.record.status == RUNNING), proceed, stay)
-
-    def _verdict(self, point: Evaluation, convergence: Convergence | None, task: Task) -> Verdict:
+    def _verdict(self, point: Evaluation, convergence: Any, task: Context) -> Verdict:
         """The rule's, on the gradient or on what the solver puts in its place."""
         if convergence is not None and self.solver._derivative_free:
             return Verdict(convergence.met, convergence.error)
         if convergence is not None and convergence.step is not None and not self._is_default:
             point = point._replace(residual=convergence.step, size=max_abs(convergence.step))
-        return (self.rule or Rule())._core._judge(point, task)
+        return self._rule._judge(point, task)
 
-    def _confirmed(
-        self, reading: Decision, point: Evaluation, step: Array | None, arrival: Arrival
-    ) -> Decision:
+    def _confirmed(self, reading: Decision, point: Any, step: Any, arrival: Arrival) -> Decision:
         """The reading, if any minimum will do."""
         return reading
 
-    def _clear_of_bounds(
-        self, carry: Carry, output: Output
-    ) -> tuple[Task, MinimumMonitor, Array, Array]:
+    def _clear_of_bounds(self, carry: Carry, output: Output) -> tuple[Context, Any, Array, Array]:
         """An entry on a bound where its slope is not finite stays just inside from then on.
 
         Also returns whether to try this point again, and where. A start moves well inside.
@@ -181,20 +159,15 @@ class Minimum(Loop):
         x, box, monitor, eps = carry.x, self.task.box, carry.monitor, self.task.space.eps
         if monitor.inset is None or self.solver._derivative_free:
             return self.task, monitor, jnp.bool_(False), x
-        size = jnp.maximum(abs(self.x0), abs(x))
-        size = select(size > 0, size, 1)
+        size = or_one(jnp.maximum(abs(self.x0), abs(x)))
         inset = NOISE * eps * jnp.maximum(abs(x), eps * size)
-        stuck = (
-            (box.inset(inset).clip(x) != x) & ~jnp.isfinite(output.vector) & (monitor.inset == 0)
-        )
+        stuck = (box.inset(inset).clip(x) != x) & ~jnp.isfinite(output.vector)
+        stuck &= monitor.inset == 0
         inside = box.inset(stuck * select(jnp.isinf(monitor.first[1]), 1e-3 * size, inset)).clip(x)
         monitor = monitor._replace(inset=select(stuck, inset, monitor.inset))
-        task = dataclasses.replace(self.task, box=box.inset(monitor.inset))
-        return task, monitor, stuck.any(), inside
+        return replace(self.task, box=box.inset(monitor.inset)), monitor, stuck.any(), inside
 
-    def _check_objective(
-        self, carry: Carry, sample: Sample, met: Array, magnitude: Array
-    ) -> tuple[Array, Array, Any]:
+    def _check_objective(self, carry: Carry, sample: Sample, met: Array, magnitude: Array) -> Any:
         """The objective here if it is the start, whether this is a plateau, and the calls made.
 
         Without a search, a stationary point that lies clearly above one already seen is a plateau.

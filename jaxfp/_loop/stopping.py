@@ -1,25 +1,21 @@
 """The stopping rules that the `tol` argument can name."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from .._arrays.vector import largest, max_abs, two_norm
 from .._checks import instantiated
 from .._runtime.closure import call_hook
 from .._runtime.control import cond
 from .._solution import Status
-from ..solvers._base import Evaluation
-from .task import Task
+from .._types import Array, ArrayLike, Function, Operator, PyTree
+from ..solvers._base import Context, Evaluation
 
 
 class Verdict(NamedTuple):
@@ -31,11 +27,11 @@ class Verdict(NamedTuple):
 class Rule(eqx.Module):
     """What the `tol` argument stands for."""
 
-    def _judge(self, point: Evaluation, task: Task) -> Verdict:
+    def _judge(self, point: Evaluation, task: Context) -> Verdict:
         """What shows at this point alone."""
         return Verdict(jnp.bool_(False), point.size)
 
-    def _certify(self, x: Array, status: Array, task: Task) -> Array:
+    def _certify(self, x: Array, status: Array, task: Context) -> Array:
         """The final status, given the point that the solve returns."""
         return status
 
@@ -57,7 +53,7 @@ class Accurate(Rule):
     """
 
     scale: Any = 0.0
-    identified: Callable[..., PyTree] | None = None
+    identified: Function | None = None
 
 
 def _tolerance(value: Any, name: str) -> Any:
@@ -81,27 +77,24 @@ class Residual(Rule):
         rtol: The relative tolerance.
         norm: `math.inf` (or `"max"`), 2 or another order from 1, or a function of one flat vector
             that holds the entries of all leaves. `Solution.residual` is in this norm.
+
+    Example:
+        >>> print(jaxfp.fixed_point(jnp.cos, 1.0, tol=jaxfp.Residual(1e-4)).residual <= 1e-4)
+        True
     """
 
     atol: Any
     rtol: Any
-    norm: float | Callable[[Array], Array]
+    norm: float | Operator
 
-    def __init__(
-        self,
-        atol: ArrayLike = 0.0,
-        rtol: ArrayLike = 0.0,
-        norm: float | str | Callable[[Array], Array] = math.inf,
-    ) -> None:
+    def __init__(self, atol: ArrayLike = 0.0, rtol: ArrayLike = 0.0, norm: Any = math.inf) -> None:
         order = math.inf if norm == "max" else norm
         if isinstance(order, str) or not (callable(order) or order >= 1):
-            raise ValueError(
-                f"Residual: norm must be 'max', at least 1 or a function, not {norm!r}."
-            )
+            raise ValueError(f"Residual: norm must be 'max', at least 1 or a function: {norm!r}.")
         self.atol, self.rtol = _tolerance(atol, "tol: atol"), _tolerance(rtol, "tol: rtol")
         self.norm = order
 
-    def _judge(self, point: Evaluation, task: Task) -> Verdict:
+    def _judge(self, point: Evaluation, task: Context) -> Verdict:
         def measure(v: Array) -> Array:
             if callable(self.norm):
                 return self.norm(ravel_pytree(task.space.unflatten(v))[0] if is_complex else v)
@@ -124,26 +117,35 @@ class RelativeChange(Rule):
     his line search. This rule belongs to the returned point whatever the solver: it is the same for
     plain iteration, and may stop an accelerated run sooner.
 
+    See Doornik (2018).
+
     Attributes:
         eps: The tolerance.
         identified: `identified(x)` gives the parameters `p` to compare, where `x` itself is not
             identified: αβ′ in place of α and β. By default they are `x`.
+
+    Example:
+        >>> print(f"{jaxfp.fixed_point(jnp.cos, 1.0, tol=jaxfp.RelativeChange(1e-10)).x:.3f}")
+        0.739
     """
 
     eps: Any
-    identified: Callable[..., PyTree] | None
+    identified: Any
 
-    def __init__(
-        self, eps: ArrayLike = 1e-12, identified: Callable[..., PyTree] | None = None
-    ) -> None:
+    def __init__(self, eps: ArrayLike = 1e-12, identified: Function | None = None) -> None:
         self.eps, self.identified = _tolerance(eps, "tol: eps"), identified
 
-    def _judge(self, point: Evaluation, task: Task) -> Verdict:
+    def _judge(self, point: Evaluation, task: Context) -> Verdict:
         x, image = point.x, task.clip(point.x + point.residual)
+
+        def compare(old: PyTree, new: PyTree, *args: Any) -> Array:
+            p, q = (ravel_pytree(call_hook(self.identified, (y,), args))[0] for y in (old, new))
+            return max_abs(jnp.abs(q - p) / (1 + jnp.abs(p)))
+
         if self.identified is None:
             change = largest(task.space.modulus(point.residual) / (1 + task.space.modulus(x)))
         else:
-            change = self._identified_change(x, image, task)
+            change = task.apply(compare, x, image, like=point.size)
         near = change <= jnp.sqrt(self.eps)
         if not task.has_objective:
             return Verdict(near, point.size)
@@ -154,28 +156,18 @@ class RelativeChange(Rule):
 
         return Verdict(cond(near, level, lambda: near), point.size, 2 * near)
 
-    def _identified_change(self, x: Array, image: Array, task: Task) -> Array:
-        def compare(before: PyTree, after: PyTree, *args: Any) -> Array:
-            assert self.identified is not None
-            p, q = (
-                ravel_pytree(call_hook(self.identified, (y,), args))[0] for y in (before, after)
-            )
-            return max_abs(jnp.abs(q - p) / (1 + jnp.abs(p)))
-
-        return task.apply(compare, x, image, like=jnp.zeros((), x.dtype))
-
 
 class Certified(Rule):
     """A rule, and a model's own test of whether its end point shows that no estimate exists."""
 
     rule: Rule
-    lacks_estimate: Callable[..., Array]
+    lacks_estimate: Function
 
     @property
     def _core(self) -> Rule:
         return self.rule
 
-    def _certify(self, x: Array, status: Array, task: Task) -> Array:
+    def _certify(self, x: Array, status: Array, task: Context) -> Array:
         converged = (status == Status.CONVERGED).astype(x.dtype)
         lacking = task.apply(self.lacks_estimate, x, converged, like=converged)
         return jnp.where(lacking > 0, jnp.int32(Status.NO_ESTIMATE), status)

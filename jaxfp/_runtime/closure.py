@@ -2,14 +2,14 @@
 
 import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 from jax.extend.core import DebugInfo, Jaxpr, Literal, Var, jaxprs_in_params
-from jaxtyping import PyTree
 
+from .._types import Args, Function, PyTree
 from .control import vary
 
 
@@ -22,7 +22,7 @@ class Closure(eqx.Module):
     shapes: tuple[Any, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, fn: Callable[..., Any], *example: PyTree) -> "Closure":
+    def of(cls, fn: Function, *example: PyTree) -> "Closure":
         # The lambda keeps JAX from reusing a trace whose closed-over values are out of date.
         closed, result = jax.make_jaxpr(lambda *xs: fn(*xs), return_shape=True)(*example)
         shapes, output = jax.tree.flatten(result)
@@ -33,17 +33,19 @@ class Closure(eqx.Module):
         """The shapes and dtypes of what the function returns."""
         return self.output.unflatten(self.shapes)
 
-    def part(self, choose: Callable[[PyTree], PyTree] = lambda result: result) -> "Closure":
+    def part(self, choose: Function = lambda result: result) -> "Closure":
         """The function that returns `choose(result)`, and computes nothing else."""
         places, output = jax.tree.flatten(choose(self.output.unflatten(range(len(self.shapes)))))
         jaxpr = pruned(self.jaxpr, [self.jaxpr.outvars[place] for place in places])
         return Closure(self.consts, jaxpr, output, tuple(self.shapes[place] for place in places))
 
+    def uses(self, *primitives: str) -> bool:
+        return any(equation.primitive.name in primitives for equation in equations(self.jaxpr))
+
     def __call__(self, *inputs: PyTree) -> PyTree:
         pairs = zip(jax.tree.leaves(inputs), self.jaxpr.invars[len(self.consts) :], strict=True)
         leaves = [vary(leaf, variable.aval.manual_axis_type.varying) for leaf, variable in pairs]
-        flat = jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, *leaves)
-        return self.output.unflatten(flat)
+        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, [], *self.consts, *leaves))
 
 
 def opened(closed: Any) -> Any:
@@ -63,7 +65,7 @@ def pruned(jaxpr: Any, results: list[Any]) -> Any:
     return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug)
 
 
-def read(atoms: list[Any], values: dict[Any, Any]) -> list[Any]:
+def values_of(atoms: list[Any], values: dict[Any, Any]) -> list[Any]:
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
@@ -71,12 +73,11 @@ def evaluated(equation: Any, inputs: list[Any]) -> list[Any]:
     """The results of one equation, by JAX's own rule."""
     variables = [Var(atom.aval) for atom in equation.invars]
     eqns, debug = [equation.replace(invars=variables)], DebugInfo("jaxfp", "jaxfp", None, None)
-    return jax.core.eval_jaxpr(
-        Jaxpr([], variables, equation.outvars, eqns, set(), debug), [], *inputs
-    )
+    jaxpr = Jaxpr([], variables, equation.outvars, eqns, set(), debug)
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
-def call_hook(hook: Callable[..., Any], points: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
+def call_hook(hook: Function, points: tuple[Any, ...], args: Args) -> Any:
     """Call a function given to a solver or a stopping rule, with `args` if it takes them."""
     try:
         inspect.signature(hook).bind(*points, *args)
@@ -109,3 +110,16 @@ def _inside(equation: Any) -> list[Any]:
         pairs = zip(choices, equation.params["branches"], strict=True)
         return [branch.jaxpr for names, branch in pairs if not names or "cpu" in names][:1]
     return list(jaxprs_in_params(equation.params))
+
+
+def refuse_collectives(*functions: Closure | None) -> None:
+    """Raise if any of them communicates along a named `vmap` axis."""
+    effects = [effect for fn in functions if fn is not None for effect in fn.jaxpr.effects]
+    names = {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
+    if axes := names.difference(jax.sharding.get_abstract_mesh().manual_axes):
+        raise ValueError(
+            f"The function has a collective over the vmap axis {', '.join(map(repr, axes))}, but "
+            "the elements of a vmap are solved separately, and each stops in its own time. If the "
+            "collective does not involve x, compute it before the solve. If it does, the elements "
+            "are one problem: make the whole batch the start, and move the vmap into the function."
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
-from .kernel import CHEAP, VIEWS, entries
+from .kernel import CHEAP, VIEWS, largest_of
 
 # An entry of any other operation, such as `exp`, a sort or a scatter, counts as this many.
 DEAR = 20
@@ -19,15 +19,15 @@ def work(jaxpr: Any) -> float:
 
 def _work(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
-    size = entries([*equation.invars, *equation.outvars])
+    size = largest_of([*equation.invars, *equation.outvars])
     if name in _OPAQUE:
         return math.inf
     if name == "dot_general":
         shape, axes = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
-        return entries(equation.outvars) * math.prod(shape[axis] for axis in axes)
+        return largest_of(equation.outvars) * math.prod(shape[axis] for axis in axes)
     if name == "conv_general_dilated":
         kernel, features = equation.invars[1].aval, params["dimension_numbers"].rhs_spec[0]
-        return entries(equation.outvars) * kernel.size / max(kernel.shape[features], 1)
+        return largest_of(equation.outvars) * kernel.size / max(kernel.shape[features], 1)
     if (inner := list(jaxprs_in_params(params))) and not name.startswith(("reduce", "scatter")):
         return max(map(work, inner)) * params.get("length", DEAR if name == "while" else 1)
     return 0 if name in VIEWS else size if name in CHEAP and "cum" not in name else DEAR * size

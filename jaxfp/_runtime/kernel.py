@@ -8,14 +8,13 @@ itself it does so only below a size that most solves exceed. `fuse` asks for it 
 import functools
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import PyTree
 
+from .._types import Function, PyTree
 from .closure import equations
 
 # Larger arrays gain from the vectorised and threaded routines that one kernel cannot call.
@@ -46,13 +45,8 @@ ELEMENTWISE = _TRANSCENDENTAL | names(
 _SMALL_ONLY = names(
     "cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum tile unstack"
 )
-CHEAP = (
-    (ELEMENTWISE - _TRANSCENDENTAL)
-    | _SMALL_ONLY
-    | names(
-        "argmax argmin concatenate dynamic_slice dynamic_update_slice gather pad reduce split stack"
-    )
-)
+_MOVES = names("concatenate dynamic_slice dynamic_update_slice gather pad split stack")
+CHEAP = (ELEMENTWISE - _TRANSCENDENTAL) | _SMALL_ONLY | _MOVES | names("argmax argmin reduce")
 # What XLA can emit inline: no library call, scatter, sort, FFT, callback or collective.
 _INLINE = (VIEWS | CHEAP | _TRANSCENDENTAL) | names(
     """closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
@@ -62,22 +56,20 @@ _INLINE = (VIEWS | CHEAP | _TRANSCENDENTAL) | names(
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u4", "f4", "f8", "c8", "c16")))
 
 
-def entries(variables: list[Any]) -> int:
+def largest_of(variables: list[Any]) -> int:
     """The size of the largest."""
     return max((getattr(variable.aval, "size", 0) for variable in variables), default=0)
 
 
 def largest_intermediate(jaxpr: Any) -> int:
     """The size of the largest array that `jaxpr` computes, views of its data aside."""
-    return max(
-        (entries(e.outvars) for e in equations(jaxpr) if e.primitive.name not in VIEWS), default=0
-    )
+    computed = (e for e in equations(jaxpr) if e.primitive.name not in VIEWS)
+    return max((largest_of(equation.outvars) for equation in computed), default=0)
 
 
 def limit_for(carry: PyTree) -> int:
     """The largest array in a kernel of this loop. A larger one may gain from threads."""
-    stored = max(leaf.size for leaf in jax.tree.leaves(carry))
-    return min(max(stored, MAX_DATA), MAX_STORED)
+    return min(max(MAX_DATA, *(leaf.size for leaf in jax.tree.leaves(carry))), MAX_STORED)
 
 
 def can_fuse(*jaxprs: Any, limit: float = MAX_ENTRIES) -> bool:
@@ -92,7 +84,7 @@ def _is_inline(equation: Any, limit: float) -> bool:
     name, variables = equation.primitive.name, [*equation.invars, *equation.outvars]
     if name in _SMALL_ONLY or (name == "reduce" and len(equation.outvars) == 1):
         limit = MAX_ENTRIES
-    if name not in _INLINE or entries(variables) > limit:
+    if name not in _INLINE or largest_of(variables) > limit:
         return False
     if any(getattr(variable.aval, "dtype", None) not in _DTYPES for variable in variables):
         return False
@@ -109,7 +101,7 @@ def _is_inline(equation: Any, limit: float) -> bool:
     return max(rows, inner, columns) < LIBRARY_MATMUL or (copies == 1 and 1 in (rows, columns))
 
 
-def fuse(fn: Callable[..., PyTree], operand: PyTree, *used: PyTree) -> PyTree:
+def fuse(fn: Function, operand: PyTree, *used: PyTree) -> PyTree:
     """`fn(operand, *used)` as one kernel, if `fn` is sure to use all of `used`. For CPU only."""
     hide = jax.lax.optimization_barrier
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import PyTree
+from jax import lax
 
-from .closure import Closure, evaluated, read
+from .._types import Array, PyTree
+from .closure import Closure, evaluated, values_of
 from .kernel import ELEMENTWISE, MAX_ENTRIES, names
 
 # These name the axes that they work on, so one more at the end changes nothing.
@@ -31,30 +31,28 @@ def _run(closed: Any, inputs: list[Any], width: int) -> list[Array]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
     for equation in jaxpr.eqns:
         with equation.ctx.manager:
-            results = _apply(equation, read(equation.invars, values), width)
+            results = _apply(equation, values_of(equation.invars, values), width)
         values.update(zip(equation.outvars, results, strict=True))
-    return _widened(read(jaxpr.outvars, values), jaxpr.outvars, width)
+    return _widened(values_of(jaxpr.outvars, values), jaxpr.outvars, width)
 
 
 def _widened(values: list[Any], atoms: list[Any], width: int) -> list[Array]:
-    return [
-        value
-        if np.ndim(value) > atom.aval.ndim
-        else lax.broadcast_in_dim(value, (*atom.aval.shape, width), range(np.ndim(value)))
-        for value, atom in zip(values, atoms, strict=True)
-    ]
+    def widen(value: Any, atom: Any) -> Array:
+        shape, axes = (*atom.aval.shape, width), range(np.ndim(value))
+        return value if len(axes) == len(shape) else lax.broadcast_in_dim(value, shape, axes)
+
+    return list(map(widen, values, atoms))
 
 
 def _apply(equation: Any, inputs: list[Any], width: int) -> list[Any]:
     name, params, atoms = equation.primitive.name, equation.params, equation.invars
-    axes = [
-        -1 if np.ndim(v) > atom.aval.ndim else None for v, atom in zip(inputs, atoms, strict=True)
-    ]
+    axes = [-1 if np.ndim(v) > a.aval.ndim else None for v, a in zip(inputs, atoms, strict=True)]
     if not any(axes):
         return evaluated(equation, inputs)
     if name in _CALLS:
         return _run(params[_CALLS[name]], inputs, width)
-    wide, shape = _widened(inputs, atoms, width), (*_shape_of(equation), width)
+    wide = _widened(inputs, atoms, width)
+    shape = (*equation.outvars[0].aval.shape, width) if equation.outvars else ()
     if name in ELEMENTWISE and any(array.shape == shape for array in wide):
         return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in wide), **params)]
     if name in _BY_AXIS:
@@ -85,17 +83,11 @@ def _only_carries(scan: Any) -> bool:
     return outside == [aval.ndim for aval in (*body.in_avals, *body.out_avals)]
 
 
-def _shape_of(equation: Any) -> tuple[int, ...]:
-    return equation.outvars[0].aval.shape if equation.outvars else ()
-
-
 def _product(left: Array, right: Array, inner: Any, batch: Any) -> Array:
     """`dot_general` as a sum of products, since a matrix routine would not run along the lanes."""
     leading = len(inner[0]) + len(batch[0])
-    left, right = (
-        jnp.moveaxis(array, (*own_inner, *own_batch), range(leading))
-        for array, own_inner, own_batch in zip((left, right), inner, batch, strict=True)
-    )
+    left = jnp.moveaxis(left, (*inner[0], *batch[0]), range(leading))
+    right = jnp.moveaxis(right, (*inner[1], *batch[1]), range(leading))
     rows, columns = left.ndim - 1, right.ndim - 1 - leading
     left = jnp.expand_dims(left, range(rows, rows + columns))
     right = jnp.expand_dims(right, range(leading, rows))

@@ -3,18 +3,14 @@
 JAX differentiates a `while_loop` forwards only, and a `custom_vjp` backwards only.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
-from .closure import Closure, equations
+from .._types import Array, Function, Operator, PyTree
+from .closure import Closure
 from .control import vary, varying_axes
-
-Operator = Callable[[Array], Array]
 
 # More would make the memory of a forward gradient grow with the square of its length.
 PASSES_AT_ONCE = 64
@@ -24,11 +20,9 @@ class NotDifferentiable(TypeError):
     """A function lacks every mode of differentiation that would do."""
 
     def __init__(self, name: str, reasons: list[str]) -> None:
-        super().__init__(
-            f"JAX cannot differentiate {name} in a mode that would do here. Give the part at fault "
-            "a custom_jvp, or write a while_loop as a scan. The reasons:\n- "
-            + "\n- ".join(dict.fromkeys(reasons))
-        )
+        cause = f"JAX cannot differentiate {name} in a mode that would do here."
+        remedy = "Give the part at fault a custom_jvp, or write a while_loop as a scan."
+        super().__init__("\n- ".join([f"{cause} {remedy} The reasons:", *dict.fromkeys(reasons)]))
 
     def __reduce__(self) -> Any:
         return TypeError, self.args
@@ -41,7 +35,7 @@ class Modes(NamedTuple):
     reverse: bool
 
     @classmethod
-    def of(cls, fn: Callable[[PyTree], PyTree], x: PyTree, name: str) -> "Modes":
+    def of(cls, fn: Function, x: PyTree, name: str) -> "Modes":
         def pull(x: PyTree) -> PyTree:
             y, pullback = jax.vjp(fn, x)
             return pullback(y)
@@ -76,9 +70,7 @@ def on_basis(operator: Operator, like: Array) -> Array:
         unit = (jnp.arange(like.size) == index).astype(like.dtype)
         return operator(vary(unit, varying_axes(like)))
 
-    if like.size <= PASSES_AT_ONCE:
-        return jax.vmap(image)(jnp.arange(like.size))
-    return jax.lax.map(image, jnp.arange(like.size), batch_size=PASSES_AT_ONCE)
+    return on_rows(image, jnp.arange(like.size))
 
 
 def on_rows(operator: Operator, rows: Array) -> Array:
@@ -90,20 +82,19 @@ def on_rows(operator: Operator, rows: Array) -> Array:
     return jax.lax.map(operator, rows, batch_size=PASSES_AT_ONCE)
 
 
-def _attempt(way: Callable[..., Any], *inputs: Any) -> Closure | str:
+def _attempt(way: Function, *inputs: Any) -> Closure | str:
     """A derivative traced, or the reason why JAX cannot carry it out."""
     try:
         closure = Closure.of(way, *inputs)
     except (TypeError, ValueError, NotImplementedError) as error:
         return str(error).partition("\n")[0]
     # The tangent of a `custom_vjp` traces, and fails only when it is compiled.
-    stubs = ("custom_lin", "call_hi_primitive_linearized")
-    if any(equation.primitive.name in stubs for equation in equations(closure.jaxpr)):
+    if closure.uses("custom_lin", "call_hi_primitive_linearized"):
         return "A custom_vjp has no forward mode."
     return closure
 
 
-def first_traceable(ways: list[Callable[..., Any]], inputs: tuple[Any, ...], name: str) -> Closure:
+def first_traceable(ways: list[Function], inputs: tuple[Any, ...], name: str) -> Closure:
     """The first of several ways to differentiate the function `name` that JAX can carry out."""
     reasons = []
     for way in ways:
@@ -126,7 +117,7 @@ def value_and_gradient(fn: Closure, x: Array, name: str) -> tuple[tuple[Array, P
     return first_traceable([jax.value_and_grad(fn, has_aux=True), apart, forwards], (x,), name)(x)
 
 
-def value_and_jacobian(fn: Callable[[Array], Any], x: Array, name: str) -> tuple[Array, Array, Any]:
+def value_and_jacobian(fn: Function, x: Array, name: str) -> tuple[Array, Array, Any]:
     """A vector, its dense Jacobian, forwards if possible, and the auxiliary output beside it."""
     traced = Closure.of(fn, x).part()  # first alone, so that the function's errors stay its own
     vector = traced.part(lambda result: result[0])
@@ -134,7 +125,7 @@ def value_and_jacobian(fn: Callable[[Array], Any], x: Array, name: str) -> tuple
     def together(x: Array) -> tuple[Array, Any]:
         return jax.jacfwd(lambda y: ((result := traced(y))[0], result), has_aux=True)(x)
 
-    def apart(mode: Any) -> Callable[[Array], tuple[Array, Any]]:
+    def apart(mode: Any) -> Function:
         return lambda x: (mode(vector)(x), traced(x))
 
     ways = [together, apart(jax.jacfwd), apart(jax.jacrev)]
@@ -146,7 +137,7 @@ def jacobian(fn: Operator, x: Array, name: str) -> Array:
     return value_and_jacobian(lambda y: (fn(y), None), x, name)[1]
 
 
-def linearized(fn: Callable[[Array], tuple[Array, PyTree]], x: Array, name: str) -> Closure:
+def linearized(fn: Function, x: Array, name: str) -> Closure:
     """x ↦ the auxiliary output of a gradient `fn`, and its derivative as an operator.
 
     That is symmetric, so either mode will do.

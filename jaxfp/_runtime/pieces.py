@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Var
-from jaxtyping import PyTree
 
+from .._types import PyTree
 from . import kernel
-from .closure import Closure, pruned, read
+from .closure import Closure, pruned, values_of
 from .control import update_if
 
 # Fewer operations in a row are left to XLA.
@@ -35,16 +35,15 @@ def in_pieces(limit: int, step: Closure, carry: PyTree) -> PyTree:
         done += len(stretch)
         wanted = {*_reads(jaxpr.eqns[done:]), *replaces}
         outputs = [v for equation in stretch for v in equation.outvars if v in wanted]
-        piece = jaxpr.replace(
-            invars=[v for v in _reads(stretch) if v in values], outvars=outputs, eqns=stretch
-        )
+        inputs = [v for v in _reads(stretch) if v in values]
+        piece = jaxpr.replace(invars=inputs, outvars=outputs, eqns=stretch)
         if inline and len(stretch) >= LEAST:
             spent = [None if replaces.get(v) in wanted else replaces.get(v) for v in outputs]
             results = _in_place(piece, spent, values)
         else:
-            results = jax.core.eval_jaxpr(piece, [], *read(piece.invars, values))
+            results = jax.core.eval_jaxpr(piece, [], *values_of(piece.invars, values))
         values.update(zip(outputs, results, strict=True))
-    return step.output.unflatten(read(jaxpr.outvars, values))
+    return step.output.unflatten(values_of(jaxpr.outvars, values))
 
 
 def _in_place(piece: Any, spent: list[Any], values: dict[Any, Any]) -> list[Any]:
@@ -55,14 +54,13 @@ def _in_place(piece: Any, spent: list[Any], values: dict[Any, Any]) -> list[Any]
     def run(given: list[Any], once: Any, olds: list[Any]) -> list[Any]:
         def update(olds: list[Any]) -> list[Any]:
             own = dict(zip([*spent, *others], [*olds, *given], strict=True))
-            return jax.core.eval_jaxpr(piece, [], *read(piece.invars, own))
+            return jax.core.eval_jaxpr(piece, [], *values_of(piece.invars, own))
 
-        blanks = (jnp.zeros_like(v.aval) for v in piece.outvars)
-        return update_if(
-            once, update, [b if o is None else o for o, b in zip(olds, blanks, strict=True)]
-        )
+        pairs = zip(olds, piece.outvars, strict=True)
+        firsts = [jnp.zeros_like(v.aval) if old is None else old for old, v in pairs]
+        return update_if(once, update, firsts)
 
-    return kernel.fuse(run, read(others, values), True, list(map(values.get, spent)))
+    return kernel.fuse(run, values_of(others, values), True, list(map(values.get, spent)))
 
 
 def _reads(stretch: list[Any]) -> dict[Any, None]:

@@ -5,6 +5,7 @@ import functools
 import types
 import weakref
 from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,8 @@ MAX_LIFTED = 32
 MAX_COPIED = 1024
 
 # The primitives with a rule in Python, and the parameter that holds the function itself.
-_RULED = {
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+_RULED = dict.fromkeys(("custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+_RULED["custom_vmap_call"] = "call"
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -33,7 +31,7 @@ class BoundRule(Exception):
     """A custom derivative closes over a tracer, so it holds only inside the trace that made it."""
 
 
-@dataclasses.dataclass(eq=False)
+@dataclass(eq=False)
 class Program:
     """A jaxpr with no constants of its own."""
 
@@ -74,10 +72,10 @@ def _lift_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
         return variables[-1]
 
     # XLA turns a power into products or a root only if it sees the exponent.
-    lifted = [
-        e if e.primitive.name == "pow" else e.replace(invars=list(map(lift, e.invars)))
-        for e in jaxpr.eqns
-    ]
+    def lifted_in(e: Any) -> Any:
+        return e if e.primitive.name == "pow" else e.replace(invars=list(map(lift, e.invars)))
+
+    lifted = list(map(lifted_in, jaxpr.eqns))
     if len(numbers) > MAX_LIFTED:
         return jaxpr, []
     return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=lifted), numbers
@@ -93,28 +91,24 @@ class _Signer:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbering: dict[Any, Hashable] = {variable: index for index, variable in enumerate(inputs)}
 
-        def atoms(given: list[Any]) -> Hashable:
-            return tuple(
-                (a.aval, self._array(a.val)) if isinstance(a, Literal) else numbering[a]
-                for a in given
-            )
+        def atom(a: Any) -> Hashable:
+            return (a.aval, self._array(a.val)) if isinstance(a, Literal) else numbering[a]
 
         lines = []
         for equation in jaxpr.eqns:
-            lines.append((equation.primitive, atoms(equation.invars), self._settings(equation)))
+            operands = tuple(map(atom, equation.invars))
+            lines.append((equation.primitive, operands, self._settings(equation)))
             numbering.update((out, (len(lines), i)) for i, out in enumerate(equation.outvars))
-        return tuple(variable.aval for variable in inputs), tuple(lines), atoms(jaxpr.outvars)
+        return tuple(variable.aval for variable in inputs), tuple(lines), *map(atom, jaxpr.outvars)
 
     def _settings(self, equation: Any) -> Hashable:
         name, params = equation.primitive.name, equation.params
         if name in _RULED:
             return self._value(params[_RULED[name]]), self._rule(equation)
         self.holds_objects |= "callback" in params
-        values = (
-            (key, _callback(value) if key == "callback" else self._value(value))
-            for key, value in sorted(params.items())
-            if key != "computation"  # a reduction's Python function, whose jaxpr is there too
-        )
+        # A reduction's Python function is left out, since its jaxpr is there too.
+        pairs = sorted(pair for pair in params.items() if pair[0] != "computation")
+        values = ((k, _callback(v) if k == "callback" else self._value(v)) for k, v in pairs)
         return tuple(values), repr(equation.ctx)
 
     def _rule(self, equation: Any) -> Hashable:
@@ -187,10 +181,7 @@ def _callback(value: Any, depth: int = 6) -> Any:
     elif isinstance(value, tuple):
         own, parts = None, list(value)
     elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        own, parts = (
-            type(value),
-            [getattr(value, field.name) for field in dataclasses.fields(value)],
-        )
+        own, parts = type(value), [getattr(value, f.name) for f in dataclasses.fields(value)]
     else:
         is_plain = isinstance(value, int | float | str | jax.tree_util.PyTreeDef)
         return (type(value), value) if is_plain else _Same(value)

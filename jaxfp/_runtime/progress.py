@@ -4,14 +4,15 @@ import threading
 from typing import Any
 
 import jax
-from jax import Array
+
+from .._types import Array
 
 
 class Meter:
     """A tqdm bar that opens at its first update, so that each run of compiled code has its own."""
 
     def __init__(self, total: int | None, unit: str, initial: int = 0) -> None:
-        self._total, self._unit, self._initial = total, unit, initial
+        self._style = {"total": total, "unit": unit, "initial": initial, "desc": "jaxfp"}
         self._bar: Any = None
         # Several threads may run the same compiled code, and one may close the bar under another.
         self._lock = threading.RLock()
@@ -23,9 +24,7 @@ class Meter:
             if self._bar is None:
                 from tqdm.auto import tqdm
 
-                self._bar = tqdm(
-                    total=self._total, unit=self._unit, initial=self._initial, desc="jaxfp"
-                )
+                self._bar = tqdm(**self._style)
             if residual is not None:
                 self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
             self._bar.update(count - self._bar.n)

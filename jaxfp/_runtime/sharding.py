@@ -5,21 +5,22 @@ library computes with those axes made automatic, and restores them around the us
 """
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+
+from .._types import Function, PyTree
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Placed:
     """A result of `automatically` that is not to be replicated."""
 
     array: Any
-    spec: PartitionSpec
+    spec: Any
 
 
 def mesh_of(leaves: Iterable[Any]) -> AbstractMesh:
@@ -49,31 +50,25 @@ def retyped(leaf: Any, mesh: AbstractMesh, spec: PartitionSpec | None = None) ->
     """An array as one on `mesh`, split as `spec` says along the axes that are explicit there."""
     if not isinstance(leaf, jax.Array):
         return leaf
-    entries = (_among(entry, mesh.explicit_axes) for entry in spec or ())
+    names = ([n for n in axis_names(entry) if n in mesh.explicit_axes] for entry in spec or ())
     with on_mesh(mesh):
-        return jax.sharding.reshard(leaf, PartitionSpec(*entries))
+        return jax.sharding.reshard(leaf, PartitionSpec(*(tuple(kept) or None for kept in names)))
 
 
-def automatically(fn: Callable[..., PyTree], mesh: AbstractMesh, *inputs: PyTree) -> PyTree:
+def automatically(fn: Function, mesh: AbstractMesh, *inputs: PyTree) -> PyTree:
     """Call `fn` with no explicit axes. What it returns is replicated unless it is `Placed`."""
     if not is_explicit(mesh):
         return jax.tree.map(lambda v: v.array if isinstance(v, Placed) else v, fn(*inputs))
     inner = automatic(mesh)
     with on_mesh(inner):
         result = fn(*jax.tree.map(lambda leaf: retyped(leaf, inner), inputs))
-    return jax.tree.map(
-        lambda v: retyped(v.array, mesh, v.spec) if isinstance(v, Placed) else retyped(v, mesh),
-        result,
-    )
+    placed = jax.tree.map(lambda v: v if isinstance(v, Placed) else Placed(v, None), result)
+    return jax.tree.map(lambda v: retyped(v.array, mesh, v.spec), placed)
 
 
 def axis_names(entry: Any) -> tuple[str, ...]:
     """The mesh axes in one entry of a `PartitionSpec`."""
     return () if entry is None else entry if isinstance(entry, tuple) else (entry,)
-
-
-def _among(entry: Any, axes: tuple[str, ...]) -> tuple[str, ...] | None:
-    return tuple(name for name in axis_names(entry) if name in axes) or None
 
 
 def explicit_sharding(leaf: Any) -> NamedSharding | None:

@@ -6,21 +6,21 @@ by what it traced to. jaxfp's own code reads nothing but its arguments, and is t
 
 import collections
 import contextlib
-import dataclasses
-import functools
 import inspect
 import math
 import threading
 import weakref
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from .._floats import as_array
+from .._types import Function, PyTree
 from .program import Program, as_program
 from .sharding import automatically, mesh_of, retyped
 
@@ -37,24 +37,22 @@ _LOCK = threading.RLock()
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class _Split:
     """A PyTree, as the arrays that JAX is to trace and all the rest."""
 
     arrays: list[Any]
-    treedef: Any = dataclasses.field(metadata={"static": True})
+    treedef: Any = jax.tree.static()
     # The other leaves, with `None` in the places of the arrays.
-    fixed: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    fixed: tuple[Any, ...] = jax.tree.static()
 
     @classmethod
     def of(cls, tree: PyTree, kinds: Any = _NUMBERS, count: float = math.inf) -> "_Split":
         """Among the first `count` leaves, Python numbers of these `kinds` count as arrays."""
         leaves, treedef = jax.tree.flatten(tree)
         leaves = [as_array(v, "args") if hasattr(type(v), "to_numpy") else v for v in leaves]
-        fixed = tuple(
-            None if isinstance(leaf, _ARRAYS) or (index < count and type(leaf) in kinds) else leaf
-            for index, leaf in enumerate(leaves)
-        )
+        fixed = tuple(None if isinstance(v, _ARRAYS) else v for v in leaves)
+        fixed = tuple(None if i < count and type(v) in kinds else v for i, v in enumerate(fixed))
         return cls([v for v, f in zip(leaves, fixed, strict=True) if f is None], treedef, fixed)
 
     def joined(self, arrays: list[Any]) -> PyTree:
@@ -68,32 +66,28 @@ class _Split:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Staged:
     """A traced function as a PyTree, whose leaves are all the values that it depends on."""
 
     values: list[Any]
-    program: Program = dataclasses.field(metadata={"static": True})
-    output: Any = dataclasses.field(metadata={"static": True})
+    program: Program = jax.tree.static()
+    output: Any = jax.tree.static()
     # The mesh with explicit axes that `values` belong on, if any. Callers make those automatic.
-    mesh: Any = dataclasses.field(default=None, metadata={"static": True})
+    mesh: Any = jax.tree.static(default=None)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         """Its operations, as part of the caller's trace."""
         jaxpr, values = self.program.jaxpr, self.values
         if self.mesh is not None:
-            shardings = (variable.aval.sharding for variable in jaxpr.invars)
-            values = [
-                retyped(value, self.mesh if sharding.mesh.empty else sharding.mesh, sharding.spec)
-                for value, sharding in zip(values, shardings, strict=False)
-            ]
+            shardings = [variable.aval.sharding for variable in jaxpr.invars]
+            meshes = [self.mesh if sharding.mesh.empty else sharding.mesh for sharding in shardings]
+            values = list(map(retyped, values, meshes, [sharding.spec for sharding in shardings]))
         arrays = jax.core.eval_jaxpr(jaxpr, [], *values, *jax.tree.leaves(inputs))
         return self.output.unflatten(arrays).joined(arrays)
 
 
-def stage_function(
-    fn: Any, data: PyTree, settings: PyTree, *inputs: PyTree, tag: Hashable = None
-) -> Staged:
+def stage_function(fn: Any, data: Any, settings: Any, *inputs: Any, tag: Any = None) -> Staged:
     """`fn(data, settings, *inputs)`, traced now, as a function of `inputs`.
 
     Arrays are traced, and so are the Python numbers in `data`. If `fn` needs their values, as for a
@@ -102,12 +96,12 @@ def stage_function(
     return _tracing_most(lambda given: _stage(fn, given, inputs, tag), data, settings)
 
 
-def run_compiled(fn: Callable[..., Any], data: PyTree, settings: PyTree) -> Any:
+def run_compiled(fn: Function, data: PyTree, settings: PyTree) -> Any:
     """Call `fn(data, settings)` under `jit`. New numbers in `data` need no new compilation."""
     return _tracing_most(lambda given: _compiled(fn, given)(), data, settings)
 
 
-def compiled_for(fn: Any, settings: PyTree, *inputs: PyTree) -> Callable[..., PyTree]:
+def compiled_for(fn: Any, settings: PyTree, *inputs: PyTree) -> Function:
     """`fn(None, settings, *inputs)` under `jit`, as a function of inputs like these."""
     return _compiled(fn, _Split.of((None, settings), ()), inputs)
 
@@ -146,10 +140,10 @@ def _stage(fn: Any, given: _Split, inputs: Any, tag: Hashable = None) -> Staged:
     return Staged([*values, *given.arrays], program, jax.tree.structure(shapes))
 
 
-def _compiled(fn: Any, given: _Split, inputs: Any = ()) -> Callable[..., PyTree]:
+def _compiled(fn: Any, given: _Split, inputs: Any = ()) -> Function:
     """A computation of jaxfp's own, whose code is kept for the next call that is the same."""
     treedef = given.treedef
-    body: Any = functools.partial(_on_their_mesh, fn)
+    body: Any = partial(_on_their_mesh, fn)
     if not given.is_builtin:
         # jaxfp's own derivative and batching rules depend on the settings.
         staged = _stage(body, given, inputs, tag=treedef)
@@ -169,7 +163,7 @@ def _compiled(fn: Any, given: _Split, inputs: Any = ()) -> Callable[..., PyTree]
 
 def _on_arrays(fn: Any, given: _Split) -> Callable[..., _Split]:
     """`fn(*given, *inputs)` as a function of the arrays in `given`, with no hold on these ones."""
-    rest = dataclasses.replace(given, arrays=[])
+    rest = replace(given, arrays=[])
 
     def jaxfp(arrays: list[Any], *inputs: PyTree) -> _Split:
         return _Split.of(fn(*rest.joined(arrays), *inputs))

@@ -1,27 +1,26 @@
 """The nonparametric bootstrap (Efron and Tibshirani 1993, chapters 6, 13 and 14)."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 from scipy.special import ndtr, ndtri
 
 from .._analysis.summary import answers
-from .._arrays.labels import encode
-from .._checks import whole_number
-from .._floats import as_array
+from .._checks import choice, whole_number
+from .._floats import as_array, encode
 from .._report import Report
-from ..problems._support.data import choice, same_rows
+from .._types import Array, Function, PyTree
+from ..problems._support.data import same_rows
 from ..problems._support.matching import matched
 from .monte_carlo import monte_carlo, typed_key
 
+_QUANTILES = np.vectorize(np.quantile, signature="(n),()->()")
+
 
 def bootstrap(
-    fit: Callable[[PyTree], PyTree],
+    fit: Function,
     data: PyTree,
     key: Array,
     n: int,
@@ -32,6 +31,8 @@ def bootstrap(
     **options: Any,
 ) -> Report:
     """Standard errors and intervals from `n` fits to rows drawn with replacement.
+
+    See Efron and Tibshirani (1993).
 
     Args:
         fit: `fit(data)`, in JAX, gives a PyTree of estimates or a `Solution`.
@@ -50,7 +51,6 @@ def bootstrap(
         counted in `failures`, have NaN for their draws, and are left out of the rest.
 
     Example:
-        >>> import jax, jax.numpy as jnp, jaxfp
         >>> report = jaxfp.bootstrap(jnp.mean, jnp.arange(12.0), jax.random.key(0), 2000)
         >>> round(float(report.se), 1)
         1.0
@@ -75,9 +75,8 @@ def bootstrap(
 
     fits, ok = answers(monte_carlo(replicate, key, n + 1, **options))
     if not ok[0] or ok.sum() < 3:
-        raise ValueError(
-            f"fit failed on {'nearly every resample' if ok[0] else 'the data themselves'}."
-        )
+        where = "nearly every resample" if ok[0] else "the data themselves"
+        raise ValueError(f"fit failed on {where}.")
     skews = _accelerations(refit, codes, n) if method == "bca" else jax.tree.map(np.ndim, fits)
 
     def measure(values: np.ndarray, skew: Any) -> tuple[Any, ...]:
@@ -87,9 +86,7 @@ def bootstrap(
             below = ((draws < estimate).mean(0) + (draws <= estimate).mean(0)) / 2
             bias = ndtri(np.clip(below, 0.5 / len(draws), 1 - 0.5 / len(draws)))
             z = bias + (bias + z) / (1 - skew * (bias + z))
-        quantiles = np.vectorize(np.quantile, signature="(n),()->()")(
-            np.moveaxis(draws, 0, -1), ndtr(z)
-        )
+        quantiles = _QUANTILES(np.moveaxis(draws, 0, -1), ndtr(z))
         return estimate, draws.std(0, ddof=1), *quantiles, np.where(ok, values.T, np.nan).T[1:]
 
     columns = zip(*map(measure, *map(jax.tree.leaves, (fits, skews))), strict=True)
@@ -98,11 +95,13 @@ def bootstrap(
     return Report(f"Bootstrap ({method}, {level:.0%})", **fields, failures=np.sum(~ok))
 
 
-def _on_rows(fit: Callable[[PyTree], PyTree], data: PyTree, cluster: Any) -> tuple[Any, np.ndarray]:
+def _on_rows(fit: Function, data: PyTree, cluster: Any) -> tuple[Any, np.ndarray]:
     """`fit` as a function of the rows to use, and each row's cluster."""
-    pairs, treedef = jax.tree.flatten_with_path(
-        data, lambda v: isinstance(v, list) and all(map(np.isscalar, v))
-    )
+
+    def is_column(node: Any) -> bool:
+        return isinstance(node, list) and all(map(np.isscalar, node))
+
+    pairs, treedef = jax.tree.flatten_with_path(data, is_column)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in pairs}
     *leaves, cluster = matched(**named, cluster=cluster)
     given = zip(named, leaves, strict=True)

@@ -1,9 +1,15 @@
-"""Monte Carlo checkpoints on disk. The format is described in docs/monte-carlo.md."""
+"""Monte Carlo checkpoints on disk. The format is described in docs/monte-carlo.md.
 
+A batch is an npz archive, sealed by a digest in its comment.
+"""
+
+import hashlib
+import io
 import json
 import os
 import re
 import uuid
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +18,6 @@ import filelock
 import jax.numpy as jnp
 import numpy as np
 
-from . import batch_file
 from .experiment import Experiment, Leaf
 from .runner import Range
 
@@ -32,7 +37,7 @@ class Checkpoint:
     """A folder of batches, which belongs to one experiment from its first batch on."""
 
     def __init__(self, folder: str | os.PathLike[str], experiment: Experiment) -> None:
-        self.folder, self._experiment = Path(folder), experiment
+        self.folder, self._fingerprint = Path(folder), experiment.fingerprint
         self._key, self._leaves = experiment.words.tolist(), experiment.leaves
         self.manifest: dict[str, Any] = {}
 
@@ -45,19 +50,12 @@ class Checkpoint:
             raise self.foreign(f"it has other files and no {MANIFEST}")
         if self._spans():
             return
-        own = {
-            "format": FORMAT,
-            "version": VERSION,
-            "key": self._key,
-            "leaves": list(map(_entry, self._leaves)),
-            "fingerprint": self._experiment.fingerprint,
-        }
+        own: dict[str, Any] = {"format": FORMAT, "version": VERSION, "key": self._key}
+        own |= {"leaves": list(map(_entry, self._leaves)), "fingerprint": self._fingerprint}
         with self._lock():
             if not self._spans() and not own.items() <= self._read_manifest().items():
-                text = json.dumps(
-                    own | {"id": uuid.uuid4().hex, "batch_size": batch_size}, indent=1
-                )
-                self._draft(text.encode()).replace(self.folder / MANIFEST)
+                own |= {"id": uuid.uuid4().hex, "batch_size": batch_size}
+                self._draft(json.dumps(own, indent=1).encode()).replace(self.folder / MANIFEST)
 
     def open(self) -> None:
         """Read the manifest, and raise if it describes another experiment."""
@@ -69,9 +67,8 @@ class Checkpoint:
         # A `Solution` or a `Report` may have gained fields since.
         listed = self.manifest["leaves"]
         known = [leaf for leaf in self._leaves if _entry(leaf) in listed or leaf.home is None]
-        if list(map(_entry, known)) != listed or {v.home for v in self._leaves} != {
-            v.home for v in known
-        }:
+        lacks_a_home = {v.home for v in self._leaves} != {v.home for v in known}
+        if list(map(_entry, known)) != listed or lacks_a_home:
             raise self.foreign("its results have other shapes or types")
 
     def batches(self, n: int) -> Iterator[StoredBatch]:
@@ -86,7 +83,8 @@ class Checkpoint:
 
     def save(self, batch: StoredBatch) -> None:
         arrays = dict(zip(self._members(), batch.arrays, strict=True))
-        draft = self._draft(batch_file.encode(arrays, self._label(batch.span), batch.fingerprint))
+        data = to_bytes(arrays, self._label(batch.span), batch.fingerprint)
+        draft = self._draft(data)
         try:
             with self._lock():
                 if self._read_manifest() != self.manifest:
@@ -96,10 +94,8 @@ class Checkpoint:
             draft.unlink(missing_ok=True)
 
     def foreign(self, reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint: {self.folder} is from another experiment, and is left "
-            f"untouched: {reason}."
-        )
+        fate = "is from another experiment, and is left untouched"
+        return ValueError(f"checkpoint: {self.folder} {fate}: {reason}.")
 
     def _spans(self) -> list[Range]:
         matches = map(_BATCH.fullmatch, os.listdir(self.folder))
@@ -108,8 +104,8 @@ class Checkpoint:
     def _load(self, span: Range) -> StoredBatch | None:
         """A batch, or `None` if its file is damaged."""
         data = (self.folder / _name(span)).read_bytes()
-        is_whole = batch_file.is_sealed(data) or self.manifest["version"] == 1
-        if not is_whole or (decoded := batch_file.decode(data, self._label(span))) is None:
+        is_whole = is_sealed(data) or self.manifest["version"] == 1
+        if not is_whole or (decoded := from_bytes(data, self._label(span))) is None:
             return None
         arrays = []
         for name, leaf in zip(self._members(), self._leaves, strict=True):
@@ -168,10 +164,46 @@ def _entry(leaf: Leaf) -> dict[str, Any]:
 
 def _unknown(leaf: Leaf) -> float:
     """What stands for a field that did not exist when a batch was stored."""
-    return (
-        0
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact)
-        else np.inf
-        if leaf.field == "error"
-        else np.nan
-    )
+    blank = np.inf if leaf.field == "error" else np.nan
+    return blank if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+
+
+_MARK = b"jaxfp sha256 "
+_DIGITS = 64
+
+
+def to_bytes(arrays: dict[str, np.ndarray], label: str, fingerprint: str) -> bytes:
+    """The file. Its digest also covers `label`, so that it is whole in one place only."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.comment = f"{fingerprint}\n".encode() + _MARK + bytes(_DIGITS)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    body = buffer.getbuffer()[:-_DIGITS]
+    return b"".join([body, _digest(body, label)])
+
+
+def is_sealed(data: bytes) -> bool:
+    """Whether the file claims a digest. Those of format 1 have none."""
+    return data[-_DIGITS - len(_MARK) : -_DIGITS] == _MARK
+
+
+def from_bytes(data: bytes, label: str) -> tuple[dict[str, np.ndarray], str] | None:
+    """The arrays by name and the fingerprint, if any; or `None` if the file is damaged."""
+    if is_sealed(data) and data[-_DIGITS:] != _digest(memoryview(data)[:-_DIGITS], label):
+        return None
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            # A member's CRC is checked only at its end, where a damaged header could stop short.
+            members = {n.removesuffix(".npy"): archive.read(n) for n in archive.namelist()}
+            arrays = {name: np.load(io.BytesIO(member)) for name, member in members.items()}
+            return arrays, archive.comment.rpartition(b"\n")[0].decode()
+    except Exception:  # No disk is involved, and damage raises errors of a dozen kinds.
+        return None
+
+
+def _digest(body: memoryview, label: str) -> bytes:
+    digest = hashlib.sha256(label.encode())
+    digest.update(body)
+    return digest.hexdigest().encode()

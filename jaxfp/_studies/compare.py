@@ -1,27 +1,24 @@
 """Several solvers side by side on the user's own map."""
 
-import dataclasses
 import time
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
 from .._api.entry import fixed_point
-from .._names import publish
 from .._report import table
-from .._solution import ConvergenceWarning, Solution
+from .._solution import Solution
+from .._types import Args, Array, Function, PyTree
 from ..problems._base import Problem
 from ..solvers import ACX, SQUAREM, Anderson, Auto, L1Step, LQStep, Plain
 from .starts import agree, element, over_starts, signatures, solving, stacked_starts
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False)
 class Comparison:
     """The result of `compare`, by solver name. It prints as a table.
 
@@ -31,7 +28,14 @@ class Comparison:
         compile_seconds: How much longer the first run took.
         agreement: The share of starts from which it converged to the reference answer: that of
             the first solver in the table that converged from there.
+
+    Example:
+        >>> result = jaxfp.compare(jnp.cos, 1.0, solvers={"ACX": jaxfp.ACX()}, show=False)
+        >>> print(f"{result.agreement['ACX']:.0%}")
+        100%
     """
+
+    __module__ = "jaxfp"
 
     solutions: dict[str, Solution]
     seconds: dict[str, float]
@@ -43,28 +47,21 @@ class Comparison:
         for name, sol in self.solutions.items():
             counts = [f"{np.mean(sol.n_maps):.1f}", f"{np.mean(sol.n_objectives):.1f}"]
             times = [f"{1e3 * self.seconds[name]:.2f}", f"{self.compile_seconds[name]:.2f}"]
-            rows.append(
-                [
-                    name,
-                    *counts,
-                    *times,
-                    f"{np.mean(sol.converged):.1%}",
-                    f"{self.agreement[name]:.1%}",
-                ]
-            )
+            shares = [f"{np.mean(sol.converged):.1%}", f"{self.agreement[name]:.1%}"]
+            rows.append([name, *counts, *times, *shares])
         return table(rows)
 
 
 def compare(
     fn_or_problem: Any,
     x0: PyTree = None,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     starts: PyTree = None,
     key: Array | None = None,
     solvers: Sequence[Any] | Mapping[str, Any] | None = None,
-    using: Callable[..., Solution] = fixed_point,
-    identified: Callable[[PyTree], PyTree] | None = None,
+    using: Function = fixed_point,
+    identified: Function | None = None,
     same_within: float | None = None,
     show: bool = True,
     **options: Any,
@@ -84,24 +81,19 @@ def compare(
         same_within: The relative difference below which two answers agree.
         show: Print the table.
         **options: Passed on to each solve.
+
+    Example:
+        >>> result = jaxfp.compare(jnp.cos, 1.0, solvers={"ACX": jaxfp.ACX()}, show=False)
+        >>> print(result.solutions["ACX"].converged)
+        True
     """
     is_problem, compiled = isinstance(fn_or_problem, Problem), options.get("jit", True)
-    if (x0 is not None and starts is not None) or (
-        x0 is None and starts is None and not is_problem
-    ):
+    if (x0 is None) == (starts is None) and not (x0 is None and is_problem):
         raise ValueError("Give either x0, for one start, or starts, for many.")
     if solvers is None:
-        has_objective = (
-            fn_or_problem._has("objective") if is_problem else options.get("objective") is not None
-        )
-        solvers = [
-            Plain(),
-            Auto(),
-            Anderson(),
-            ACX(),
-            SQUAREM(),
-            *[L1Step(), LQStep()] * has_objective,
-        ]
+        solvers = [Plain(), Auto(), Anderson(), ACX(), SQUAREM()]
+        if fn_or_problem._has("objective") if is_problem else options.get("objective") is not None:
+            solvers += [L1Step(), LQStep()]
     start = x0 if starts is None else stacked_starts(fn_or_problem, starts, key)
 
     solutions, seconds, compile_seconds = {}, {}, {}
@@ -114,14 +106,13 @@ def compare(
         compile_seconds[name] = max(cold - seconds[name], 0)
 
     batches = [sol if starts is not None else element(sol, None) for sol in solutions.values()]
-    by_objective = identified is None and is_problem and batches[0].objective is not None
-    rows = np.stack([signatures(batch, identified, by_objective) for batch in batches])
+    found = [signatures(fn_or_problem, batch, identified) for batch in batches]
+    rows, by_objective = np.stack([own for own, _ in found]), found[0][1]
     converged = np.stack([batch.converged for batch in batches])
     reference = rows[converged.argmax(0), np.arange(rows.shape[1])]
     shares = (converged & agree(rows, reference, same_within, by_objective)).mean(1)
-    comparison = Comparison(
-        solutions, seconds, compile_seconds, dict(zip(solutions, shares.tolist(), strict=True))
-    )
+    agreement = dict(zip(solutions, shares.tolist(), strict=True))
+    comparison = Comparison(solutions, seconds, compile_seconds, agreement)
     if show:
         print(comparison)
     return comparison
@@ -140,11 +131,6 @@ def _named(solvers: Sequence[Any] | Mapping[str, Any]) -> Mapping[str, Any]:
     return named
 
 
-def _timed(run: Callable[[PyTree], Solution], start: PyTree) -> tuple[Solution, float]:
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        began = time.perf_counter()
-        solution = jax.block_until_ready(run(start))
-        return solution, time.perf_counter() - began
-
-
-publish("jaxfp", [Comparison])
+def _timed(run: Function, start: PyTree) -> tuple[Solution, float]:
+    began = time.perf_counter()
+    return jax.block_until_ready(run(start)), time.perf_counter() - began

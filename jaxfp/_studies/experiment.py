@@ -1,20 +1,18 @@
 """What one replication returns, and what its program shows about how it must be run."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import NamedSharding
-from jaxtyping import PyTree
 
 from .._report import Report
 from .._runtime.closure import equations, pruned
 from .._runtime.staging import stage_function
 from .._solution import Solution
+from .._types import Array, Function, PyTree
 from .fingerprint import fingerprint
 
 _LAPACK = """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
@@ -34,7 +32,7 @@ class Leaf(NamedTuple):
 class Experiment:
     """`replicate(key, **cell)` as a function of the key's words and the replication's number."""
 
-    def __init__(self, replicate: Callable[..., PyTree], key: Array, cell: dict[str, Any]) -> None:
+    def __init__(self, replicate: Function, key: Array, cell: dict[str, Any]) -> None:
         # As plain numbers the key is tied to no device and no mesh.
         self.words, impl = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
 
@@ -92,7 +90,5 @@ def _describe(result: PyTree) -> list[Leaf]:
             home, field = (name(path), inner[0].name) if inner else (None, None)
             leaves.append(Leaf(name(path + inner), array.shape, array.dtype, home, field))
     if not leaves or any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
-        raise TypeError(
-            "replicate must return a PyTree of numeric arrays. For a key, use jax.random.key_data."
-        )
+        raise TypeError("replicate must return numeric arrays. For a key, use jax.random.key_data.")
     return leaves

@@ -20,16 +20,14 @@ def _outputs(jaxpr: Any, inputs: list[str]) -> str:
     """A value's digest comes from its operands', so names, order and unused work do not count."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: list[Any]) -> list[str]:
+    def digests(atoms: list[Any]) -> list[str]:
         return [_of(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
-        params = [
-            (key, _of(value)) for key, value in sorted(equation.params.items()) if key != "name"
-        ]
-        digest = _digest(equation.primitive.name, params, read(equation.invars))
+        params = [(key, _of(v)) for key, v in sorted(equation.params.items()) if key != "name"]
+        digest = _digest(equation.primitive.name, params, digests(equation.invars))
         known.update((out, f"{digest}.{index}") for index, out in enumerate(equation.outvars))
-    return _digest(read(jaxpr.outvars))
+    return _digest(digests(jaxpr.outvars))
 
 
 def _of(value: Any) -> str:
@@ -46,9 +44,8 @@ def _of(value: Any) -> str:
         return _digest(array.shape, array.dtype.name, hashlib.sha256(array.tobytes()).digest())
     if callable(value) and not isinstance(value, type):
         return ""  # a Python function, which shows in the program only by what it traced to
-    return re.sub(
-        "at 0x[0-9a-f]+", "", repr(sorted(value) if isinstance(value, frozenset) else value)
-    )
+    text = repr(sorted(value) if isinstance(value, frozenset) else value)
+    return re.sub("at 0x[0-9a-f]+", "", text)
 
 
 def _digest(*parts: Any) -> str:

@@ -6,20 +6,20 @@ import itertools
 import math
 import os
 import urllib.parse
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import PyTree
 
 from .._checks import require_memory, whole_number
 from .._report import Grid
 from .._runtime.progress import Meter
+from .._types import Array, Function, PyTree
 from . import hosts
 from .checkpoint import DELIBERATELY, MANIFEST, Checkpoint, StoredBatch
 from .experiment import Experiment
@@ -31,7 +31,7 @@ RECOMPUTED = 256
 
 
 def monte_carlo(
-    replicate: Callable[..., PyTree],
+    replicate: Function,
     key: Array,
     n: int,
     *,
@@ -66,7 +66,6 @@ def monte_carlo(
         of those by cell: `results[50, 0.5]`.
 
     Example:
-        >>> import jax, jaxfp
         >>> def replicate(key):
         ...     t = jax.random.uniform(key, maxval=0.9)
         ...     return jaxfp.fixed_point(lambda x: t * x + 1, 0.0).converged
@@ -79,25 +78,15 @@ def monte_carlo(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
     studies, axes = {}, _axes(grid)
+    cells = math.prod(map(len, axes.values()))
     if grid is not None and checkpoint is not None and Path(checkpoint, MANIFEST).exists():
         raise ValueError(f"checkpoint: {checkpoint} is from another experiment, with no grid.")
     for values in itertools.product(*axes.values()):
         cell = dict(zip(axes, values, strict=True))
         with hosts.together():
-            study = _Study(
-                replicate, key, cell, n, batch_size, mesh, math.prod(map(len, axes.values()))
-            )
-        hosts.require_equal(
-            (
-                study.experiment.words,
-                study.experiment.leaves,
-                n,
-                batch_size,
-                not checkpoint,
-                verify,
-            ),
-            "Every host must call monte_carlo with the same replicate, key, n and options.",
-        )
+            study = _Study(partial(Experiment, replicate, key, cell), n, batch_size, mesh, cells)
+        call = study.experiment.words, study.experiment.leaves, n, batch_size, verify
+        hosts.require_equal((call, not checkpoint), "Every host must make the same call.")
         if checkpoint is not None:
             study.resume(Path(checkpoint, _folder(cell, axes)), verify)
         studies[values[0] if len(values) == 1 else values] = study
@@ -115,33 +104,22 @@ def monte_carlo(
 class _Study:
     """One cell: its experiment, its stacked results, and which replications those still lack."""
 
-    def __init__(
-        self,
-        replicate: Callable[..., PyTree],
-        key: Array,
-        cell: dict[str, Any],
-        n: int,
-        batch_size: int | None,
-        mesh: Mesh | None,
-        cells: int,
-    ) -> None:
+    def __init__(self, trace: Function, n: int, batch_size: Any, mesh: Any, cells: int) -> None:
         # The mesh of `jax.set_mesh` is left to a replication that uses it. Otherwise it is unset,
         # since each replication then runs on one device.
         ambient, self.scope = jax.sharding.get_mesh(), None
+        on_one_cpu = jax.process_count() == 1 and jax.default_backend() == "cpu"
         if mesh is None and not ambient.empty:
-            self.experiment = Experiment(replicate, key, cell)
+            self.experiment: Experiment = trace()
             self.scope, mesh = (ambient, None) if self.experiment.is_sharded else (None, ambient)
-        elif mesh is None and (
-            jax.process_count() > 1 or (jax.default_backend() != "cpu" and jax.device_count() > 1)
-        ):
+        elif mesh is None and jax.device_count() > 1 and not on_one_cpu:
             mesh = Mesh(np.array(jax.devices()), ("replications",))
         if self.scope is None:
             with jax.set_mesh(None):
-                self.experiment = Experiment(replicate, key, cell)
+                self.experiment = trace()
         leaves, self.n, self.batch_size, self.mesh = self.experiment.leaves, n, batch_size, mesh
-        require_memory(
-            n, cells * sum(1 + math.prod(v.shape) * v.dtype.itemsize for v in leaves), "n"
-        )
+        each = sum(1 + math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+        require_memory(n, cells * each, "n")
         self.arrays = [np.empty((n, *leaf.shape), leaf.dtype) for leaf in leaves]
         self.missing = np.ones(n, bool)
         self.store: Checkpoint | None = None
@@ -164,11 +142,8 @@ class _Study:
                 if verify and is_needed and (is_opaque or batch.fingerprint != own):
                     unproven.append(batch)
                 self._place(batch)
-        hosts.require_equal(
-            (store.manifest, self._gaps(), [batch.span for batch in unproven]),
-            f"checkpoint must be a folder that all hosts share, but they see different contents in "
-            f"{folder}. Put it on shared storage.",
-        )
+        seen = store.manifest, self._gaps(), [batch.span for batch in unproven]
+        hosts.require_equal(seen, f"checkpoint must be a folder that all hosts share: {folder}.")
         if unproven and (path := self._differing(unproven, store.manifest)) is not None:
             raise store.foreign(f"the stored results{path} differ when recomputed. {DELIBERATELY}")
 
@@ -192,16 +167,11 @@ class _Study:
         experiment, n, size = copy.copy(self.experiment), self.n, self.batch_size
         if experiment.uses_rbg and manifest["version"] == 1 and not batches[0].fingerprint:
             # The release that wrote format 1 drew a whole batch from its first rbg key.
-            experiment.uses_rbg, n, size, batches = (
-                False,
-                2**32,
-                manifest["batch_size"],
-                batches[:1],
-            )
+            experiment.uses_rbg, n, size = False, 2**32, manifest["batch_size"]
+            batches = batches[:1]
         with jax.set_mesh(self.scope):
             runner = Runner(experiment, n, size, self.mesh)
-            spans = _cut([batch.span for batch in batches], runner.size)
-            fresh = _joined(runner.map(spans))
+            fresh = _joined(runner.map(_cut([batch.span for batch in batches], runner.size)))
         return differing(experiment, _joined(batch.arrays for batch in batches), fresh)
 
     def _place(self, batch: StoredBatch) -> None:
@@ -227,11 +197,8 @@ def _axes(grid: Mapping[str, Any] | None) -> dict[str, list[Any]]:
 
 def _folder(cell: dict[str, Any], axes: dict[str, list[Any]]) -> str:
     """A cell's folder in the checkpoint. An object, such as a solver, goes by its place."""
-    names = (
-        f"{name}={value if np.isscalar(value) else f'item{axes[name].index(value)}'!s}"
-        for name, value in sorted(cell.items())
-    )
-    return urllib.parse.quote(",".join(names), "=,")
+    labels = {k: v if np.isscalar(v) else f"item{axes[k].index(v)}" for k, v in cell.items()}
+    return urllib.parse.quote(",".join(f"{k}={labels[k]!s}" for k in sorted(cell)), "=,")
 
 
 def _cut(spans: list[Range], size: int) -> list[Range]:
@@ -244,15 +211,10 @@ def _joined(batches: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
 
 def typed_key(key: Any) -> Array:
     if isinstance(key, jax.core.Tracer):
-        raise TypeError(
-            "monte_carlo runs its own loop of compiled batches: call it outside jit and vmap."
-        )
+        raise TypeError("monte_carlo runs its own compiled batches: call it outside jit and vmap.")
     if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
-    if (
-        not isinstance(key, jax.Array)
-        or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        or key.ndim
-    ):
+    is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not is_key or key.ndim:
         raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
     return key

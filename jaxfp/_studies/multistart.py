@@ -1,31 +1,27 @@
 """The best of many starts, and a grid to draw them from."""
 
-import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
 from .._api.entry import fixed_point
 from .._arrays.tree import leaf_names
 from .._checks import as_args, whole_number
-from .._names import publish
 from .._report import table
 from .._runtime.staging import run_compiled
 from .._solution import ConvergenceWarning, Solution
-from ..problems._base import Problem
+from .._types import Args, Array, Function, PyTree
 from .starts import agree, element, over_starts, signatures, solving, stacked_starts
 
 MAX_GRID = 10**8
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False)
 class Multistart:
     """The result of `multistart`. It prints the distinct optima.
 
@@ -36,7 +32,14 @@ class Multistart:
         counts: How many starts reached each.
         labels: For each start, the index of its optimum, or −1 if it did not converge.
         solutions: Every solve.
+
+    Example:
+        >>> found = jaxfp.multistart(lambda x: jnp.tanh(2 * x), jnp.array([-1.0, 0.5, 1.0]))
+        >>> print(f"{found.best.x:.2f}")
+        0.96
     """
+
+    __module__ = "jaxfp"
 
     best: Solution
     optima: Solution
@@ -46,26 +49,22 @@ class Multistart:
 
     def __repr__(self) -> str:
         values = self.optima.objective
-        rows = [
-            [str(i), str(count), "" if values is None else f"{values[i]:.10g}"]
-            for i, count in enumerate(self.counts[:20])
-        ]
+        texts = ("" if values is None else f"{values[i]:.10g}" for i in range(len(self.counts)))
+        rows = [[str(i), str(count), next(texts)] for i, count in enumerate(self.counts[:20])]
         header = ["optimum", "starts", "" if values is None else "objective"]
         share = f"{self.counts.sum()} of {len(self.labels)} starts"
-        title = f"Multistart: {share} converged, to {len(self.counts)} distinct"
-        return (
-            f"{title} {'optimum' if len(self.counts) == 1 else 'optima'}\n{table([header, *rows])}"
-        )
+        found = f"{len(self.counts)} distinct {'optimum' if len(self.counts) == 1 else 'optima'}"
+        return f"Multistart: {share} converged, to {found}\n{table([header, *rows])}"
 
 
 def multistart(
     fn_or_problem: Any,
     starts: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     key: Array | None = None,
-    using: Callable[..., Solution] = fixed_point,
-    identified: Callable[[PyTree], PyTree] | None = None,
+    using: Function = fixed_point,
+    identified: Function | None = None,
     same_within: float | None = None,
     **options: Any,
 ) -> Multistart:
@@ -82,19 +81,15 @@ def multistart(
             function, and the objective for a problem, whose labels or scales may be arbitrary.
         same_within: The relative difference below which two answers are one.
         **options: Passed on to each solve.
+
+    Example:
+        >>> found = jaxfp.multistart(lambda x: jnp.tanh(2 * x), jnp.array([-1.0, 0.5, 1.0]))
+        >>> print(found.counts)
+        [2 1]
     """
-    run = solving(fn_or_problem, args, using, options)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solutions = over_starts(run, options.get("jit", True))(
-            stacked_starts(fn_or_problem, starts, key)
-        )
-    solutions = jax.device_get(solutions)
-    by_objective = (
-        identified is None
-        and isinstance(fn_or_problem, Problem)
-        and solutions.objective is not None
-    )
-    rows = signatures(solutions, identified, by_objective)
+    run = over_starts(solving(fn_or_problem, args, using, options), options.get("jit", True))
+    solutions = jax.device_get(run(stacked_starts(fn_or_problem, starts, key)))
+    rows, by_objective = signatures(fn_or_problem, solutions, identified)
 
     merit = solutions.residual if solutions.objective is None else solutions.objective
     left = np.argsort(merit, kind="stable")
@@ -107,25 +102,16 @@ def multistart(
     if solutions.objective is None:
         groups.sort(key=len, reverse=True)
 
-    labels = np.full(len(rows), -1)
+    labels, (leaders, counts) = np.full(len(rows), -1), np.zeros((2, len(groups)), int)
     for label, group in enumerate(groups):
-        labels[group] = label
-    leaders = np.array([group[0] for group in groups], int)
+        labels[group], leaders[label], counts[label] = label, group[0], len(group)
     if not groups:
         warnings.warn(f"No start converged. {solutions.message}", ConvergenceWarning, stacklevel=2)
     best = element(solutions, leaders[0] if groups else np.argmin(solutions.residual))
-    return Multistart(
-        best,
-        element(solutions, leaders),
-        np.array([len(g) for g in groups], int),
-        labels,
-        solutions,
-    )
+    return Multistart(best, element(solutions, leaders), counts, labels, solutions)
 
 
-def grid_search(
-    objective: Callable[..., Any], axes: PyTree, args: tuple[Any, ...] = (), *, keep: int = 10
-) -> PyTree:
+def grid_search(objective: Function, axes: PyTree, args: Args = (), *, keep: int = 10) -> PyTree:
     """The `keep` best points of a grid, best first, stacked as `multistart` takes them.
 
     Args:
@@ -136,14 +122,11 @@ def grid_search(
         keep: How many points to return, at most.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> jaxfp.grid_search(lambda x: (x - 2.2) ** 2, jnp.arange(5), keep=2).tolist()
         [2.0, 3.0]
     """
     args, keep = as_args(args), whole_number(keep, "keep", 1, math.inf)
-    axes = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float), axes, is_leaf=lambda node: isinstance(node, list)
-    )
+    axes = jax.tree.map(lambda v: jnp.asarray(v, float), axes, is_leaf=lambda v: type(v) is list)
     for name, leaf in zip(leaf_names("axes", axes), jax.tree.leaves(axes), strict=True):
         if leaf.ndim == 0 or leaf.size == 0:
             raise ValueError(f"{name} needs a last axis with at least one value to try.")
@@ -158,12 +141,10 @@ def grid_search(
     return jax.vmap(_point, (None, 0))(axes, best)
 
 
-def _on_grid(args: tuple[Any, ...], settings: tuple[Callable[..., Any], PyTree]) -> Array:
+def _on_grid(args: Args, settings: tuple[Function, PyTree]) -> Array:
     objective, axes = settings
-    indices = jnp.arange(math.prod(_sizes(axes)))
-    return jax.lax.map(
-        lambda index: jnp.sum(objective(_point(axes, index), *args)), indices, batch_size=1024
-    )
+    rows = jnp.arange(math.prod(_sizes(axes)))
+    return jax.lax.map(lambda i: jnp.sum(objective(_point(axes, i), *args)), rows, batch_size=1024)
 
 
 def _sizes(axes: PyTree) -> list[int]:
@@ -180,6 +161,3 @@ def _point(axes: PyTree, index: Any) -> PyTree:
         return jnp.stack([row[next(digits)] for row in rows]).reshape(leaf.shape[:-1])
 
     return jax.tree.map(pick, axes)
-
-
-publish("jaxfp", [Multistart])

@@ -1,27 +1,41 @@
 """An optimiser's steps as a map for the one loop, whose caller moves the point."""
 
-import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._arrays.bounds import Box
 from .._arrays.tree import Space
-from .._arrays.vector import in_one_pass, max_abs
+from .._arrays.vector import dot, in_one_pass, max_abs, two_norm
 from .._loop.fixed_point import FixedPoint
-from .._loop.functions import TracedFunctions
+from .._loop.functions import Output, TracedFunctions
 from .._loop.loop import Carry, Loop
 from .._loop.minimum import NOISE, Minimum
-from .._loop.task import Output, Task
 from .._runtime.control import select, update_if
-from ..solvers._base import AbstractSolver
+from .._types import Array, Pair
+from ..solvers._base import AbstractSolver, Context
 from ..solvers._minimizers.descent import ON_TRIAL, SETTLED
-from ._noise import Point
 
 # How fast the curvature of a step is forgotten, and how fast it may raise α.
 FADING, GROWTH = 0.99, 10
+
+
+class Point(NamedTuple):
+    x: Array
+    gradient: Array
+
+    def is_above(self, other: "Point") -> Array:
+        """Whether the loss is higher here, by the trapezoid rule: exact for a quadratic."""
+        slope = self.gradient + other.gradient
+        rounding = 2 * jnp.finfo(self.x.dtype).eps * dot(jnp.abs(slope), jnp.abs(self.x))
+        return dot(slope, self.x - other.x) > rounding
+
+    def curvature(self, other: "Point") -> Array:
+        """How fast the gradient changes on the way to `other`; 0 if that is not known."""
+        slope = two_norm(self.gradient - other.gradient) / two_norm(self.x - other.x)
+        return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
 class Course(NamedTuple):
@@ -39,14 +53,14 @@ class Move(NamedTuple):
 
 
 class Method(eqx.Module):
-    """How steps make a map. If the caller projects them, the map is the projected one.
+    """A map of `period` steps of the inner optimiser, projected if the caller projects them.
 
     Its image is then known only at the next update, whose gradient an extrapolation leaves unused.
     """
 
-    kind: ClassVar[type[Loop]]
+    kind: ClassVar[type[Loop]] = FixedPoint
     # Whether the gradient tells all of the loss. An inner optimiser may add a weight decay.
-    knows_loss: ClassVar[bool]
+    knows_loss: ClassVar[bool] = False
 
     solver: AbstractSolver
     space: Space = eqx.field(static=True)
@@ -54,13 +68,13 @@ class Method(eqx.Module):
     # With momentum the residual, by which a solver judges its extrapolations, says too little.
     has_momentum: bool = eqx.field(default=False, static=True)
 
-    @abc.abstractmethod
     def _step(self, course: Course, point: Point, step: Array) -> Array:
         """The plain step from `point`, given that of the inner optimiser."""
+        return step
 
-    @abc.abstractmethod
-    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
+    def _output(self, course: Course, point: Point, image: Array) -> Pair:
         """What the loop is told of a map that ends at `image`, and whether to tell it at all."""
+        return image, jnp.bool_(True)
 
     def start(self, point: Point) -> Course:
         carry = self._loop(point.x).start(Output(point.x, None, None))
@@ -74,9 +88,8 @@ class Method(eqx.Module):
         """`start`, at a point from which `course` went astray."""
         return self.start(point)
 
-    def advance(
-        self, course: Course, point: Point, step: Array, projected: Array
-    ) -> tuple[Move, Course]:
+    def advance(self, course: Course, point: Point, step: Array, projected: Array) -> Any:
+        """The move from `point`, given the inner optimiser's step, and the course after it."""
         x, carry, pending = point.x, course.carry, course.pending
         plain, begins = x + self._step(course, point, step), (course.phase == 0) & ~pending
         failed = ~jnp.isfinite(max_abs(plain) + max_abs(point.gradient))
@@ -96,19 +109,17 @@ class Method(eqx.Module):
             return carry._replace(x=self._steadied(carry.x, origin, image))
 
         carry = update_if(feeds, feed, carry._replace(x=origin))
-        diverts = failed | (feeds & self._leaves(carry, origin, image))
+        leaves = carry.recovery.extrapolated | self.differ(carry.x, image, origin).any()
+        diverts = failed | (feeds & leaves)
 
         course = course._replace(carry=carry)
         plain = jnp.where(pending, x + self._step(course, point, step), plain)
         move = Move(jnp.where(diverts, carry.x, plain), ~diverts, ~failed & ~(pending & diverts))
         move, curvature = self._settled(move, course, point)
-        course = Course(
-            carry._replace(x=jnp.where(pending & ~diverts, x, carry.x)),
-            jnp.where(ends | diverts, 0, course.phase + 1),
-            ends & waits & ~diverts,
-            select(failed, course.last, point),
-            curvature,
-        )
+        carry = carry._replace(x=jnp.where(pending & ~diverts, x, carry.x))
+        phase = jnp.where(ends | diverts, 0, course.phase + 1)
+        last = select(failed, course.last, point)
+        course = Course(carry, phase, ends & waits & ~diverts, last, curvature)
         return move, self._adjust(course, diverts & ~failed)
 
     def _settled(self, move: Move, course: Course, point: Point) -> tuple[Move, Array]:
@@ -116,8 +127,10 @@ class Method(eqx.Module):
         return move, jnp.maximum(FADING * course.curvature, point.curvature(course.last))
 
     def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
-        """The loop's next point after a map from `origin`, with a derivative that can be used."""
-        return x
+        """An extrapolation fitted to rounding errors is harmless, but has no bounded derivative."""
+        step, magnitude = in_one_pass([image - origin, origin])
+        is_noise = (step < NOISE * self.space.eps * magnitude) & (self.kind is FixedPoint)
+        return jnp.where(is_noise, _moving_as(image, x), x)
 
     def _adjust(self, course: Course, extrapolates: Array) -> Course:
         """The course, where `extrapolates` tells that it is between two cycles."""
@@ -125,35 +138,12 @@ class Method(eqx.Module):
 
     def differ(self, a: Array, b: Array, origin: Array) -> Array:
         """Where two ends of a step from `origin` differ by more than rounding."""
-        eps = self.space.spread([float(jnp.finfo(dtype).eps) for dtype in self.space.dtypes])
-        return jnp.abs(a - b) > 2 * eps * (jnp.abs(a) + jnp.abs(origin))
-
-    def _leaves(self, carry: Carry, origin: Array, image: Array) -> Array:
-        """Whether the loop goes on from somewhere else than the image."""
-        return carry.recovery.extrapolated | self.differ(carry.x, image, origin).any()
+        return jnp.abs(a - b) > 2 * self.space.rounding_units * (jnp.abs(a) + jnp.abs(origin))
 
     def _loop(self, x: Array) -> Loop:
         """A loop that the caller drives, and that has no function to call."""
-        task = Task(TracedFunctions.none(self.space), Box(None, None, 1.0), self.space)
+        task = Context(TracedFunctions.none(self.space), Box(None, None, 1.0), self.space)
         return self.kind(task, self.solver, None, x, 2**31 - 1)
-
-
-class InnerSteps(Method):
-    """The map is `period` steps of the inner optimiser."""
-
-    kind, knows_loss = FixedPoint, False
-
-    def _step(self, course: Course, point: Point, step: Array) -> Array:
-        return step
-
-    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
-        return image, jnp.bool_(True)
-
-    def _steadied(self, x: Array, origin: Array, image: Array) -> Array:
-        """An extrapolation fitted to rounding errors is harmless, but has no bounded derivative."""
-        step, magnitude = in_one_pass([image - origin, origin])
-        is_noise = step < NOISE * self.space.eps * magnitude
-        return jnp.where(is_noise, _moving_as(image, x), x)
 
 
 class GradientSteps(Method):
@@ -189,7 +179,7 @@ class GradientSteps(Method):
         settled = move._replace(x=_moving_as(stable, move.x)), known
         return select(is_noise, settled, super()._settled(move, course, point))
 
-    def _output(self, course: Course, point: Point, image: Array) -> tuple[Array, Array]:
+    def _output(self, course: Course, point: Point, image: Array) -> Pair:
         """After a projection, the gradient that would have led straight to the image."""
         (origin, gradient), alpha = course.last, course.carry.state.alpha
         moved = self.differ(origin - alpha * gradient, image, origin)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array
 
 from .._arrays.vector import max_abs
+from .._types import Array
 
 FIRST_DISTANCE = 1e-6
 # The parameters lie this far from the raw iterate towards its average.
@@ -48,7 +48,5 @@ class Prodigy(NamedTuple):
 
     def shortened(self) -> "Prodigy":
         """The state after a step that led to no finite gradient."""
-        halved = {
-            name: getattr(self.inner, name) / 2 for name in ("estim_lr", "numerator_weighted")
-        }
+        halved = {k: getattr(self.inner, k) / 2 for k in ("estim_lr", "numerator_weighted")}
         return self._replace(lead=self.lead / 2, inner=self.inner._replace(**halved))

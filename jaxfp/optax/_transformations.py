@@ -1,26 +1,26 @@
 """`acx` and `accelerate`, and optax's conventions for updates and states."""
 
-import dataclasses
+import operator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
-from jaxtyping import PyTree
 
 from .._arrays.tree import Space
 from .._arrays.vector import max_abs
-from .._checks import instantiated, whole_number
+from .._checks import whole_number
 from .._runtime.closure import default_promotion
 from .._runtime.control import select, update_if
+from .._types import Array, PyTree
 from ..solvers._acx import ACX
 from ..solvers._auto import Auto
-from ..solvers._base import AbstractSolver, accelerates
+from ..solvers._base import AbstractSolver, check_accelerator
 from ..solvers._minimizers.descent import Descent
-from ._course import GradientSteps, InnerSteps, Move
-from ._noise import Point
+from ._course import GradientSteps, Method, Move, Point
 from ._pilot import Pilot
 from ._prodigy import Prodigy
 
@@ -43,11 +43,13 @@ def acx(orders: tuple[int, ...] = (3, 3, 2)) -> optax.GradientTransformationExtr
     sends it back to its best point with a shorter step. The loss does not fall at every update.
     While the gradient is noisy it takes averaged, adaptive steps instead, also with no rate to set.
 
+    See Lepage-Saucier (2021).
+
     Args:
         orders: The cycle of extrapolation orders.
 
     Example:
-        >>> import jax, jax.numpy as jnp, optax, jaxfp
+        >>> import optax
         >>> optimizer, x = jaxfp.optax.acx(), jnp.zeros(2)
         >>> state, update = optimizer.init(x), jax.jit(optimizer.update)
         >>> for _ in range(30):
@@ -99,10 +101,7 @@ def _acx_update(solver: Descent, updates: PyTree, state: State, params: PyTree) 
 
 
 def accelerate(
-    inner: optax.GradientTransformation,
-    solver: AbstractSolver | None = None,
-    *,
-    period: int | None = None,
+    inner: Any, solver: AbstractSolver | None = None, *, period: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerate any optimiser, by treating its steps as a fixed-point map of the parameters.
 
@@ -115,19 +114,25 @@ def accelerate(
         inner: A complete optimiser or chain, learning rate included.
         solver: A fixed-point solver that needs no objective; `Auto()` by default.
         period: How many inner steps make one map: by default 1, or 20 with floating state.
+
+    Example:
+        >>> import optax
+        >>> optimizer, x = jaxfp.optax.accelerate(optax.sgd(0.01)), jnp.zeros(1)
+        >>> state, update = optimizer.init(x), jax.jit(optimizer.update)
+        >>> for _ in range(30):
+        ...     updates, state = update(x - 1, state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(f"{x[0]:.3f}")
+        1.000
     """
-    solver = Auto() if solver is None else instantiated(solver, "solver")
-    if not accelerates(solver) or solver.needs_objective:
-        raise ValueError(
-            f"solver must be a fixed-point solver that needs no objective, not {solver!r}."
-        )
+    solver = Auto() if solver is None else check_accelerator(solver)
     if period is not None:
         period = whole_number(period, "period", 1)
     wrapped = optax.with_extra_args_support(inner)
 
-    def method(space: Space, inner_state: PyTree) -> InnerSteps:
+    def method(space: Space, inner_state: PyTree) -> Method:
         stateful = _has_momentum(inner_state)
-        return InnerSteps(solver, space, period or (STATEFUL_PERIOD if stateful else 1), stateful)
+        return Method(solver, space, period or (STATEFUL_PERIOD if stateful else 1), stateful)
 
     def init(params: PyTree) -> State:
         inner_state, (space, x) = wrapped.init(params), _start(params)
@@ -135,25 +140,21 @@ def accelerate(
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
         if params is None:
-            raise ValueError(
-                "jaxfp.optax.accelerate needs params: call update(grads, state, params)."
-            )
+            raise ValueError("accelerate needs params: call update(grads, state, params).")
         steps, inner_state = wrapped.update(updates, state.inner, params, **extra)
         if not jax.tree.leaves(updates):
             return steps, State(inner_state, state.acceleration)
         params, updates = jax.tree.map(jnp.asarray, (_like(updates, params), updates))
         chosen = method(Space.of(params), inner_state)
-        return _accelerate_update(chosen, updates, state, params, steps, inner_state)
+        return _accelerate_update(chosen, updates, state, params, (steps, inner_state))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 @eqx.filter_jit
 @default_promotion()
-def _accelerate_update(
-    method: InnerSteps, updates: PyTree, state: State, params: PyTree, steps: PyTree, inner: PyTree
-) -> tuple[PyTree, State]:
-    point = _point(method.space, params, updates)
+def _accelerate_update(method: Method, updates: Any, state: State, params: Any, taken: Any) -> Any:
+    point, (steps, inner) = _point(method.space, params, updates), taken
     pilot = _unpack(state, jax.eval_shape(lambda: Pilot.start(method, point.x, False)))
     step = _widened(method.space).flatten(steps)
     move, pilot = pilot.steer(method, point, step, _eps(Space.of(steps)))
@@ -183,11 +184,8 @@ def _pack(tree: PyTree) -> tuple[Array, ...]:
 def _unpack(state: State, like: PyTree) -> PyTree:
     leaves = jax.tree.leaves(like)
     if [leaf.shape for leaf in leaves] != [jnp.shape(leaf) for leaf in state.acceleration]:
-        raise ValueError(
-            "The state was made for other parameters, another solver or another release of jaxfp. "
-            "Make a new one, and keep the inner optimiser's: "
-            "optimizer.init(params)._replace(inner=state.inner)."
-        )
+        cause = "The state was made for other parameters, another solver or another release."
+        raise ValueError(f"{cause} Use optimizer.init(params)._replace(inner=state.inner).")
     arrays = map(jnp.astype, state.acceleration, [leaf.dtype for leaf in leaves])
     return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
@@ -206,7 +204,7 @@ def _moves(move: Move, point: Point, space: Space, like: PyTree) -> PyTree:
 def _widened(space: Space, least: Any = jnp.float32) -> Space:
     """The same layout with room for a step or a gradient that short parameters would round."""
     dtypes = tuple(jnp.promote_types(dtype, least) for dtype in space.dtypes)
-    return dataclasses.replace(space, dtypes=dtypes)
+    return replace(space, dtypes=dtypes)
 
 
 def _eps(space: Space) -> float:
@@ -215,9 +213,8 @@ def _eps(space: Space) -> float:
 
 def _like(updates: PyTree, params: PyTree) -> PyTree:
     """The leaves of `params` that have a gradient; a whole Equinox model has others."""
-    return jax.tree.map(
-        lambda u, p: None if u is None else p, updates, params, is_leaf=lambda u: u is None
-    )
+    is_none = partial(operator.is_, None)
+    return jax.tree.map(lambda u, p: u if u is None else p, updates, params, is_leaf=is_none)
 
 
 def _has_momentum(state: PyTree) -> bool:
@@ -226,12 +223,9 @@ def _has_momentum(state: PyTree) -> bool:
     def injects(node: Any) -> bool:
         return hasattr(node, "hyperparams") and hasattr(node, "inner_state")
 
-    return any(
-        _has_momentum(node.inner_state)
-        if injects(node)
-        else jnp.issubdtype(jnp.result_type(node), jnp.inexact)
-        for node in jax.tree.leaves(state, injects)
-    )
+    nodes = jax.tree.leaves(state, injects)
+    own = (jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in nodes if not injects(v))
+    return any(own) or any(_has_momentum(node.inner_state) for node in nodes if injects(node))
 
 
 def _with_counts(state: PyTree, updated: PyTree) -> PyTree:
@@ -240,9 +234,8 @@ def _with_counts(state: PyTree, updated: PyTree) -> PyTree:
     def choose(path: Any, old: Any, new: Any) -> Any:
         return new if path and getattr(path[-1], "name", None) == "count" else old
 
-    return jax.tree.map_with_path(
-        choose, state, updated, is_leaf=lambda node: isinstance(node, optax.ScaleByLBFGSState)
-    )
+    whole = optax.ScaleByLBFGSState
+    return jax.tree.map_with_path(choose, state, updated, is_leaf=lambda v: isinstance(v, whole))
 
 
 def _forget_cache(state: PyTree, moved: Array) -> PyTree:
@@ -250,10 +243,7 @@ def _forget_cache(state: PyTree, moved: Array) -> PyTree:
     kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
     def forget(node: Any) -> Any:
-        return (
-            node._replace(value=jnp.where(moved, jnp.inf, node.value))
-            if isinstance(node, kinds)
-            else node
-        )
+        is_cache = isinstance(node, kinds)
+        return node._replace(value=jnp.where(moved, jnp.inf, node.value)) if is_cache else node
 
     return jax.tree.map(forget, state, is_leaf=lambda node: isinstance(node, kinds))

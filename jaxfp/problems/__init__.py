@@ -1,6 +1,5 @@
 """Models that hold their data, for `jaxfp.solve`."""
 
-from .._names import publish
 from ._asymmetric_least_squares import AsymmetricLeastSquares
 from ._base import Problem
 from ._bradley_terry import BradleyTerry
@@ -21,24 +20,12 @@ from ._rosenbrock import Rosenbrock
 from ._tomography import Tomography
 
 __all__ = [
-    "MDS",
-    "AsymmetricLeastSquares",
-    "BradleyTerry",
-    "CointegratedVAR",
-    "FixedEffects",
-    "IntervalCensoredHazards",
-    "LeastAbsoluteDeviation",
-    "LinearRegression",
-    "Logistic",
-    "LowRank",
-    "MultivariateT",
-    "Parafac",
-    "PoissonMixture",
-    "PoissonRegression",
-    "PowerIteration",
-    "Problem",
-    "Rosenbrock",
-    "Tomography",
-]
+    "MDS", "AsymmetricLeastSquares", "BradleyTerry", "CointegratedVAR", "FixedEffects",
+    "IntervalCensoredHazards", "LeastAbsoluteDeviation", "LinearRegression", "Logistic", "LowRank",
+    "MultivariateT", "Parafac", "PoissonMixture", "PoissonRegression", "PowerIteration", "Problem",
+    "Rosenbrock", "Tomography",
+]  # fmt: skip
 
-publish(__name__, map(globals().get, __all__))
+# Pickles name a class by this module, which never moves.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,17 +1,17 @@
 """Efron's asymmetric least squares: Lange, Hunter and Yang (2000), Example 2.5."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.small import matmul
 from .._report import Report
 from .._solution import Solution
+from .._types import Array
 from ._base import compiled
-from ._regression import Regression, SmoothRegression, least_squares_operator, normal_design
-from ._support.data import positive, read
+from ._regression import SmoothRegression, normal_design
+from ._support.data import read_positive
 from ._support.whitening import covariance_root
 
 
@@ -20,27 +20,33 @@ class AsymmetricLeastSquares(SmoothRegression):
 
     The expectile τ has `weight = τ / (1 - τ)`. The report has `coef`, `objective`, and sandwich
     standard errors `se`.
+
+    `x` has a row of covariates for each entry of `y`. See Lange, Hunter and Yang (2000).
+
+    Example:
+        >>> problem = jaxfp.problems.AsymmetricLeastSquares(np.ones((2, 1)), [0, 1], weight=3)
+        >>> print(f"{problem.report(jaxfp.solve(problem)).coef[0]:.2f}")
+        0.75
     """
 
     weight: Array
-    operator: Array
+    operator: Array  # (X′X)⁻¹X′
 
     def __init__(self, x: Any, y: Any, weight: float = 1.0) -> None:
         self._read(x, y)
-        self.weight = jnp.asarray(positive(read(weight, "weight", 0), "weight"), self.x.dtype)
-        self.operator = least_squares_operator(self.x)
+        self.weight = jnp.asarray(read_positive(weight, "weight", 0), self.x.dtype)
+        q, r = jnp.linalg.qr(self.x)
+        self.operator = jax.scipy.linalg.solve_triangular(r, q.T)
 
     @classmethod
-    def simulate(
-        cls, key: Array, n: int = 1000, p: int = 10, weight: float = 9.0
-    ) -> "AsymmetricLeastSquares":
+    def simulate(cls, key: Array, n: int = 1000, p: int = 10, weight: float = 9.0) -> Self:
         """Normal covariates and errors."""
         x, mean, key = normal_design(key, n, p)
         return cls(x, mean + jax.random.normal(key, (n,)), weight)
 
-    def init(self, key: Array | None = None) -> Array:
+    def _start(self) -> Array:
         """Least squares."""
-        return self._around(matmul(self.operator, self.y), key)
+        return matmul(self.operator, self.y)
 
     def update(self, x: Array) -> Array:
         r = self._residuals(x)
@@ -70,4 +76,4 @@ class AsymmetricLeastSquares(SmoothRegression):
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """The update is already free of the design's conditioning."""
-        return Regression._adapt(self, solver, options)
+        return solver

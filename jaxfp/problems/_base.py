@@ -2,22 +2,19 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
 from .._arrays.tree import leaf_names
+from .._floats import is_pandas
 from .._loop.stopping import Certified, Rule, as_rule
 from .._report import Report
 from .._solution import Solution
-
-P = ParamSpec("P")
+from .._types import Array, Function, PyTree
 
 
 class Problem(eqx.Module):
@@ -25,6 +22,18 @@ class Problem(eqx.Module):
 
     It is a PyTree, so a stack of problems goes through `vmap` and the data can be differentiated.
     A subclass defines `init`, and `update` or `objective` or both. The rest is optional.
+
+    Example:
+        >>> class Mean(jaxfp.problems.Problem):
+        ...     y: jax.Array
+        ...
+        ...     def init(self, key=None):
+        ...         return 0.0
+        ...
+        ...     def objective(self, x):
+        ...         return jnp.sum((self.y - x) ** 2)
+        >>> print(f"{jaxfp.solve(Mean(jnp.array([1.0, 3.0]))).x:.1f}")
+        2.0
     """
 
     # `jax.jit(problem.update)` hashes the problem, which its arrays would not allow.
@@ -39,8 +48,10 @@ class Problem(eqx.Module):
         raise NotImplementedError(f"{type(self).__name__} has no update.")
 
     def objective(self, x: PyTree) -> Array:
-        """What the fit minimises."""
-        raise NotImplementedError(f"{type(self).__name__} has no objective.")
+        """What the fit minimises: by default the sum of `terms`."""
+        if not self._has("terms"):
+            raise NotImplementedError(f"{type(self).__name__} has no objective.")
+        return self.terms(x).sum()
 
     def gradient(self, x: PyTree) -> PyTree:
         """The objective's gradient. Override it if there is a cheaper way than `jax.grad`."""
@@ -80,12 +91,17 @@ class Problem(eqx.Module):
             fields[name] = jnp.where(sol.converged, fields[name], jnp.nan)
         return Report(type(self).__name__, labels, converged=sol.converged, **fields)
 
+    def _likelihood_report(self, sol: Solution, **fields: Any) -> Report:
+        names = getattr(self, "names", None)
+        return self._report(sol, names, loglik=-self.objective(sol.x), **fields)
+
     def _diagnosis(self, sol: Solution) -> str | None:
         """Why this concrete fit failed, if the model can tell."""
         return None
 
     def _has(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Problem, method)
+        is_own = getattr(type(self), method) is not getattr(Problem, method)
+        return is_own or (method == "objective" and self._has("terms"))
 
     def _example(self) -> PyTree:
         """Any point of the right form."""
@@ -96,18 +112,17 @@ class Problem(eqx.Module):
         like = jax.eval_shape(lambda: self._example())
         try:
             x = type(like)(x) if isinstance(like, dict) or type(like) is tuple else x
-            x = jax.tree.map(lambda shape, leaf: _as_array(leaf), like, x)
+            x = jax.tree.map(lambda _, v: jnp.asarray(v.to_numpy() if is_pandas(v) else v), like, x)
         except (TypeError, ValueError):
             raise ValueError(f"x0 must have the structure that init() gives: {like}.") from None
-        for name, wanted, leaf in zip(
-            leaf_names("x0", like), *map(jax.tree.leaves, (like, x)), strict=True
-        ):
+        leaves = map(jax.tree.leaves, (like, x))
+        for name, wanted, leaf in zip(leaf_names("x0", like), *leaves, strict=True):
             if leaf.shape != wanted.shape:
                 raise ValueError(f"{name} must have shape {wanted.shape}, not {leaf.shape}.")
         return x
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
-        """The solver to run for the one asked for: a model may rescale or precondition it."""
+        """The solver to run for the one asked for: a model may precondition it."""
         return solver
 
     def _rule(self, tol: Any) -> Rule:
@@ -122,10 +137,6 @@ class Problem(eqx.Module):
 
 def _lacks_estimate(x: PyTree, converged: Array, problem: Problem) -> Array:
     return problem._lacks_estimate(x, converged > 0)
-
-
-def _as_array(leaf: Any) -> Array:
-    return jnp.asarray(np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf)
 
 
 class Parameters(dict[str, Any]):
@@ -145,15 +156,10 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def compiled(report: Callable[P, Report]) -> Callable[P, Report]:
+def compiled(report: Function) -> Function:
     """Compile a report whole. Operation by operation, a Hessian takes many seconds."""
     run = eqx.filter_jit(report)
     return functools.wraps(report)(lambda *args, **kwargs: run(*args, **kwargs))
-
-
-def by_precision(data: Any, double: float, single: float) -> float:
-    """One number or the other, by the dtype of `data`."""
-    return double if jnp.finfo(jnp.result_type(data)).bits > 32 else single
 
 
 def seeded(key: Array | None) -> Array:

@@ -1,28 +1,28 @@
 """Linear regression with high-dimensional fixed effects, by alternating projections."""
 
-import functools
 import operator
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays.labels import encode
 from .._arrays.small import matmul
-from .._floats import column_label, column_names
-from .._loop.stopping import Accurate, Rule
+from .._arrays.vector import or_one
+from .._checks import by_precision, is_traced
+from .._floats import column_label, column_names, encode
+from .._loop.stopping import Accurate
 from .._report import Report
 from .._solution import Solution
+from .._types import Array, Pair
 from ..solvers._auto import Auto
 from ..solvers._plain import Plain
-from ._base import Problem, by_precision
+from ._base import Problem
 from ._projections import Projections
-from ._support.clusters import Clusters, correction
-from ._support.data import first_dependent, is_traced, read, same_rows
-from ._support.labels import label_columns
+from ._support.clusters import Clusters, correction, label_columns
+from ._support.data import first_dependent, read, same_rows
 from ._support.matching import hashed_index, in_hashed_order, matched
 from ._support.ranks import dummy_rank
 
@@ -41,6 +41,12 @@ class FixedEffects(Problem):
         weights: Positive analytic weights.
         precondition: Solve for all the smaller effects at once in each sweep, by a Cholesky factor.
             By default that is done if they have at most 5,000 levels and plain sweeps are slow.
+
+    Example:
+        >>> x, firm = np.array([1.0, 2, 4, 3, 7, 5]), np.array([0, 0, 0, 1, 1, 1])
+        >>> problem = jaxfp.problems.FixedEffects(2 * x + 10 * firm, x, [firm])
+        >>> print(f"{problem.report(jaxfp.solve(problem)).coef[0]:.2f}")
+        2.00
     """
 
     columns: Array  # y and x by rows, scaled, and demeaned by the first effect
@@ -57,15 +63,18 @@ class FixedEffects(Problem):
     redundant: int = eqx.field(default=0, static=True)
     index: Any = None  # hashes of the rows' labels, by which clusters are matched
 
+    # The columns are standardised, and effects that are all next to zero need no digits.
+    tol = Accurate(scale=0.01)
+
     def __init__(
-        self, y: Any, x: Any, groups: Any, weights: Any = None, precondition: bool | None = None
+        self, y: Any, x: Any, groups: Any, weights: Any = None, precondition: Any = None
     ) -> None:
         labels = label_columns(groups, "groups", operator.length_hint(y))
         self.index = hashed_index(y, x, weights, *labels.values())
         y, x, weights, *ordered = matched(y=y, x=x, weights=weights, **labels)
         labels = dict(zip(labels, ordered, strict=True))
-        outcomes, self.y_shape = read(y, "y", 2, centred=True), np.shape(y)[1:]
-        regressors = outcomes[:, :0] if x is None else read(x, "x", 2, centred=True)
+        outcomes, self.y_shape = read(y, "y", 2, allow="offset"), np.shape(y)[1:]
+        regressors = outcomes[:, :0] if x is None else read(x, "x", 2, allow="offset")
         self.names = column_names(x)
         weights = np.ones(len(outcomes)) if weights is None else read(weights, "weights", 1)
         if is_traced(weights) or not (weights > 0).all():
@@ -88,9 +97,8 @@ class FixedEffects(Problem):
         self.redundant = sum(self.levels) - len(codes) + 1 - rank
         if not is_traced(left):
             left = np.asarray(left) * np.ptp(columns, axis=1).astype(bool)
-            self._require_variation(
-                np.diag(left[self._outcomes :]), by_precision(dtype, 1e-12, 1e-6)
-            )
+            least = by_precision(dtype, 1e-12, 1e-6)
+            self._require_variation(np.diag(left[self._outcomes :]), least)
 
     @classmethod
     def simulate(
@@ -101,15 +109,14 @@ class FixedEffects(Problem):
         years: int = 10,
         mobility: float = 0.05,
         **options: Any,
-    ) -> "FixedEffects":
+    ) -> Self:
         """A panel in which a share `mobility` of workers moves each year, at most 5 firms away.
 
         The two coefficients are 1 and −0.5. The key must be concrete.
         """
         rng = np.random.default_rng(np.asarray(jax.random.bits(key, (2,))))
-        hops = rng.choice([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], (workers, years)) * (
-            rng.random((workers, years)) < mobility
-        )
+        hops = rng.choice([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], (workers, years))
+        hops *= rng.random((workers, years)) < mobility
         firm = ((rng.integers(firms, size=(workers, 1)) + hops.cumsum(1)) % firms).ravel()
         groups = [np.repeat(np.arange(workers), years), firm, np.tile(np.arange(years), workers)]
         effects = sum(rng.normal(size=group.max() + 1)[group] for group in groups)
@@ -129,16 +136,8 @@ class FixedEffects(Problem):
 
     @property
     def solver(self) -> Auto | Plain:
-        if len(self.levels) == 1:  # nothing is left to solve for
-            return Plain()
-        # The map is linear, and the objective would cost another sweep.
-        # Spacing would cost as much time in further sweeps as it saved in steps.
-        return Auto(use_objective=False, spacing=1)
-
-    @property
-    def tol(self) -> Rule:
-        """The columns are standardised, and effects that are all next to zero need no digits."""
-        return Accurate(scale=0.01)
+        # The map is linear, and the objective or any spacing would only cost further sweeps.
+        return Auto(use_objective=False, spacing=1) if len(self.levels) > 1 else Plain()
 
     def demeaned(self, sol: Solution) -> Array:
         """The columns of `y`, then those of `x`, with the effects removed."""
@@ -158,7 +157,7 @@ class FixedEffects(Problem):
             clusters = Clusters.of(ways)
             effects = [np.asarray(code) for code in self.codes]
             factor = correction(ways, effects, len(gram) - m) if df > 0 else np.nan
-        coef, se, rss = _estimates(within, gram, self.weights, self.scales, clusters, factor, m)
+        coef, se, rss = _estimates(self, within, gram, clusters, factor)
         coef, se = (array.reshape(len(coef), *self.y_shape) for array in (coef, se))
         return self._report(sol, self.names, rss=rss.reshape(self.y_shape), df=df, coef=coef, se=se)
 
@@ -172,45 +171,27 @@ class FixedEffects(Problem):
         return [encode(in_hashed_order(c, self.index, k, "y"), k) for k, c in labels.items()]
 
     def _require_variation(self, gram: np.ndarray, threshold: float) -> None:
-        absorbed = np.flatnonzero(np.diagonal(gram) <= threshold)
-        if len(absorbed):
-            label = column_label("x", self.names, absorbed[0])
-            raise ValueError(
-                f"{label} is absorbed by the fixed effects: no variation is left. Drop it."
-            )
-        index = first_dependent(gram, threshold) if len(gram) else None
+        if len(absorbed := np.flatnonzero(np.diagonal(gram) <= threshold)):
+            index, cause = absorbed[0], "absorbed by the fixed effects: no variation is left"
+        else:
+            index = first_dependent(gram, threshold) if len(gram) else None
+            cause = "collinear with the fixed effects and the columns before it"
         if index is not None:
-            label = column_label("x", self.names, index)
-            raise ValueError(
-                f"{label} is collinear with the fixed effects and the columns before it. Drop it."
-            )
+            raise ValueError(f"{column_label('x', self.names, index)} is {cause}. Drop it.")
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _standardized(
-    columns: Array, weights: Array, codes: list[Array], levels: tuple[int, ...]
-) -> tuple[Array, ...]:
+@partial(jax.jit, static_argnums=3)
+def _standardized(columns: Array, weights: Array, codes: Any, levels: Any) -> tuple[Array, ...]:
     """The fields `columns` to `squares`, and the least share of a column that an effect leaves."""
-    variances = jax.lax.stop_gradient(matmul(columns**2, weights) / weights.sum())
-    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    scales = jnp.sqrt(or_one(jax.lax.stop_gradient(matmul(columns**2, weights) / weights.sum())))
     columns = columns / scales[:, None]
-    means = [
-        _means(columns, weights, code, count) for code, count in zip(codes, levels, strict=True)
-    ]
+    effects = list(zip(codes, levels, strict=True))
+    means = [_means(columns, weights, *effect) for effect in effects]
     left = [matmul((columns - mean) ** 2, weights) for mean in means]
     within = columns - means[0]
-    sums = [
-        jax.ops.segment_sum((within * weights).T, *effect)
-        for effect in zip(codes[1:], levels[1:], strict=True)
-    ]
-    sums.append(jnp.zeros((0, len(columns)), columns.dtype))
-    return (
-        within,
-        scales,
-        jnp.concatenate(sums),
-        left[0].sum(),
-        jnp.stack(left).min(0) / weights.sum(),
-    )
+    sums = [jax.ops.segment_sum((within * weights).T, *effect) for effect in effects[1:]]
+    stacked = jnp.concatenate([*sums, jnp.zeros((0, len(columns)), columns.dtype)])
+    return within, scales, stacked, left[0].sum(), jnp.stack(left).min(0) / weights.sum()
 
 
 def _means(columns: Array, weights: Array, codes: Array, count: int) -> Array:
@@ -220,26 +201,19 @@ def _means(columns: Array, weights: Array, codes: Array, count: int) -> Array:
 
 
 @jax.jit
-def _moments(problem: FixedEffects, x: Array) -> tuple[Array, Array]:
+def _moments(problem: FixedEffects, x: Array) -> Pair:
     """The demeaned columns, by rows, and their weighted inner products."""
     (first, *rest), offsets = problem.codes, np.cumsum([0, *problem.levels[1:]]).tolist()
-    within = problem.columns - sum(
-        x[code + offset].T for code, offset in zip(rest, offsets, strict=False)
-    )
+    pairs = zip(rest, offsets, strict=False)
+    within = problem.columns - sum(x[code + offset].T for code, offset in pairs)
     within -= _means(within, problem.weights, first, problem.levels[0])
     return within, matmul(within * problem.weights, within.T)
 
 
 @eqx.filter_jit
-def _estimates(
-    within: Array,
-    gram: Array,
-    weights: Array,
-    scales: Array,
-    clusters: Clusters | None,
-    factor: float,
-    m: int,
-) -> tuple[Array, Array, Array]:
+def _estimates(model: FixedEffects, within: Array, gram: Array, clusters: Any, factor: Any) -> Any:
+    """The coefficients, their standard errors, and the residual sums of squares."""
+    weights, scales, m = model.weights, model.scales, model._outcomes
     bread = jnp.linalg.inv(gram[m:, m:])
     coef = matmul(bread, gram[m:, :m])
     residuals = within[:m] - matmul(coef.T, within[m:])

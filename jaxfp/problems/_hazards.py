@@ -1,21 +1,21 @@
 """Proportional hazards for interval-censored times, by the EM of Wang et al. (2016)."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._api.covariance import covariance
 from .._arrays.small import matmul, solve_gram
-from .._arrays.vector import max_abs
-from .._checks import whole_number
+from .._arrays.vector import max_abs, or_one
+from .._checks import by_precision, is_traced, whole_number
 from .._report import Report
 from .._solution import Solution
-from ._base import Parameters, Problem, by_precision, compiled
-from ._support.data import column_names, is_traced, read, require_full_rank, same_rows
+from .._types import Array, Pair
+from ._base import Parameters, Problem, compiled
+from ._support.data import column_names, read, require_full_rank, same_rows
 from ._support.matching import matched
 from ._support.splines import i_splines, m_splines
 
@@ -42,6 +42,13 @@ class IntervalCensoredHazards(Problem):
         knots: The number of interior knots, at quantiles of the observed times; or all the knots,
             the two outer ones included.
         degree: The degree of the splines.
+
+    Example:
+        >>> x, left = np.repeat([0.0, 1], 4), np.array([0, 0, 1, 1, 0, 0, 0, 1])
+        >>> right = np.where(left, np.inf, 1)  # by time 1, a half and three quarters have failed
+        >>> problem = jaxfp.problems.IntervalCensoredHazards(left, right, x, [0, 1], degree=1)
+        >>> print(f"{problem.report(jaxfp.solve(problem)).hazard_ratio[0]:.2f}")
+        2.00
     """
 
     covariates: Array  # centred, which makes beta and gamma far less dependent
@@ -53,20 +60,21 @@ class IntervalCensoredHazards(Problem):
     names: tuple[str, ...] | None = eqx.field(static=True)
     exact: Array | None = None  # which times are exact, if any can be
 
+    bounds = Parameters(beta=None, gamma=0.0), None
+
     def __init__(self, left: Any, right: Any, x: Any, knots: Any = 3, degree: int = 3) -> None:
         left, right, x = matched(left=left, right=right, x=x)
         left = read(left, "left", 1, nonnegative=True)
         right = read(right, "right", 1, allow="inf", nonnegative=True)
-        covariates, self.names = read(x, "x", 2, centred=True), column_names(x)
+        covariates, self.names = read(x, "x", 2, allow="offset"), column_names(x)
         same_rows(left=left, right=right, x=covariates)
         self.degree = whole_number(degree, "degree", 1)
         if not is_traced(left, right):
             _check_intervals(left, right)
         self.means = jnp.asarray(covariates.mean(0))
         self.covariates = jnp.asarray(covariates - covariates.mean(0))
-        require_full_rank(
-            matmul(self.covariates.T, self.covariates), "x, less its mean,", self.names
-        )
+        gram = matmul(self.covariates.T, self.covariates)
+        require_full_rank(gram, "x, less its mean,", self.names)
 
         left, right = (jnp.asarray(times, self.covariates.dtype) for times in (left, right))
         self.knots = _choose_knots(knots, left, right)
@@ -82,14 +90,11 @@ class IntervalCensoredHazards(Problem):
             raise ValueError("knots must span every interval in which a failure happened.")
 
     @classmethod
-    def simulate(
-        cls, key: Array, n: int = 2000, beta: Any = (0.5, 0.5, 0.5, 0.5)
-    ) -> "IntervalCensoredHazards":
+    def simulate(cls, key: Array, n: int = 2000, beta: Any = (0.5, 0.5, 0.5, 0.5)) -> Self:
         """As the ACX paper describes it: Λ₀ = log(1 + t) + √t, inspected once, at random."""
         keys = jax.random.split(key, 4)
-        x = jnp.hstack(
-            [jax.random.normal(keys[0], (n, 2)) / 2, jax.random.bernoulli(keys[1], shape=(n, 2))]
-        )
+        flags = jax.random.bernoulli(keys[1], shape=(n, 2))
+        x = jnp.hstack([jax.random.normal(keys[0], (n, 2)) / 2, flags])
         t = jax.random.exponential(keys[2], (n,))
         hazard = (jnp.log1p(t) + jnp.sqrt(t)) * jnp.exp(x @ jnp.asarray(beta))
         failed = jax.random.exponential(keys[3], (n,)) < hazard
@@ -104,16 +109,13 @@ class IntervalCensoredHazards(Problem):
     def update(self, x: Parameters) -> Parameters:
         z, risk = self.covariates, jnp.exp(matmul(self.covariates, x["beta"]))
         ratio = risk / self._failure(x["gamma"], risk)
-        by_row, by_spline = (
-            ratio * matmul(self.during, x["gamma"]),
-            x["gamma"] * matmul(ratio, self.during),
-        )
+        by_row = ratio * matmul(self.during, x["gamma"])
+        by_spline = x["gamma"] * matmul(ratio, self.during)
         exposure = self.before + self._if_exact(0, self.during)
 
-        def totals(beta: Array) -> tuple[Array, Array]:
+        def totals(beta: Array) -> Pair:
             risk = jnp.exp(matmul(z, beta))
-            total = matmul(risk, exposure)
-            return risk, jnp.where(total > 0, total, 1)
+            return risk, or_one(matmul(risk, exposure))
 
         # One Newton step in β, with γ concentrated out.
         risk, total = totals(x["beta"])
@@ -129,34 +131,18 @@ class IntervalCensoredHazards(Problem):
         failure = jnp.log(self._failure(x["gamma"], risk))
         return risk * matmul(self.before, x["gamma"]) - jnp.where(self.during.any(1), failure, 0)
 
-    def objective(self, x: Parameters) -> Array:
-        return self.terms(x).sum()
-
-    @property
-    def bounds(self) -> tuple[Parameters, None]:
-        return Parameters(beta=None, gamma=0.0), None
-
     def cumulative_hazard(self, sol: Solution, times: Any) -> Array:
         """Λ₀ at these times, for covariates at zero."""
-        return matmul(
-            i_splines(read(times, "times", None), self.knots, self.degree), self._baseline(sol.x)
-        )
+        splines = i_splines(read(times, "times", None), self.knots, self.degree)
+        return matmul(splines, self._baseline(sol.x))
 
     @compiled
     def report(self, sol: Solution) -> Report:
         beta, gamma = sol.x["beta"], sol.x["gamma"]
         on_bound = gamma <= 1e-6 * jnp.minimum(gamma.max(), 1)
         found = covariance(self.objective, sol.x, fixed={"gamma": on_bound})
-        return self._report(
-            sol,
-            self.names,
-            loglik=-self.objective(sol.x),
-            coef=beta,
-            se=found.se["beta"],
-            fault=found.fault,
-            hazard_ratio=jnp.exp(beta),
-            gamma=self._baseline(sol.x),
-        )
+        rest = {"fault": found.fault, "hazard_ratio": jnp.exp(beta), "gamma": self._baseline(sol.x)}
+        return self._likelihood_report(sol, coef=beta, se=found.se["beta"], **rest)
 
     def _baseline(self, x: Parameters) -> Array:
         return x["gamma"] * jnp.exp(-jnp.sum(self.means * x["beta"]))
@@ -211,16 +197,11 @@ class IntervalCensoredHazards(Problem):
 
 
 def _check_intervals(left: np.ndarray, right: np.ndarray) -> None:
-    empty = np.flatnonzero(right < left)
-    if len(empty):
-        raise ValueError(
-            f"right must be at least left, but row {empty[0]} has "
-            f"({left[empty[0]]}, {right[empty[0]]}]. Mark a right-censored row with right = inf."
-        )
+    if len(empty := np.flatnonzero(right < left)):
+        cause = f"right must be at least left, but is not in row {empty[0]}."
+        raise ValueError(f"{cause} Mark a right-censored row with right = inf.")
     if np.isinf(right).all() or not left.any():
-        raise ValueError(
-            "No estimate exists: the rows are all right-censored, or all left-censored."
-        )
+        raise ValueError("No estimate exists: all rows are right-censored, or all left-censored.")
 
 
 def _choose_knots(knots: Any, left: Array, right: Array) -> Array:

@@ -1,16 +1,16 @@
 """Median regression by reweighted least squares: Lange, Hunter and Yang (2000), Example 2.2."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.small import matmul, solve_gram
+from .._checks import by_precision
 from .._report import Report
 from .._runtime.control import fori_loop
 from .._solution import Solution
-from ._base import by_precision
+from .._types import Array
 from ._regression import Regression, normal_design
 from ._support.data import centre_and_spread
 from ._support.whitening import weighted_gram
@@ -24,6 +24,13 @@ class LeastAbsoluteDeviation(Regression):
 
     The weights are 1 / max(|r|, ε), not Lange's 1 / |r|, so that a residual can leave zero again;
     ε is 1e-7 of the typical residual, or 1e-3 in float32. The report has `coef` and `objective`.
+
+    `x` has a row of covariates for each entry of `y`. See Lange, Hunter and Yang (2000).
+
+    Example:
+        >>> problem = jaxfp.problems.LeastAbsoluteDeviation(np.ones((3, 1)), [1, 2, 9])
+        >>> print(f"{problem.report(jaxfp.solve(problem)).coef[0]:.2f}")
+        2.00
     """
 
     q: Array
@@ -35,24 +42,20 @@ class LeastAbsoluteDeviation(Regression):
         self.q, r = jnp.linalg.qr(self.x)
         self.back = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
         # Outliers inflate the residuals of least squares, so reweight a few times first.
-        rounding = (
-            jnp.finfo(r.dtype).eps * 256 * jnp.median(jnp.abs(self.y))
-            + jnp.finfo(r.dtype).tiny ** 0.25
-        )
         typical = _typical_residual(*jax.lax.stop_gradient((self.q, self.y)))
-        self.floor = jax.lax.stop_gradient(
-            jnp.maximum(by_precision(r, 1e-7, 1e-3) * typical, rounding)
-        )
+        info, least = jnp.finfo(r.dtype), by_precision(r, 1e-7, 1e-3) * typical
+        rounding = info.eps * 256 * jnp.median(jnp.abs(self.y)) + info.tiny**0.25
+        self.floor = jax.lax.stop_gradient(jnp.maximum(least, rounding))
 
     @classmethod
-    def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> "LeastAbsoluteDeviation":
+    def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> Self:
         """Normal covariates and Laplace errors."""
         x, mean, key = normal_design(key, n, p)
         return cls(x, mean + jax.random.laplace(key, (n,)))
 
-    def init(self, key: Array | None = None) -> Array:
+    def _start(self) -> Array:
         """Least squares, with any gross outlier drawn in."""
-        return self._around(matmul(self.back, matmul(_drawn_in(self.y), self.q)), key)
+        return matmul(self.back, matmul(_drawn_in(self.y), self.q))
 
     def update(self, x: Array) -> Array:
         return x + matmul(self.back, _reweighted_step(self.q, self._residuals(x), self.floor))
@@ -83,9 +86,7 @@ def _typical_residual(q: Array, y: Array) -> Array:
     centre, spread = centre_and_spread(y)
 
     def typical(r: Array) -> Array:
-        return jnp.minimum(
-            jnp.quantile(jnp.abs(r), 0.75), jnp.where(spread > 0, spread, abs(centre))
-        )
+        return jnp.minimum(jnp.quantile(abs(r), 0.75), jnp.where(spread > 0, spread, abs(centre)))
 
     def reweight(_: int, r: Array) -> Array:
         floor = 0.1 * typical(r) / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25

@@ -1,33 +1,28 @@
 """Logistic regression by Böhning and Lindsay's quadratic bound."""
 
-import functools
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs, two_norm
+from .._checks import by_precision, is_traced
 from .._floats import column_label
 from .._report import Report
 from .._runtime.batching import batch_max
-from .._runtime.control import cond, fori_loop
+from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution, Status
-from ..solvers._auto import Auto
-from ..solvers._base import Convergence, Evaluation, accelerates
+from .._types import Array, Function, PyTree
+from ..solvers import AbstractSolver, Auto, Context, Evaluation, Proposal
+from ..solvers._base import AbstractMinimizer, Convergence, accelerates
 from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
-from ..solvers._support.metric import Preconditioned
-from ._base import by_precision, compiled
+from ._base import compiled
 from ._regression import LEAST_EFFECT, Regression, SmoothRegression, runs_off
-from ._support.data import (
-    column_names,
-    is_traced,
-    on_device,
-    read,
-    same_rows,
-)
+from ._support.data import column_names, on_device, read, same_rows
 from ._support.matching import by_names, matched
 from ._support.sparse import SparseMatrix, read_sparse
 from ._support.whitening import divide_by, regression_errors, weighted_gram, whitener
@@ -45,11 +40,18 @@ class Logistic(SmoothRegression):
     diagonal one. Separated data end as `Status.NO_ESTIMATE`. The report has `coef`, `se`, `loglik`
     and `separated`; with no matrix and over 2,000 columns, `se` is NaN.
 
+    See Lange, Hunter and Yang (2000).
+
     Args:
         x: The covariates, one row an observation. It may be a SciPy or JAX sparse matrix.
         y: Outcomes in {0, 1}, or proportions.
         ridge: The penalty: one number, or one for each column, with 0 for an intercept.
         weights: The observations' frequency weights.
+
+    Example:
+        >>> problem = jaxfp.problems.Logistic(np.ones((4, 1)), [1, 1, 1, 0])
+        >>> print(f"{problem.report(jaxfp.solve(problem)).coef[0]:.3f}")
+        1.099
     """
 
     x: Any  # a `SparseMatrix` where no matrix is formed
@@ -60,6 +62,8 @@ class Logistic(SmoothRegression):
     # With no matrix, the Hessian's diagonal lower bound, if the ridge gives a useful one.
     floor: Array | None = None
 
+    _has_link = True
+
     def __init__(self, x: Any, y: Any, ridge: Any = 0.0, weights: Any = None) -> None:
         x, y, weights = matched(x=x, y=y, weights=weights)
         design = read_sparse(x, "x") or on_device(read(x, "x", 2), x)
@@ -68,33 +72,27 @@ class Logistic(SmoothRegression):
         if weights is not None:
             weights = on_device(read(weights, "weights", 1, nonnegative=True), dtype=dtype)
         same_rows(x=range(n), y=self.y, weights=weights)
-        ridge = read(
-            by_names(ridge, self.names or range(p), "ridge", "x"), "ridge", None, nonnegative=True
-        )
+        ridge = by_names(ridge, self.names or range(p), "ridge", "x")
+        ridge = read(ridge, "ridge", None, nonnegative=True)
         if ridge.shape not in ((), (p,)):
             raise ValueError(f"ridge must be a number or {p} of them, not of shape {ridge.shape}.")
-        self.ridge = on_device(ridge + np.zeros(p), dtype=dtype)
+        ridge = ridge + np.zeros(p)
+        self.ridge = on_device(ridge, dtype=dtype)
         if isinstance(design, Array) and p <= n:
-            self.x = design
-            self.weights, self.bound, self.basis, self.norms = _prepare(
-                design, self.y, weights, self.ridge
-            )
+            self.x, prepared = design, _prepare(design, self.y, weights, self.ridge)
+            self.weights, self.bound, self.basis, self.norms = prepared
             self._require_full_rank(self._total_weight)
             return
         self.x = SparseMatrix(design, None, None, (n, p)) if isinstance(design, Array) else design
         self.weights, self.norms = _prepare_diagonal(self.x, self.y, weights, self.ridge)
         self.bound = self.basis = None
         if not is_traced(ridge, self.norms):
-            if (free := np.sum(ridge + np.zeros(p) == 0)) > n:
-                raise ValueError(
-                    f"x has {n} rows for {free} columns with no penalty. Give a ridge."
-                )
+            if (free := np.sum(ridge == 0)) > n:
+                raise ValueError(f"x has {n} rows for {free} unpenalised columns. Give a ridge.")
             if len(empty := np.flatnonzero(np.asarray(self.norms) == 0)):
                 label = column_label("x", self.names, empty[0])
                 raise ValueError(f"{label} is zero. Drop it, or give it a ridge.")
-            self.floor = _floor(
-                ridge + np.zeros(p), np.asarray(self.norms), np.sum(np.asarray(self.weights))
-            )
+            self.floor = _floor(ridge, np.asarray(self.norms), np.sum(np.asarray(self.weights)))
 
     @property
     def inverse(self) -> Array:
@@ -102,15 +100,12 @@ class Logistic(SmoothRegression):
         return 4 * matmul(self.basis, self.basis.T)
 
     @classmethod
-    def simulate(cls, key: Array, n: int = 2000, p: int = 100) -> "Logistic":
+    def simulate(cls, key: Array, n: int = 2000, p: int = 100) -> Self:
         """The ACX paper's design: a constant, with covariates and coefficients from U[−1, 1]."""
         first, second, third = jax.random.split(key, 3)
         x = jax.random.uniform(first, (n, p), minval=-1).at[:, 0].set(1)
         chance = jax.nn.sigmoid(x @ jax.random.uniform(second, (p,), minval=-1))
         return cls(x, jax.random.bernoulli(third, chance))
-
-    def init(self, key: Array | None = None) -> Array:
-        return self._around(jnp.zeros_like(self.norms), key)
 
     def terms(self, x: Array) -> Array:
         eta = _times(self.x, x)
@@ -129,9 +124,7 @@ class Logistic(SmoothRegression):
 
         # Data beyond the cache are read once: a block serves both products while it is still there.
         def add(block: Array, total: Array) -> Array:
-            return total + over(
-                *(jax.lax.dynamic_slice_in_dim(a, block * rows, rows) for a in data)
-            )
+            return total + over(*(lax.dynamic_slice_in_dim(a, block * rows, rows) for a in data))
 
         return fori_loop(blocks, add, over(*(a[blocks * rows :] for a in data)) + self.ridge * x)
 
@@ -148,20 +141,14 @@ class Logistic(SmoothRegression):
         if self.basis is not None:
             se = regression_errors(self.x, curvatures, self.ridge)
         elif len(se) <= MAX_INVERTED:
-            hvp = functools.partial(self._hvp, curvatures)
-            root = jnp.linalg.cholesky(jax.lax.map(hvp, jnp.diag(1 / self.norms)) / self.norms)
+            hvp = partial(self._hvp, curvatures)
+            root = jnp.linalg.cholesky(lax.map(hvp, jnp.diag(1 / self.norms)) / self.norms)
             inverse = jax.scipy.linalg.solve_triangular(root, jnp.diag(1 / self.norms), lower=True)
-            is_regular = (
-                jnp.diagonal(root).min() ** 2 > 100 * jnp.finfo(se.dtype).eps * root.max() ** 2
-            )
-            se = jnp.where(is_regular, jnp.linalg.norm(inverse, axis=0), se)
+            least = 100 * jnp.finfo(se.dtype).eps * root.max() ** 2
+            se = select(jnp.diag(root).min() ** 2 > least, jnp.linalg.norm(inverse, axis=0), se)
         separated = sol.status == Status.NO_ESTIMATE
         loglik = jnp.sum(self.ridge * sol.x**2) / 2 - self.objective(sol.x)
         return self._report(sol, self.names, separated=separated, loglik=loglik, coef=sol.x, se=se)
-
-    @property
-    def _unit(self) -> Array:
-        return 1 / jnp.sqrt(jnp.asarray(len(self.norms), self.x.dtype))
 
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Without bounds the MM step is a preconditioned gradient, on which `tol` then applies."""
@@ -170,9 +157,9 @@ class Logistic(SmoothRegression):
         # The likelihood is convex, and its value would cost another pass over the data.
         if solver is None and self._is_unchanged:
             return PreconditionedLBFGS(divide=self._divide, judge=self._judge, uses_values=False)
-        solver = Regression._adapt(self, solver or Auto(use_objective=False), options)
+        solver = solver or Auto(use_objective=False)
         unbounded = accelerates(solver) and options["bounds"] is None and self.basis is not None
-        return Preconditioned(solver, self._divide, self._judge) if unbounded else solver
+        return _Preconditioned(solver, self._divide, self._judge) if unbounded else solver
 
     def _judge(self, point: Evaluation) -> Convergence:
         if self.floor is None:
@@ -195,13 +182,10 @@ class Logistic(SmoothRegression):
         diagonal = self._total_weight * self.norms**2 / 4
         if self.floor is not None and len(diagonal) > len(self.y):
             # Steps in the ridge's own metric stay in the span of the rows, where the answer lies.
-            shape = jnp.where(
-                self.ridge > 0, self.ridge, diagonal / jnp.sum(diagonal / self.floor) * len(self.y)
-            )
+            unpenalised = diagonal / jnp.sum(diagonal / self.floor) * len(self.y)
+            shape = jnp.where(self.ridge > 0, self.ridge, unpenalised)
             return gradient / (shape * jnp.sum(diagonal / shape) / len(self.y))
-        if self.basis is None:
-            return gradient / diagonal
-        return 4 * divide_by(self.basis, gradient)
+        return gradient / diagonal if self.basis is None else 4 * divide_by(self.basis, gradient)
 
     def _curvatures(self, coef: Array) -> Array:
         eta = _times(self.x, coef)
@@ -219,17 +203,7 @@ class Logistic(SmoothRegression):
         used, exists = self.weights > 0, ~free.any()
 
         def in_full() -> Array:
-            if self.basis is None:
-                diagonal = _times(curvatures, self.x.map(jnp.square))
-                step, _ = jax.scipy.sparse.linalg.cg(
-                    lambda v: free * self._hvp(curvatures, v),
-                    free * gradient,
-                    tol=1e-6,
-                    maxiter=200,
-                    M=lambda v: jnp.where(diagonal > 0, v / diagonal, 0),
-                )
-            else:
-                step = divide_by(whitener(self.x, curvatures, self.ridge), gradient)
+            step = self._newton_step(curvatures, gradient)
             return ~exists & runs_off(used * _times(self.x, step), step, gradient, converged)
 
         if self.basis is not None:
@@ -238,6 +212,14 @@ class Logistic(SmoothRegression):
         right = jnp.where(eta > 0, self.y == 1, (eta < 0) & (self.y == 0))
         separated = (right | ~used).all() & free.all()
         return separated | cond(batch_max(~exists), in_full, lambda: ~exists)
+
+    def _newton_step(self, curvatures: Array, gradient: Array) -> Array:
+        if self.basis is not None:
+            return divide_by(whitener(self.x, curvatures, self.ridge), gradient)
+        free, diagonal = self.ridge == 0, _times(curvatures, self.x.map(jnp.square))
+        jacobi = jnp.where(diagonal > 0, 1 / diagonal, 0)
+        cg = partial(jax.scipy.sparse.linalg.cg, tol=1e-6, maxiter=200, M=lambda v: jacobi * v)
+        return cg(lambda v: free * self._hvp(curvatures, v), free * gradient)[0]
 
     def _has_maximum_nearby(self, gradient: Array, curvatures: Array) -> Array:
         """The Hessian costs more than the fit, so two cheaper proofs of existence come first.
@@ -269,6 +251,28 @@ class Logistic(SmoothRegression):
                 label = column_label("x", self.names, j)
                 return f"The outcomes are separated by {label}. Drop it, or give it a ridge."
         return f"The outcomes are separated. {Regression._why_no_estimate(self, x)} Give a ridge."
+
+
+class _Preconditioned(AbstractMinimizer):
+    """Presents the map x ↦ x − B⁻¹∇f(x) to `inner`, while the loop stops on the gradient."""
+
+    inner: AbstractSolver
+    divide: Function  # (g, x) ↦ B⁻¹g
+    judge: Function
+
+    def init(self, x: Array, context: Context) -> PyTree:
+        return self.inner.init(x, context)
+
+    def restart(self, state: PyTree, x: Array, context: Context) -> PyTree:
+        return self.inner.restart(state, x, context)
+
+    def step(self, state: PyTree, point: Evaluation, context: Context) -> Proposal:
+        step = self.divide(point.residual, point.x)
+        mapped = point._replace(image=point.x + step, residual=step, size=max_abs(step))
+        return self.inner.step(state, mapped, context)
+
+    def _convergence(self, state: PyTree, point: Evaluation) -> Convergence:
+        return self.judge(point)
 
 
 def _times(a: Any, b: Any) -> Array:
@@ -305,20 +309,15 @@ def _prepare_diagonal(x: Any, y: Array, weights: Array | None, ridge: Array) -> 
     """The weights, and the columns' norms."""
     weights = jnp.ones_like(y) if weights is None else weights
     squares = _times(weights, x.map(jnp.square)) + 4 * ridge
-    return weights, jax.lax.stop_gradient(jnp.sqrt(squares / weights.sum()))
+    return weights, lax.stop_gradient(jnp.sqrt(squares / weights.sum()))
 
 
 @jax.jit
 def _prepare(x: Array, y: Array, weights: Array | None, ridge: Array) -> tuple[Array, ...]:
     """The weights, the bound on the Hessian, a basis that whitens it, and the columns' norms."""
-    x = jax.lax.stop_gradient(x)
+    x = lax.stop_gradient(x)
     gram = matmul(x.T, x) if weights is None else weighted_gram(x, weights)
     weights = jnp.ones_like(y) if weights is None else weights
-    identity = jnp.eye(len(gram), dtype=x.dtype)
-    bound = gram / 4 + ridge * identity
-    return (
-        weights,
-        bound,
-        whitener(x, weights, 4 * ridge, 4 * bound),
-        jnp.sqrt(4 * jnp.diagonal(bound) / weights.sum()),
-    )
+    bound = gram / 4 + jnp.diag(ridge)
+    norms = jnp.sqrt(4 * jnp.diagonal(bound) / weights.sum())
+    return weights, bound, whitener(x, weights, 4 * ridge, 4 * bound), norms

@@ -1,19 +1,21 @@
 """Metric multidimensional scaling: Lange, Hunter and Yang (2000), Examples 2.4 and 2.9."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from scipy.sparse.csgraph import connected_components
 
 from .._arrays.small import matmul
-from .._checks import whole_number
+from .._arrays.vector import or_one
+from .._checks import choice, is_traced, whole_number
 from .._report import Report
 from .._solution import Solution
+from .._types import Array, Pair
 from ._base import Problem
-from ._support.data import choice, column_names, is_traced, read
+from ._support.data import column_names, read
 from ._support.matching import like_table, square
 
 # Asymmetry and negative entries up to this share of a row's largest entry are rounding.
@@ -27,11 +29,18 @@ class MDS(Problem):
     Σᵢ<ⱼ wᵢⱼ(yᵢⱼ − ‖xᵢ − xⱼ‖)². The report has `positions`, `stress` and `normalized_stress`.
     Unlike Lange, it pins no point: the positions are free up to a shift and a rotation.
 
+    See Lange, Hunter and Yang (2000).
+
     Args:
         dissimilarities: A symmetric matrix. NaN marks a pair that was not measured.
         dimensions: The dimension of the map.
         weights: A symmetric matrix of weights.
         method: `"de_leeuw_heiser"` (SMACOF), or `"separated"`, which inverts no matrix.
+
+    Example:
+        >>> problem = jaxfp.problems.MDS([[0, 3, 4], [3, 0, 5], [4, 5, 0]])
+        >>> print(f"{problem.report(jaxfp.solve(problem)).stress:.3f}")
+        0.000
     """
 
     dissimilarities: Array
@@ -48,19 +57,15 @@ class MDS(Problem):
         weights: Any = None,
         method: str = "de_leeuw_heiser",
     ) -> None:
-        dissimilarities = square(dissimilarities, "dissimilarities")
-        y = _symmetric(dissimilarities, "dissimilarities", allow="nan")
-        self.dimensions, self.names = (
-            whole_number(dimensions, "dimensions", 1),
-            column_names(dissimilarities),
-        )
+        table = square(dissimilarities, "dissimilarities")
+        y = _symmetric(table, "dissimilarities", allow="nan")
+        self.dimensions = whole_number(dimensions, "dimensions", 1)
+        self.names = column_names(table)
         self.method = choice(method, "method", ("de_leeuw_heiser", "separated"))
         if self.dimensions >= len(y):
             raise ValueError(f"dimensions must be below the number of objects, {len(y)}.")
         if weights is not None:
-            weights = like_table(
-                square(weights, "weights"), dissimilarities, "weights", "the table"
-            )
+            weights = like_table(square(weights, "weights"), table, "weights", "the table")
             weights = _symmetric(weights, "weights")
             if weights.shape != y.shape:
                 raise ValueError(f"weights must have shape {y.shape}, not {weights.shape}.")
@@ -70,19 +75,19 @@ class MDS(Problem):
         self.dissimilarities = jnp.asarray(y * off_diagonal)
         self.weights = self.inverse = None
         if weights is not None:
-            _require_connected(weights)
+            if not is_traced(weights) and connected_components(weights > 0)[0] > 1:
+                raise ValueError("The measured pairs fall into separate groups. Map each alone.")
             self.weights = w = jnp.asarray(weights * off_diagonal, self.dissimilarities.dtype)
             if method == "de_leeuw_heiser":
                 self.inverse = jnp.linalg.inv(jnp.diag(w.sum(1)) - w + w.mean())
 
     @classmethod
-    def simulate(cls, key: Array, n: int = 50, noise: float = 0.1) -> "MDS":
+    def simulate(cls, key: Array, n: int = 50, noise: float = 0.1) -> Self:
         """Distances between uniform points in the unit square, with log-normal errors."""
         first, second = jax.random.split(key)
         errors = jnp.triu(jax.random.normal(second, (n, n)), 1)
-        return cls(
-            _distances(jax.random.uniform(first, (n, 2))) * jnp.exp(noise * (errors + errors.T))
-        )
+        points = jax.random.uniform(first, (n, 2))
+        return cls(_distances(points) * jnp.exp(noise * (errors + errors.T)))
 
     def init(self, key: Array | None = None) -> Array:
         """Classical scaling, or uniform positions."""
@@ -90,9 +95,8 @@ class MDS(Problem):
         if key is not None:
             return y.mean() * jax.random.uniform(key, shape, y.dtype)
         if self.weights is not None:
-            y = jnp.where(self.weights > 0, y, y.sum() / (self.weights > 0).sum()) * (
-                1 - jnp.eye(len(y), dtype=y.dtype)
-            )
+            y = jnp.where(self.weights > 0, y, y.sum() / (self.weights > 0).sum())
+            y = jnp.fill_diagonal(y, 0, inplace=False)
         centred = y**2 - (y**2).mean(0)
         values, vectors = jnp.linalg.eigh((centred.mean(1, keepdims=True) - centred) / 2)
         # A dimension that starts at exactly zero would stay there.
@@ -104,9 +108,7 @@ class MDS(Problem):
         # Coincident points exert no pull on each other.
         targets = _kept_symmetric(self._weighted(self.dissimilarities))
         ratios = targets / jnp.where(distances > 0, distances, jnp.inf)
-        pull = jnp.stack(
-            [jnp.sum(ratios * (column[:, None] - column), axis=1) for column in x.T], axis=1
-        )
+        pull = jnp.stack([jnp.sum(ratios * (v[:, None] - v), axis=1) for v in x.T], axis=1)
         if self.method == "de_leeuw_heiser":
             return pull / len(x) if self.inverse is None else matmul(self.inverse, pull)
         if self.weights is None:
@@ -120,9 +122,8 @@ class MDS(Problem):
     def report(self, sol: Solution) -> Report:
         stress = self.objective(sol.x)
         normalized = jnp.sqrt(2 * stress / self._weighted(self.dissimilarities**2).sum())
-        return self._report(
-            sol, self.names, stress=stress, normalized_stress=normalized, positions=sol.x
-        )
+        fields = {"stress": stress, "normalized_stress": normalized, "positions": sol.x}
+        return self._report(sol, self.names, **fields)
 
     def _weighted(self, matrix: Array) -> Array:
         return matrix if self.weights is None else self.weights * matrix
@@ -135,14 +136,14 @@ def _kept_symmetric(matrix: Array) -> Array:
 
 
 @_kept_symmetric.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return primals[0], (tangents[0] + tangents[0].T) / 2
 
 
 def _distances(x: Array) -> Array:
     """With a finite derivative where points coincide."""
     squares = sum((column[:, None] - column) ** 2 for column in x.T)
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    return jnp.where(squares > 0, jnp.sqrt(or_one(squares)), 0)
 
 
 def _symmetric(value: Any, name: str, allow: str = "") -> Any:
@@ -151,18 +152,8 @@ def _symmetric(value: Any, name: str, allow: str = "") -> Any:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}.")
     if is_traced(matrix):
         return jnp.maximum(matrix + matrix.T, 0) / 2
-    farthest = np.nan_to_num(np.abs(matrix)).max(1)
-    slack = ROUNDING * np.median(farthest)
+    slack = ROUNDING * np.median(np.nan_to_num(np.abs(matrix)).max(1))
     read(np.where(matrix < -slack, matrix, 0), name, 2, nonnegative=True)
     if not np.allclose(matrix, matrix.T, rtol=1e-5, atol=slack, equal_nan=True):
         raise ValueError(f"{name} must be symmetric.")
     return np.maximum(matrix + matrix.T, 0) / 2
-
-
-def _require_connected(weights: Any) -> None:
-    from scipy.sparse.csgraph import connected_components
-
-    if not is_traced(weights) and connected_components(weights > 0)[0] > 1:
-        raise ValueError(
-            "The measured pairs fall into separate groups, whose relative positions are unknown."
-        )

@@ -1,29 +1,24 @@
 """The multivariate t distribution, by EM or parameter-expanded EM."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from .._arrays.small import matmul
+from .._arrays.vector import or_one
+from .._checks import by_precision, choice, is_traced
+from .._floats import column_names
 from .._report import Report
 from .._runtime.control import fori_loop
 from .._solution import Solution
-from ._base import Parameters, Problem, by_precision, compiled
-from ._support.data import (
-    centre_and_spread,
-    choice,
-    column_names,
-    is_traced,
-    on_device,
-    positive,
-    read,
-    require_full_rank,
-)
+from .._types import Array, Pair
+from ._base import Parameters, Problem, compiled
+from ._support.data import centre_and_spread, on_device, read, read_positive, require_full_rank
 
 
 class MultivariateT(Problem):
@@ -40,6 +35,11 @@ class MultivariateT(Problem):
         data: One row an observation.
         df: The degrees of freedom.
         method: `"px-em"`, which divides the scatter by the sum of the weights, or `"em"`.
+
+    Example:
+        >>> problem = jaxfp.problems.MultivariateT([[1.0], [2], [3], [4], [5]], df=4)
+        >>> print(f"{problem.report(jaxfp.solve(problem)).location[0]:.2f}")
+        3.00
     """
 
     data: Array
@@ -57,12 +57,10 @@ class MultivariateT(Problem):
             gram = (centred.T * weights) @ centred
             require_full_rank(gram.astype(rows.dtype), "data", self.names)
         self.data, self.method = on_device(rows), choice(method, "method", ("px-em", "em"))
-        self.df = jnp.asarray(positive(read(df, "df", 0), "df"), self.data.dtype)
+        self.df = jnp.asarray(read_positive(df, "df", 0), self.data.dtype)
 
     @classmethod
-    def simulate(
-        cls, key: Array, n: int = 100, p: int = 50, method: str = "px-em"
-    ) -> "MultivariateT":
+    def simulate(cls, key: Array, n: int = 100, p: int = 50, method: str = "px-em") -> Self:
         """A Cauchy model for standard normal data, as Doornik describes his experiment."""
         return cls(jax.random.normal(key, (n, p)), 1.0, method)
 
@@ -75,9 +73,8 @@ class MultivariateT(Problem):
 
     def update(self, x: Parameters) -> Parameters:
         weights = self._weights(x)
-        return type(x)(
-            self._moments(weights, weights.sum() if self.method == "px-em" else len(weights))
-        )
+        divisor = weights.sum() if self.method == "px-em" else len(weights)
+        return type(x)(self._moments(weights, divisor))
 
     def terms(self, x: Parameters) -> Array:
         p, df = self.data.shape[1], self.df
@@ -85,33 +82,23 @@ class MultivariateT(Problem):
         log_root = jnp.log(jnp.abs(jnp.diagonal(x["factor"]))).sum()
         return constant + log_root + (df + p) / 2 * jnp.log1p(self._distances(x) / df)
 
-    def objective(self, x: Parameters) -> Array:
-        return self.terms(x).sum()
-
     @compiled
     def report(self, sol: Solution) -> Report:
         (n, p), factor = self.data.shape, jnp.tril(sol.x["factor"])
         scatter = matmul(factor, factor.T)
         se = jnp.sqrt(jnp.diagonal(scatter) * (self.df + p + 2) / (self.df + p) / n)
-        return self._report(
-            sol,
-            self.names,
-            loglik=-self.objective(sol.x),
-            location=sol.x["location"],
-            se=se,
-            scatter=scatter,
-            weights=self._weights(sol.x),
-        )
+        rest = {"se": se, "scatter": scatter, "weights": self._weights(sol.x)}
+        return self._likelihood_report(sol, location=sol.x["location"], **rest)
 
     def _lacks_estimate(self, x: Parameters, converged: Array) -> Array:
         """Whether too many of the rows nearest to the fit lie in too few dimensions."""
         (n, p), spread = self.data.shape, centre_and_spread(self.data)[1]
-        rows = self.data[jnp.argsort(self._distances(x))] / jnp.where(spread > 0, spread, 1)
+        rows = self.data[jnp.argsort(self._distances(x))] / or_one(spread)
         rounding = 4 * jnp.finfo(rows.dtype).eps * jnp.abs(rows).max(1)
         rows -= rows[0]
         rounding += by_precision(rows, 1e-10, 2e-6) * jnp.abs(rows).max(1)
 
-        def widen(q: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def widen(q: Array, carry: Pair) -> Pair:
             """`rest` is the part of each row outside the q dimensions found so far."""
             rest, crowded = carry
             nearest = jnp.arange(n) * (self.df + p) < n * (self.df + q)
@@ -124,9 +111,7 @@ class MultivariateT(Problem):
 
     def _distances(self, x: Parameters) -> Array:
         centred = (self.data - x["location"]).T
-        return jnp.sum(
-            jax.scipy.linalg.solve_triangular(x["factor"], centred, lower=True) ** 2, axis=0
-        )
+        return jnp.sum(solve_triangular(x["factor"], centred, lower=True) ** 2, axis=0)
 
     def _weights(self, x: Parameters) -> Array:
         return (self.df + self.data.shape[1]) / (self.df + self._distances(x))
@@ -134,10 +119,8 @@ class MultivariateT(Problem):
     def _moments(self, weights: Array, divisor: Array | int) -> dict[str, Array]:
         location = matmul(weights, self.data) / weights.sum()
         centred = self.data - location
-        return {
-            "location": location,
-            "factor": jnp.linalg.cholesky(matmul(centred.T * weights, centred) / divisor),
-        }
+        scatter = matmul(centred.T * weights, centred) / divisor
+        return {"location": location, "factor": jnp.linalg.cholesky(scatter)}
 
 
 @jax.jit

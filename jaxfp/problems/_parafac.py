@@ -2,27 +2,28 @@
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._arrays.bounds import Bounds
 from .._arrays.small import matmul, solve_gram
-from .._checks import whole_number
+from .._arrays.vector import or_one
+from .._checks import by_precision, is_traced, whole_number
 from .._loop.stopping import Accurate, Rule
 from .._report import Report
 from .._runtime.batching import batch_max
 from .._runtime.control import cond, fori_loop, select
 from .._solution import Solution
+from .._types import Array, Function, Pair
 from ..solvers._auto import Auto
-from ._base import Problem, by_precision, compiled
+from ._base import Problem, compiled
 from ._support.contractions import Partial, residual_sum_of_squares
-from ._support.data import is_traced, on_device, read
+from ._support.data import on_device, read
 from ._support.matching import like_table
 
 Factors = tuple[Array, ...]
@@ -33,7 +34,7 @@ NONNEGATIVE_PASSES, ALIGNING_SWEEPS, TRIAL_SWEEPS = 3, 5, 3
 CANCELLED = 0.1
 
 
-def _without_needless_mask(method: Callable[..., Any]) -> Callable[..., Any]:
+def _without_needless_mask(method: Function) -> Function:
     """A mask costs `rank` times the work, and only the run shows whether traced data need one."""
 
     @functools.wraps(method)
@@ -43,7 +44,7 @@ def _without_needless_mask(method: Callable[..., Any]) -> Callable[..., Any]:
         gappy, whole = copy.copy(self), copy.copy(self)
         vars(gappy).update(has_gaps=None)
         vars(whole).update(has_gaps=None, mask=None)
-        ways = (functools.partial(method, problem, *args, **kwargs) for problem in (gappy, whole))
+        ways = (partial(method, problem, *args, **kwargs) for problem in (gappy, whole))
         return cond(batch_max(self.has_gaps), *ways)
 
     return choose
@@ -66,6 +67,11 @@ class Parafac(Problem):
         nonnegative: `True` keeps every factor nonnegative, and a list of modes keeps theirs so.
         mask: True where an entry is observed. For traced data, `True` alone promises that none is
             missing, which saves memory and compile time.
+
+    Example:
+        >>> problem = jaxfp.problems.Parafac(np.ones((2, 2, 4)), rank=1)
+        >>> print(f"{problem.report(jaxfp.solve(problem)).weights[0]:.2f}")
+        4.00
     """
 
     data: Array  # with its modes in `order`, and zero where missing
@@ -77,6 +83,8 @@ class Parafac(Problem):
     nonnegative: tuple[bool, ...] = eqx.field(static=True)  # for each mode in `order`
     order: tuple[int, ...] = eqx.field(static=True)
 
+    solver = Auto(use_objective=False)  # which costs half a sweep, and saves none
+
     def __init__(self, tensor: Any, rank: int, nonnegative: Any = False, mask: Any = None) -> None:
         data = read(tensor, "tensor", None, allow="nan")
         if data.ndim < 2:
@@ -86,29 +94,32 @@ class Parafac(Problem):
         modes = [whole_number(m, "A mode in nonnegative", 0, data.ndim - 1) for m in modes]
         self.nonnegative = tuple(mode in modes for mode in self.order)
         self.has_gaps = jnp.isnan(data).any() if is_traced(data) and mask is None else None
-        if mask is True:
-            mask = None
-        elif mask is not None:
-            mask = read(like_table(mask, tensor, "mask", "tensor"), "mask", None) != 0
-            if mask.shape != data.shape:
-                raise ValueError(f"mask must have shape {data.shape}, not {mask.shape}.")
-        self.data = on_device(data, tensor).transpose(self.order)
+        self.data, self.mask = on_device(data, tensor).transpose(self.order), None
         self.total = _sum_of_squares(self.data)
-        if is_traced(data):
-            looks = self.has_gaps is not None or mask is not None
-        else:
-            looks = np.isnan(data if is_traced(self.total) else np.asarray(self.total)).any()
-        if looks:
-            mask = (data == data) & (True if mask is None else mask)
-        self.mask = None
-        if mask is not None:
-            _require_observations(mask)
-            self.mask = jnp.asarray(mask, self.data.dtype).transpose(self.order)
+        if (observed := self._observed(data, tensor, mask)) is not None:
+            self.mask = jnp.asarray(observed, self.data.dtype).transpose(self.order)
             self.data = jnp.where(self.mask > 0, self.data, 0)
             self.total = _sum_of_squares(self.data)
         self.row_squares = _row_squares(self.data) if modes else []
         if not is_traced(self.total) and float(self.total) == 0:
             raise ValueError("tensor is zero everywhere, so there is nothing to decompose.")
+
+    def _observed(self, data: Any, tensor: Any, mask: Any) -> Any:
+        """Where entries are, checked; or `None` if they all are."""
+        if mask is None or mask is True:
+            # A NaN shows in the sum of squares. Of traced data that is not known yet.
+            known = data if is_traced(self.total) else self.total
+            if mask if is_traced(data) else not np.isnan(np.asarray(known)).any():
+                return None
+            mask = data == data
+        mask = read(like_table(mask, tensor, "mask", "tensor"), "mask", None) != 0
+        if mask.shape != data.shape:
+            raise ValueError(f"mask must have shape {data.shape}, not {mask.shape}.")
+        mask = mask & (data == data)
+        for mode in range(0 if is_traced(mask) else mask.ndim):
+            if len(empty := np.flatnonzero(~mask.any(tuple({*range(mask.ndim)} - {mode})))):
+                raise ValueError(f"Index {empty[0]} of mode {mode} has no observed entry. Drop it.")
+        return mask
 
     @classmethod
     def simulate(
@@ -118,27 +129,21 @@ class Parafac(Problem):
         rank: int = 3,
         collinearity: float = 0.9,
         noise: tuple[float, float] = (0.01, 0.01),
-    ) -> "Parafac":
+    ) -> Self:
         """Tomasi and Bro's test: unit columns whose inner products all equal `collinearity`.
 
         `noise` gives the shares of the variance that are homoscedastic and heteroscedastic noise.
         """
         *keys, first, second = jax.random.split(key, len(shape) + 2)
         root = jnp.linalg.cholesky(collinearity + (1 - collinearity) * jnp.eye(rank))
-        factors = [
-            jnp.linalg.qr(jax.random.normal(k, (n, rank)))[0] @ root.T
-            for k, n in zip(keys, shape, strict=True)
-        ]
+        draws = map(jax.random.normal, keys, [(n, rank) for n in shape])
+        factors = [jnp.linalg.qr(draw)[0] @ root.T for draw in draws]
         operands = [item for mode, f in enumerate(factors) for item in (f, [mode, len(shape)])]
         tensor = jnp.einsum(*operands, list(range(len(shape))))
         for k, share, heteroscedastic in zip((first, second), noise, (False, True), strict=True):
             errors = jax.random.normal(k, shape) * (tensor if heteroscedastic else 1)
-            tensor += (
-                (share / (1 - share)) ** 0.5
-                * jnp.linalg.norm(tensor)
-                / jnp.linalg.norm(errors)
-                * errors
-            )
+            size = (share / (1 - share)) ** 0.5 * jnp.linalg.norm(tensor)
+            tensor += size / jnp.linalg.norm(errors) * errors
         return cls(tensor, rank, mask=True)
 
     @_without_needless_mask
@@ -187,11 +192,6 @@ class Parafac(Problem):
         return cond(batch_max(cancels), by_entries, lambda: quick)
 
     @property
-    def solver(self) -> Auto:
-        """The objective costs half a sweep, and saves none."""
-        return Auto(use_objective=False)
-
-    @property
     def tol(self) -> Rule:
         """The zeros of a sparse factor hold the others' rounding errors, and need no digits."""
         size = jax.lax.stop_gradient(self.total) ** (0.5 / self.data.ndim)
@@ -212,11 +212,9 @@ class Parafac(Problem):
     def _diagnosis(self, sol: Solution) -> str | None:
         if not (diverging := np.flatnonzero(self._diverging(sol.x, np)).tolist()):
             return None
-        return (
-            f"Components {diverging}, largest first, are diverging: they nearly cancel each other, "
-            f"and no best fit of rank {self.rank} may exist. Try another start, another rank, "
-            "nonnegative=True, or more maps under the default tol."
-        )
+        cause = f"Components {diverging}, largest first, are diverging: they nearly cancel out."
+        remedy = "Try another start, another rank, nonnegative=True, or more maps with no tol."
+        return f"{cause} No best fit of rank {self.rank} may exist. {remedy}"
 
     def _diverging(self, x: Factors, xp: Any) -> Any:
         """For each component, largest first, whether it is one of a set that nearly cancels."""
@@ -234,20 +232,12 @@ class Parafac(Problem):
     def report(self, sol: Solution) -> Report:
         norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in sol.x])
         order = jnp.argsort(-norms.prod(0))
-        factors = [
-            (f / jnp.where(n > 0, n, 1))[:, order] for f, n in zip(sol.x, norms, strict=True)
-        ]
-        rss = self.objective(sol.x)
-        return self._report(
-            sol,
-            rss=rss,
-            explained=1 - rss / self.total,
-            weights=norms.prod(0)[order],
-            diverging=self._diverging(jax.lax.stop_gradient(sol.x), jnp) & ~sol.converged,
-            factors=factors,
-        )
+        factors = [(f / or_one(n))[:, order] for f, n in zip(sol.x, norms, strict=True)]
+        rss, diverging = self.objective(sol.x), self._diverging(jax.lax.stop_gradient(sol.x), jnp)
+        fields = {"rss": rss, "explained": 1 - rss / self.total, "weights": norms.prod(0)[order]}
+        return self._report(sol, **fields, diverging=diverging & ~sol.converged, factors=factors)
 
-    def _rss_by_grams(self, x: Factors) -> tuple[Array, Array]:
+    def _rss_by_grams(self, x: Factors) -> Pair:
         """‖T‖² − 2⟨T, model⟩ + ‖model‖², and the size of its terms."""
         *others, last = (x[mode] for mode in self.order)
         inner = jnp.sum(Partial.of(self.data, last, False).contract(others, 0) * others[0])
@@ -272,7 +262,7 @@ class Parafac(Problem):
         tried, rss = jax.lax.map(trial, tuple(map(jnp.stack, zip(*starts, strict=True))))
         return tuple(factor[jnp.argmin(rss)] for factor in tried)
 
-    def _sweep(self, factors: list[Array], renew: Callable[..., Array]) -> list[Array]:
+    def _sweep(self, factors: list[Array], renew: Function) -> list[Array]:
         factors, last = list(factors), len(factors) - 1
         # One contraction with the last factor serves every other mode: two passes over the data.
         shared = self._contracted(factors[last], first=False)
@@ -338,9 +328,7 @@ def _balanced(factors: list[Array]) -> list[Array]:
     """Doornik's normalisation: each component's columns get the geometric mean of their norms."""
     squares = jnp.stack([jnp.sum(factor**2, axis=0) for factor in factors])
     logs = jnp.log(jnp.where((squares > 0).all(0), squares, 1)) / 2
-    return [
-        factor * scale for factor, scale in zip(factors, jnp.exp(logs.mean(0) - logs), strict=True)
-    ]
+    return list(map(jnp.multiply, factors, jnp.exp(logs.mean(0) - logs)))
 
 
 def _unit(factor: Array) -> Array:
@@ -368,14 +356,3 @@ def _sum_of_squares(data: Array) -> Array:
 def _row_squares(data: Array) -> list[Array]:
     modes = list(range(data.ndim))
     return [jnp.einsum(data, modes, data, modes, [mode], precision="highest") for mode in modes]
-
-
-def _require_observations(mask: Any) -> None:
-    if is_traced(mask):
-        return
-    for mode in range(mask.ndim):
-        empty = np.flatnonzero(~mask.any(tuple(m for m in range(mask.ndim) if m != mode)))
-        if len(empty):
-            raise ValueError(
-                f"Index {empty[0]} of mode {mode} has no observed entry. Drop that slice."
-            )

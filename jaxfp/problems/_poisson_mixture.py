@@ -1,19 +1,19 @@
 """A finite mixture of Poisson distributions, by EM."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from .._api.covariance import covariance
-from .._checks import whole_number
+from .._checks import is_traced, whole_number
 from .._report import Report
 from .._solution import Solution
+from .._types import Array, Pair
 from ._base import Parameters, Problem, compiled
-from ._support.data import is_traced, on_device
+from ._support.data import on_device
 from ._support.frequencies import read_frequencies
 
 
@@ -30,11 +30,18 @@ class PoissonMixture(Problem):
         counts: `counts[i]` is how often the value i was observed. For raw observations, pass
             `numpy.bincount(observations)`, `observations.value_counts()` or a `Counter`.
         components: The number of components.
+
+    Example:
+        >>> problem = jaxfp.problems.PoissonMixture([162, 267, 271, 185, 111, 61, 27, 8, 3, 1])
+        >>> print(f"{problem.report(jaxfp.solve(problem)).loglik:.1f}")
+        -1989.9
     """
 
     counts: Array
     log_factorials: Array
     components: int = eqx.field(static=True)
+
+    bounds = 0.0, None
 
     def __init__(self, counts: Any, components: int = 2) -> None:
         table = read_frequencies(counts, "counts")
@@ -44,7 +51,7 @@ class PoissonMixture(Problem):
         self.log_factorials = gammaln(self._values + 1)
 
     @classmethod
-    def london_times(cls, components: int = 2) -> "PoissonMixture":
+    def london_times(cls, components: int = 2) -> Self:
         """Daily death notices of women over 80 in The Times, 1910–1912 (Hasselblad 1969)."""
         return cls([162, 267, 271, 185, 111, 61, 27, 8, 3, 1], components)
 
@@ -56,14 +63,11 @@ class PoissonMixture(Problem):
         weights: Any = (0.3599, 0.6401),
         rates: Any = (1.2561, 2.6634),
         largest: int = 19,
-    ) -> "PoissonMixture":
+    ) -> Self:
         """A sample of `n`, by default like that of The Times. Values are capped at `largest`."""
         weights, rates = jnp.asarray(weights, float), jnp.asarray(rates, float)
-        values = jnp.arange(largest)[:, None]
-        cumulative = (
-            jnp.cumsum(jax.scipy.stats.poisson.pmf(values, rates) @ weights) / weights.sum()
-        )
-        below = (jax.random.uniform(key, (n, 1)) < cumulative).sum(0)
+        chances = jax.scipy.stats.poisson.pmf(jnp.arange(largest)[:, None], rates) @ weights
+        below = (jax.random.uniform(key, (n, 1)) < jnp.cumsum(chances) / weights.sum()).sum(0)
         return cls(jnp.diff(below, prepend=0, append=n), len(rates))
 
     def init(self, key: Array | None = None) -> Parameters:
@@ -99,34 +103,22 @@ class PoissonMixture(Problem):
         log_weights, log_density = self._logs(x)
         return -jnp.sum(self.counts * logsumexp(log_weights + log_density, axis=1))
 
-    @property
-    def bounds(self) -> tuple[float, None]:
-        return 0.0, None
-
     @compiled
     def report(self, sol: Solution) -> Report:
         order = jnp.argsort(sol.x["rates"])
         weights, rates = (sol.x["weights"] / sol.x["weights"].sum())[order], sol.x["rates"][order]
 
         x = Parameters(weights=weights, rates=rates)
-        found = covariance(
-            self.objective, x, constraints=lambda x: x.weights.sum(), bounds=self.bounds
-        )
-        return self._report(
-            sol,
-            loglik=-self.objective(sol.x),
-            weights=weights,
-            weights_se=found.se.weights,
-            rates=rates,
-            rates_se=found.se.rates,
-            fault=found.fault,
-        )
+        limits: Any = {"constraints": lambda x: x.weights.sum(), "bounds": self.bounds}
+        found = covariance(self.objective, x, **limits)
+        rest = {"rates": rates, "rates_se": found.se.rates, "fault": found.fault}
+        return self._likelihood_report(sol, weights=weights, weights_se=found.se.weights, **rest)
 
     @property
     def _values(self) -> Array:
         return jnp.arange(self.counts.shape[-1], dtype=self.counts.dtype)
 
-    def _logs(self, x: Parameters) -> tuple[Array, Array]:
+    def _logs(self, x: Parameters) -> Pair:
         """The log weights, and the log density of each value (rows) in each component."""
         tiny = jnp.finfo(x["rates"].dtype).tiny
         weights, rates = jnp.maximum(x["weights"], tiny), jnp.maximum(x["rates"], tiny)

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .._types import Array
 from ._support.ranks import dummies, factorise
 from ._support.sparse import SparseMatrix
 
 # Beside the largest effect, up to this many levels are few enough to factorise.
-MAX_FACTORED, ALWAYS_FACTORED = 5000, 100
+MAX_FACTORED, FEW = 5000, 100
 SLOW_RATE = 0.8
 # The concentrated matrix is formed unless that takes more products than this for each row of data.
 MAX_FILL = 30
@@ -29,13 +29,11 @@ class Projections(eqx.Module):
     counts: Array
     blocks: list[SparseMatrix]  # of S; or of R, if S would be too full
     links: list[SparseMatrix] | None  # in that case, of F
-    back: SparseMatrix | None  # and N⁻¹F′
+    back: Any  # and N⁻¹F′
     root: Array | None  # the Cholesky factor of S, for the levels in `kept`
-    kept: Array | None
+    kept: Any
 
-    def __init__(
-        self, codes: list[np.ndarray], weights: np.ndarray, dtype: Any, precondition: bool | None
-    ) -> None:
+    def __init__(self, codes: list[Any], weights: Any, dtype: Any, precondition: Any) -> None:
         edges = np.cumsum([0, *(code.max() + 1 for code in codes[1:])])
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self.links = self.back = self.root = self.kept = None
@@ -51,11 +49,9 @@ class Projections(eqx.Module):
         def by_blocks(matrix: Any) -> list[SparseMatrix]:
             return [SparseMatrix.of(matrix[part], dtype) for part in parts]
 
-        counts = r.diagonal()
+        counts, n = r.diagonal(), r.shape[0]
         if precondition is None:
-            precondition = len(counts) <= ALWAYS_FACTORED or (
-                len(counts) <= MAX_FACTORED and _is_slow(r, f, back, parts)
-            )
+            precondition = n <= FEW or (n <= MAX_FACTORED and _is_slow(r, f, back, parts))
         self.counts = jax.device_put(counts[:, None].astype(dtype))
         if precondition or np.sum(lengths**2.0) <= MAX_FILL * len(weights):
             s = r - f @ back
@@ -64,11 +60,8 @@ class Projections(eqx.Module):
                 root, kept = factorise(s.toarray(), counts)
                 self.root, self.kept = jax.device_put((root.astype(dtype), kept))
         else:
-            self.blocks, self.links, self.back = (
-                by_blocks(r),
-                by_blocks(f),
-                SparseMatrix.of(back, dtype),
-            )
+            self.blocks, self.links = by_blocks(r), by_blocks(f)
+            self.back = SparseMatrix.of(back, dtype)
 
     def times(self, x: Array) -> Array:
         """S x."""
@@ -76,7 +69,7 @@ class Projections(eqx.Module):
 
     def sweep(self, x: Array, sums: Array) -> Array:
         """Demean by each effect in turn; or, with the factorisation, by all of them at once."""
-        if self.root is not None and self.kept is not None:
+        if self.root is not None:
             gaps = (sums - self.times(x))[self.kept]
             return x.at[self.kept].add(jax.scipy.linalg.cho_solve((self.root, True), gaps))
         start = 0
@@ -87,9 +80,7 @@ class Projections(eqx.Module):
         return x
 
     def _block_times(self, k: int, x: Array) -> Array:
-        if self.links is None or self.back is None:
-            return self.blocks[k] @ x
-        return self.blocks[k] @ x - self.links[k] @ (self.back @ x)
+        return self.blocks[k] @ x - (self.links[k] @ (self.back @ x) if self.links else 0)
 
 
 def _is_slow(r: Any, f: Any, back: Any, parts: list[slice]) -> bool:

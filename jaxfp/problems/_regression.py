@@ -6,19 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._arrays.small import matmul
 from .._arrays.vector import max_abs
+from .._checks import by_precision, is_traced
 from .._floats import column_label
 from .._loop.stopping import Accurate, Rule
 from .._solution import Solution, Status
-from ..solvers._auto import Auto
-from ..solvers._base import Convergence, Evaluation, accelerates
+from .._types import Array, Pair, Triple
+from ..solvers._base import Convergence, Evaluation
 from ..solvers._minimizers.quasi_newton import PreconditionedLBFGS
-from ..solvers._support.metric import Rescaled
-from ._base import Problem, by_precision
-from ._support.data import column_names, is_traced, read_design, require_full_rank
+from ._base import Problem
+from ._support.data import column_names, on_device, read, require_full_rank, same_rows
+from ._support.matching import matched
 from ._support.whitening import divide_by, weighted_gram, whitener
 
 # A column is lost once it differs from a combination of the others by so few rounding units.
@@ -36,11 +36,25 @@ class Regression(Problem):
     basis: Array  # B, for which the columns of XB are orthonormal under the model's weights
     names: tuple[str, ...] | None = eqx.field(static=True)
 
-    def _read(self, x: Any, y: Any, **checks: Any) -> None:
-        self.x, self.y = read_design(x, y, **checks)
-        self.names = column_names(x)
+    _has_link = False  # whether the predictor is a logarithm, and not in the units of y
+
+    def _read(self, x: Any, y: Any, nonnegative: bool = False) -> None:
+        x, y = matched(x=x, y=y)
+        self.x, self.names = on_device(read(x, "x", 2), x), column_names(x)
+        self.y = on_device(read(y, "y", 1, nonnegative=nonnegative), y, self.x.dtype)
+        same_rows(x=self.x, y=self.y)
         self.norms, self.basis = _measure(self.x)
         self._require_full_rank(len(self.y))
+
+    def init(self, key: Array | None = None) -> Array:
+        """The model's own start, or with a key a random one about it."""
+        coef = self._start()
+        if key is None:
+            return coef
+        return coef + self._unit * jax.random.normal(key, coef.shape, coef.dtype) / self.norms
+
+    def _start(self) -> Array:
+        return jnp.zeros_like(self.norms)
 
     def _require_full_rank(self, total_weight: Any) -> None:
         if not is_traced(self.basis):
@@ -49,25 +63,15 @@ class Regression(Problem):
             kept = (gains * LOST * np.finfo(basis.dtype).eps < 1) & (norms > 0)
             require_full_rank(np.diag(kept.astype(basis.dtype)), "x", self.names)
 
-    def objective(self, x: Array) -> Array:
-        return self.terms(x).sum()
-
     @property
     def tol(self) -> Rule:
         """A coefficient counts as large enough to move the predictor by a share of its scale."""
         return Accurate(scale=LEAST_EFFECT * self._unit / self.norms)
 
     @property
-    def _unit(self) -> Array:
+    def _unit(self) -> Any:
         """The scale of the linear predictor."""
-        return jnp.abs(self.y).mean()
-
-    def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
-        """Each coefficient in the units of its column. Powers of 2 rescale without rounding."""
-        if not accelerates(solver) or options.get("objective", True) is None:
-            return solver
-        scale = jnp.ldexp(jnp.ones_like(self.norms), jnp.frexp(self.norms)[1])
-        return Rescaled(solver or Auto(), scale)
+        return len(self.norms) ** -0.5 if self._has_link else jnp.abs(self.y).mean()
 
     def _diagnosis(self, sol: Solution) -> str | None:
         return self._why_no_estimate(sol.x) if sol.status == Status.NO_ESTIMATE else None
@@ -80,12 +84,6 @@ class Regression(Problem):
 
     def _residuals(self, coef: Array) -> Array:
         return self.y - matmul(self.x, coef)
-
-    def _around(self, coef: Array, key: Array | None) -> Array:
-        """`coef`, or with a key a random start about it."""
-        if key is None:
-            return coef
-        return coef + self._unit * jax.random.normal(key, coef.shape, coef.dtype) / self.norms
 
     def _spread(self) -> Array:
         """x²ᵢⱼ / αᵢⱼ in De Pierro's inequality, with αᵢⱼ ∝ |xᵢⱼ| on columns of equal scale."""
@@ -126,9 +124,8 @@ class SmoothRegression(Regression):
         aim = jnp.maximum(by_precision(coef, 1e-9, 4e-6) * size, 2 * roundoff)
         limit = by_precision(coef, 1e-6, 5e-3) * jnp.maximum(size, largest)
         ends, right = (abs(step) <= aim).all(), (jnp.maximum(abs(step), roundoff) <= limit).all()
-        return Convergence(
-            max_abs(step), ends & right, right & (abs(step) <= 100 * aim).all(), ends, step
-        )
+        tolerable = right & (abs(step) <= 100 * aim).all()
+        return Convergence(max_abs(step), ends & right, tolerable, ends, step)
 
     def _divide(self, gradient: Array, coef: Array) -> Array:
         """The default solver's first step."""
@@ -137,7 +134,7 @@ class SmoothRegression(Regression):
     def _adapt(self, solver: Any, options: dict[str, Any]) -> Any:
         """Preconditioned L-BFGS, unless a solver or an objective asks for the model's update."""
         if solver is not None or not self._is_unchanged or "objective" in options:
-            return super()._adapt(solver, options)
+            return solver
         # On the host, `minimize` would otherwise settle for differences.
         if not options.get("jit", True):
             options.setdefault("gradient", lambda coef, model: model.gradient(coef))
@@ -151,15 +148,9 @@ class SmoothRegression(Regression):
 
 
 @jax.jit
-def _measure(x: Array) -> tuple[Array, Array]:
+def _measure(x: Array) -> Pair:
     gram = weighted_gram(jax.lax.stop_gradient(x), None)
     return jnp.sqrt(jnp.diagonal(gram) / len(x)), whitener(x, None, gram=gram)
-
-
-def least_squares_operator(x: Array) -> Array:
-    """(X′X)⁻¹X′, by QR."""
-    q, r = jnp.linalg.qr(x)
-    return jax.scipy.linalg.solve_triangular(r, q.T)
 
 
 def runs_off(move: Array, step: Array, gradient: Array, converged: Array) -> Array:
@@ -168,11 +159,10 @@ def runs_off(move: Array, step: Array, gradient: Array, converged: Array) -> Arr
     At a true maximum Newton's `step` vanishes. Where the likelihood only flattens out, it goes on
     to `move` some linear predictor by about 1, however small the gradient is.
     """
-    flat = converged | (jnp.sum(step * gradient) < 1e-2)
-    return flat & (max_abs(move) > 0.5)
+    return (converged | (jnp.sum(step * gradient) < 1e-2)) & (max_abs(move) > 0.5)
 
 
-def normal_design(key: Array, n: int, p: int) -> tuple[Array, Array, Array]:
+def normal_design(key: Array, n: int, p: int) -> Triple:
     """Covariates from N(0, 1/p), their predictor for coefficients from N(0, 4), and a spare key."""
     first, second, spare = jax.random.split(key, 3)
     x = jax.random.normal(first, (n, p)) / p**0.5

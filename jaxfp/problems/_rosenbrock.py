@@ -1,16 +1,16 @@
 """The Rosenbrock function of the ACX paper's §5."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.bounds import Bounds
-from .._checks import whole_number
+from .._checks import by_precision, whole_number
+from .._types import Array
 from ..solvers._acx import ACX
-from ._base import Problem, by_precision
+from ._base import Problem
 from ._support.data import read
 
 
@@ -22,10 +22,17 @@ class Rosenbrock(Problem):
     Args:
         n: The length.
         upper: Upper bounds, as in the paper's constrained experiment.
+
+    Example:
+        >>> problem = jaxfp.problems.Rosenbrock(2)
+        >>> print(f"{problem.report(jaxfp.solve(problem)).x[0]:.2f}")
+        1.00
     """
 
     n: int = eqx.field(static=True)
     upper: Array | None
+
+    solver = ACX((3, 3, 2))
 
     def __init__(self, n: int = 2, upper: Any = None) -> None:
         self.n = whole_number(n, "n", 2)
@@ -34,7 +41,7 @@ class Rosenbrock(Problem):
         self.upper = None if upper is None else jnp.asarray(read(upper, "upper", None, allow="inf"))
 
     @classmethod
-    def simulate(cls, key: Array, n: int = 1000) -> "Rosenbrock":
+    def simulate(cls, key: Array, n: int = 1000) -> Self:
         """The constrained experiment: upper bounds from U[0, 1]."""
         return cls(n, jax.random.uniform(key, (n,)))
 
@@ -51,10 +58,6 @@ class Rosenbrock(Problem):
     @property
     def bounds(self) -> Bounds | None:
         return None if self.upper is None else Bounds(None, self.upper, omega=0.999)
-
-    @property
-    def solver(self) -> ACX:
-        return ACX((3, 3, 2))
 
     @property
     def tol(self) -> float:

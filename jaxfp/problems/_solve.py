@@ -1,20 +1,16 @@
 """`solve`: a model from `jaxfp.problems`, through `fixed_point` or `minimize`."""
 
-import warnings
 from typing import Any
 
-import jax
-from jaxtyping import PyTree
-
 from .._api.entry import fixed_point, minimize
-from .._checks import instantiated
+from .._checks import instantiated, is_traced
 from .._loop.stopping import as_rule
 from .._runtime.closure import default_promotion
 from .._runtime.staging import is_builtin, run_compiled
-from .._solution import ConvergenceWarning, Solution, Status, announce, diagnose
+from .._solution import QUIET, Solution, Status, announce, diagnose
+from .._types import Array, PyTree
 from ..solvers._base import accelerates
 from ._base import Problem
-from ._support.data import is_traced
 
 
 @default_promotion()
@@ -25,23 +21,19 @@ def solve(problem: Problem, x0: PyTree = None, **options: Any) -> Solution:
     `update`. A minimiser, or any solver if there is no `update`, works on its `objective`.
 
     Example:
-        >>> import jaxfp
         >>> problem = jaxfp.problems.PoissonMixture.london_times()
         >>> round(float(jaxfp.solve(problem).objective), 1)
         1989.9
     """
     if not isinstance(instantiated(problem, "problem"), Problem):
-        raise TypeError(
-            f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}. "
-            "For a function, use jaxfp.fixed_point or jaxfp.minimize."
-        )
+        cause = f"problem must be a jaxfp.problems.Problem, not {type(problem).__name__}."
+        raise TypeError(f"{cause} For a function, use jaxfp.fixed_point or jaxfp.minimize.")
     options["tol"] = None if options.get("tol") is None else as_rule(options["tol"])
     # For jaxfp's own models one compiled call covers the start and the settings too. A user's own
     # bounds are left outside it, where they can be checked.
-    throw = options.pop("throw", False)
+    throw, options["throw"] = options.get("throw", False), QUIET
     if "bounds" in options or not options.get("jit", True) or not is_builtin((problem, options)):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            solution = _fit(x0, (problem, options))
+        solution = _fit(x0, (problem, options))
     else:
         solution = run_compiled(_fit, x0, (problem, options))
     if not is_traced(solution.status) and int(solution.status) != Status.CONVERGED:
@@ -58,16 +50,9 @@ def _fit(x0: PyTree, settings: tuple[Problem, dict[str, Any]]) -> Solution:
     solver = problem.solver if solver is None else instantiated(solver, "solver")
     options = {"bounds": problem.bounds, "tol": problem._rule(tol)} | options
     solver = problem._adapt(solver, options)
-    route = _iterate if problem._has("update") and accelerates(solver) else _minimize
-    return route(problem, x0, solver, options)
-
-
-def _iterate(problem: Problem, x0: PyTree, solver: Any, options: dict[str, Any]) -> Solution:
-    options.setdefault("objective", _objective if problem._has("objective") else None)
-    return fixed_point(_update, x0, (problem,), solver=solver, **options)
-
-
-def _minimize(problem: Problem, x0: PyTree, solver: Any, options: dict[str, Any]) -> Solution:
+    if problem._has("update") and accelerates(solver):
+        options.setdefault("objective", _objective if problem._has("objective") else None)
+        return fixed_point(_update, x0, (problem,), solver=solver, **options)
     if not problem._has("objective"):
         raise ValueError(f"solver: {type(problem).__name__} has no objective to minimise.")
     options.setdefault("gradient", _gradient if problem._has("gradient") else None)
@@ -79,7 +64,7 @@ def _update(x: PyTree, problem: Problem) -> PyTree:
     return problem.update(x)
 
 
-def _objective(x: PyTree, problem: Problem) -> jax.Array:
+def _objective(x: PyTree, problem: Problem) -> Array:
     return problem.objective(x)
 
 
@@ -87,5 +72,5 @@ def _gradient(x: PyTree, problem: Problem) -> PyTree:
     return problem.gradient(x)
 
 
-def _terms(x: PyTree, problem: Problem) -> jax.Array:
+def _terms(x: PyTree, problem: Problem) -> Array:
     return problem.terms(x)

@@ -1,16 +1,15 @@
 """Alternating cyclic extrapolation: Lepage-Saucier (2021), Algorithm 1."""
 
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.vector import in_one_pass
 from .._runtime.control import cond, select
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from .._types import Array, Function, Triple
+from ._base import AbstractSolver, Context, Evaluation, Proposal, nonnegative
 
 # With more unknowns, a branch costs less than the differences' time and memory.
 BRANCH_FROM = 2**20
@@ -47,20 +46,23 @@ class ACX(AbstractSolver):
         stabilize: Map each extrapolated point once before differencing from it.
         min_step: A floor on the step length σ. 1 suits EM and MM maps, whose plain steps always
             make progress; a map that overshoots needs the default.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.ACX((3, 2)))
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
     gives_step_length: ClassVar[bool] = True
 
     orders: tuple[int, ...] = eqx.field(default=(3, 2), static=True)
     stabilize: bool = eqx.field(default=False, static=True)
-    min_step: float = 0.0
+    min_step: float = nonnegative(0.0)
 
     def __post_init__(self) -> None:
         self.orders = (self.orders,) if isinstance(self.orders, int) else tuple(self.orders)
         if not self.orders or any(order not in (2, 3) for order in self.orders):
             raise ValueError(f"ACX: orders must be a sequence of 2s and 3s, not {self.orders}.")
-        if isinstance(self.min_step, int | float) and not self.min_step >= 0:
-            raise ValueError(f"ACX: min_step must be at least 0, not {self.min_step}.")
 
     def init(self, x: Array, context: Context) -> ACXState:
         return ACXState(jnp.int32(0), x, x, jnp.bool_(True))
@@ -74,7 +76,7 @@ class ACX(AbstractSolver):
             due |= state.tick == period - 1
             cubic |= (state.tick == period - 1) & (order == 3)
 
-        def when(condition: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+        def when(condition: Array, compute: Function, otherwise: Array) -> Array:
             if point.x.size > BRANCH_FROM:
                 return cond(condition, compute, lambda: otherwise)
             return select(condition, compute(), otherwise)
@@ -93,9 +95,8 @@ class ACX(AbstractSolver):
         def extrapolate() -> Array:
             s = jnp.maximum(usable(sigma), self.min_step)
             d1, d2, d3 = _differences(state, point, cubic)
-            return state.start + s * jnp.where(
-                cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2
-            )
+            direction = jnp.where(cubic, 3 * d1 + s * (3 * d2 + s * d3), 2 * d1 + s * d2)
+            return state.start + s * direction
 
         x = when(due, extrapolate, point.image)
         start, first = select(begins, (point.x, point.image), (state.start, state.first))
@@ -103,7 +104,7 @@ class ACX(AbstractSolver):
         return Proposal(x, state, extrapolated=due, ends_step=due, step_length=sigma)
 
 
-def _differences(state: ACXState, point: Evaluation, cubic: Array) -> tuple[Array, Array, Array]:
+def _differences(state: ACXState, point: Evaluation, cubic: Array) -> Triple:
     """Δ, Δ² and, if `cubic`, Δ³ at the start of the cycle that `point` ends."""
     a, b = state.first - state.start, select(cubic, point.x, point.image) - state.first
     return a, b - a, (point.image - point.x - b) - (b - a)

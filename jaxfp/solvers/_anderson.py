@@ -1,21 +1,17 @@
 """Anderson acceleration, and its damped form DAAREM (Henderson and Varadhan 2019)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.small import solve_gram
 from .._arrays.vector import dot
 from .._runtime.control import cond, fori_loop, select
-from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.confine import within_bounds
-from ._support.safeguards import forward, no_worse
-from ._support.secants import Secants, check_memory
+from .._types import Array, Pair
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count, positive, setting
+from ._support.safeguards import RESIDUAL_GROWTH, forward, no_worse, within_bounds
+from ._support.secants import Secants
 
-# Without an objective, a proposal is undone if it multiplies the residual by more than this.
-RESIDUAL_GROWTH = 2.0
 MAX_RELAXATION = 3.0
 
 
@@ -31,39 +27,25 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Memory":
-        inf = jnp.full((), jnp.inf, x.dtype)
-        return cls(
-            Secants.empty(memory, x),
-            jnp.zeros_like(x),
-            x,
-            inf,
-            jnp.bool_(False),
-            jnp.zeros_like(inf),
-        )
+        zero = jnp.zeros((), x.dtype)
+        return cls(Secants.empty(memory, x), 0 * x, x, zero + jnp.inf, jnp.bool_(False), zero)
 
     def including(self, point: Evaluation) -> Secants:
         changes = point.residual - self.residual, point.image - self.image
         secants = self.secants.push(*changes, jnp.finfo(point.x.dtype).eps + self.roundoff_bound)
         return secants.keep(jnp.where(jnp.isinf(self.size), 0, secants.memory))
 
-    def settle(
-        self,
-        secants: Secants,
-        extrapolation: Array,
-        gamma: Array,
-        point: Evaluation,
-        context: Context,
-        ceiling: Array,
-    ) -> tuple[Array, "Memory", Array]:
+    def settle(self, secants: Secants, fit: Pair, point: Any, context: Any, ceiling: Any) -> Any:
         """The next point, the next memory, and the objective at the proposal.
 
         With an objective the proposal is judged now; without, by the residual after it is mapped.
         """
-        x, roundoff_bound = within_bounds(extrapolation, secants.span(point.size), point, context)
+        extrapolation, gamma = fit
+        x, bound = within_bounds(extrapolation, secants.span(point.size), point, context)
         # The errors of the moves partly cancel, as the moves do; but not in a mirrored step.
         errors = abs(gamma * secants.roundoff_bound)
         mirrored = dot(secants.combine(gamma, secants.moves), extrapolation) > 0
-        roundoff_bound += jnp.where(mirrored, 2 * errors.sum(), errors.max() / 3)
+        bound += jnp.where(mirrored, 2 * errors.sum(), errors.max() / 3)
         proposing, value = secants.used > 0, ceiling
         if context.has_objective:
             value = cond(proposing, context.objective, lambda _: ceiling, x)
@@ -73,14 +55,8 @@ class Memory(NamedTuple):
             accepted = proposing & ~undone
         x = jnp.where(accepted, x, jnp.where(undone, self.image, point.image))
         secants = secants.keep(jnp.where(accepted, secants.memory, ~undone))
-        roundoff_bound = jnp.where(
-            accepted | undone, jnp.where(undone, self.roundoff_bound, roundoff_bound), 0
-        )
-        return (
-            x,
-            Memory(secants, point.residual, point.image, point.size, accepted, roundoff_bound),
-            value,
-        )
+        bound = jnp.where(undone, self.roundoff_bound, jnp.where(accepted, bound, 0))
+        return x, Memory(secants, point.residual, point.image, point.size, accepted, bound), value
 
 
 class AndersonState(NamedTuple):
@@ -95,23 +71,23 @@ class Anderson(AbstractSolver):
     γ minimises ‖r − ΔRγ‖, and the proposal is F(x) − ΔFγ + (β − 1)(r − ΔRγ). It is dropped if it
     raises the objective or, without one, doubles the residual.
 
+    See Walker and Ni (2011).
+
     Attributes:
         memory: How many differences to keep; at most the number of unknowns are used.
         max_condition: A difference is left out if newer ones span it to within one part in this.
             The columns are scaled first, so the test does not depend on the problem's scale.
         relaxation: β. By default it adapts, between 1 and 3, to the last proposal's outcome.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.Anderson(memory=5))
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
-    memory: int = eqx.field(default=10, static=True)
-    max_condition: float = 1e6
-    relaxation: float | None = None
-
-    def __check_init__(self) -> None:
-        check_memory(self, "memory")
-        if isinstance(self.max_condition, int | float) and not self.max_condition > 1:
-            raise ValueError(f"Anderson: max_condition must exceed 1, not {self.max_condition}.")
-        if isinstance(self.relaxation, int | float) and not self.relaxation > 0:
-            raise ValueError(f"Anderson: relaxation must be positive, not {self.relaxation}.")
+    memory: int = count(10)
+    max_condition: float = setting(1e6, "above 1", lambda value: value > 1)
+    relaxation: float | None = positive(None)
 
     def init(self, x: Array, context: Context) -> AndersonState:
         return AndersonState(Memory.empty(self.memory, x), jnp.zeros_like(x), jnp.ones((), x.dtype))
@@ -124,11 +100,10 @@ class Anderson(AbstractSolver):
         extrapolation = forward(-secants.combine(gamma, secants.moves), point) + (beta - 1) * mixed
 
         ceiling = context.objective(point.image) if context.has_objective else point.size
-        x, memory, _ = state.memory.settle(secants, extrapolation, gamma, point, context, ceiling)
+        x, memory, _ = state.memory.settle(secants, (extrapolation, gamma), point, context, ceiling)
         calls = context.has_objective * (1 + (secants.used > 0))
-        return Proposal(
-            x, AndersonState(memory, mixed, jnp.asarray(beta)), memory.extrapolated, calls
-        )
+        state = AndersonState(memory, mixed, jnp.asarray(beta))
+        return Proposal(x, state, memory.extrapolated, calls)
 
     def _adapt(self, state: AndersonState, point: Evaluation) -> Array:
         """The β that would have brought the last proposal nearest to its own image."""
@@ -157,13 +132,15 @@ class DAAREM(AbstractSolver):
         memory: The length of a cycle, after which the differences are forgotten.
         allowance: How far a proposal may raise the objective. The default is a thousandth of its
             fall in the last cycle, which is free of scale.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.DAAREM())
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
-    memory: int = eqx.field(default=10, static=True)
+    memory: int = count(10)
     allowance: float | None = None
-
-    def __check_init__(self) -> None:
-        check_memory(self, "memory")
 
     def init(self, x: Array, context: Context) -> DAAREMState:
         zero, inf = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
@@ -172,20 +149,17 @@ class DAAREM(AbstractSolver):
     def step(self, state: DAAREMState, point: Evaluation, context: Context) -> Proposal:
         secants = state.memory.including(point)
         fraction = 1 / (1 + 1.2 ** (25 - state.c.astype(point.x.dtype)))
-        gamma = _damped_fit(
-            secants.used_gram(point.size), secants.products(point.residual / point.size), fraction
-        )
+        products = secants.products(point.residual / point.size)
+        gamma = _damped_fit(secants.used_gram(point.size), products, fraction)
         extrapolation = forward(-point.size * secants.combine(gamma, secants.moves), point)
 
         merit, known = point.size, state.memory.extrapolated
         if context.has_objective:
             merit = cond(known, lambda _: state.value, context.objective, point.x)
-        allowance: Array | float | None = self.allowance
-        if allowance is None:
-            allowance = 1e-3 * jnp.nan_to_num(jnp.fmax(state.earlier_merit - merit, 0), posinf=0)
-        x, memory, value = state.memory.settle(
-            secants, extrapolation, point.size * gamma, point, context, merit + allowance
-        )
+        fall = jnp.nan_to_num(jnp.fmax(state.earlier_merit - merit, 0), posinf=0)
+        allowance = 1e-3 * fall if self.allowance is None else self.allowance
+        fit = extrapolation, point.size * gamma
+        x, memory, value = state.memory.settle(secants, fit, point, context, merit + allowance)
 
         ends = state.tick + 1 >= secants.memory
         c = state.c + memory.extrapolated
@@ -199,14 +173,13 @@ class DAAREM(AbstractSolver):
 
 def _damped_fit(gram: Array, rhs: Array, fraction: Array) -> Array:
     """The ridge solution whose squared norm is about `fraction` of the least-squares one's."""
-    threshold = 1e4 * jnp.finfo(rhs.dtype).eps ** 1.125
-    free, pivots = solve_gram(gram, rhs, threshold)
+    free, pivots = solve_gram(gram, rhs, 1e4 * jnp.finfo(rhs.dtype).eps ** 1.125)
     kept = pivots > 0
     rhs = jnp.where(kept, rhs, 0)
     gram, identity = jnp.where(kept & kept[:, None], gram, 0), jnp.diag(kept).astype(rhs.dtype)
     target = jnp.sqrt(fraction * dot(free, free))
 
-    def newton(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def newton(_: int, carry: Pair) -> Pair:
         # 1/‖γ‖ is almost linear in the ridge (Moré and Sorensen), so a few steps are enough.
         ridge = carry[1]
         inverse = solve_gram(gram + ridge * identity, identity)[0]

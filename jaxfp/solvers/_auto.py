@@ -12,14 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._arrays.small import combination, inner_products, line, matmul, solve_gram, write
+from .._arrays.small import combination, inner_products, inverse_root, matmul, solve_gram
+from .._arrays.trips import line, write
 from .._arrays.vector import dot, in_one_pass, max_abs, reciprocal
 from .._runtime.control import select
-from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.confine import Span, confine, room_in_box, spoils_a_covariance
-from ._support.secants import check_memory
+from .._types import Array, Pair
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count
+from ._support.safeguards import Span, confine, room_in_box, spoils_a_covariance
 
 # The trust radius and τ begin at this many plain steps, and change by this factor.
 GROWTH = 3
@@ -66,9 +66,8 @@ class AutoState(NamedTuple):
     def with_secant(self, change: Array, move: Array) -> "AutoState":
         state = self._replace(n_secants=self.n_secants + 1)
         row = state.newest
-        return state._replace(
-            changes=write(self.changes, change, row), moves=write(self.moves, move, row)
-        )
+        changes, moves = write(self.changes, change, row), write(self.moves, move, row)
+        return state._replace(changes=changes, moves=moves)
 
 
 class Auto(AbstractSolver):
@@ -80,6 +79,8 @@ class Auto(AbstractSolver):
     zero, and keeps covariance matrices definite. It must lower the objective and leave a sensible
     residual. If plain steps oscillate without shrinking, they are damped.
 
+    See Kelley and Keyes (1998), and Walker and Ni (2011).
+
     Attributes:
         memory: How many secants to keep. By default 16 for up to 128 unknowns, 12 for up to
             16,384, and then 8. Up to that size a dear map gets 32, and a warm start 64.
@@ -90,21 +91,15 @@ class Auto(AbstractSolver):
             map's traced cost.
 
     Example:
-        >>> import jax.numpy as jnp, jaxfp
         >>> bool(jaxfp.fixed_point(jnp.cos, jnp.ones(50), solver=jaxfp.Auto(memory=5)).converged)
         True
     """
 
     _guards_its_path: ClassVar[bool] = True
 
-    memory: int | None = eqx.field(default=None, static=True)
+    memory: int | None = count(None)
     use_objective: bool = eqx.field(default=True, static=True)
-    spacing: int | None = eqx.field(default=None, static=True)
-
-    def __check_init__(self) -> None:
-        for name in ("memory", "spacing"):
-            if getattr(self, name) is not None:
-                check_memory(self, name)
+    spacing: int | None = count(None)
 
     def _plan(self, n: int, context: Context) -> tuple[int, int]:
         """The memory and the maps to a step, from the work of a map and that of a step."""
@@ -130,18 +125,13 @@ class Auto(AbstractSolver):
         return AutoState(rows, rows, jnp.int32(-1), jnp.zeros_like(x), x, x > 0, x < 0, *scalars)
 
     def restart(self, state: AutoState, x: Array, context: Context) -> AutoState:
-        return state._replace(
-            n_secants=jnp.int32(-1),
-            radius=jnp.maximum(shorter := state.length / GROWTH, 1),
-            tau=shorter,
-            length=jnp.zeros_like(state.length),
-            value=None if state.value is None else state.value + jnp.inf,
-        )
+        shorter = state.length / GROWTH
+        value = None if state.value is None else state.value + jnp.inf
+        state = state._replace(radius=jnp.maximum(shorter, 1), tau=shorter, value=value)
+        return state._replace(n_secants=jnp.int32(-1), length=jnp.zeros_like(shorter))
 
     def warm_state(self, state: AutoState) -> dict[str, Any]:
-        return {
-            key: getattr(state, key) for key in ("changes", "moves", "n_secants", "tau", "radius")
-        }
+        return {k: getattr(state, k) for k in ("changes", "moves", "n_secants", "tau", "radius")}
 
     def with_warm_state(self, state: AutoState, kept: dict[str, Any]) -> AutoState:
         """Take up the earlier secants if they predict this map's first ΔF from its Δx."""
@@ -210,14 +200,14 @@ class Auto(AbstractSolver):
         damping = select(longest > 1, 1 / longest, 1)
         columns = (damping * state.moves - (1 + damping * beta) * state.changes) * weights
         ridge = (RIDGE * norm) ** 2 + rounding**2
-        count = jnp.minimum(state.n_secants, 4 + (state.n_secants >> 2))
+        used = jnp.minimum(state.n_secants, 4 + (state.n_secants >> 2))
 
         def gram_row(k: Array) -> Array:
             return inner_products(columns, line(columns, k))
 
-        span = Span.of(state.moves, gram_row, None, state.newest, count, ridge)
+        span = Span(state.moves, inverse_root(gram_row, columns, (state.newest, used), ridge))
 
-        def solve(b: Array) -> tuple[Array, Array]:
+        def solve(b: Array) -> Pair:
             projection = inner_products(span.root, inner_products(columns, b))
             return combination(combination(projection, span.root), state.moves), projection
 
@@ -233,11 +223,9 @@ class Auto(AbstractSolver):
         move, forward = move - reflection * slowest, forward - reflection * share
         # Noise can fake that, so the last move must have shown growth too. And a step must not go
         # far against the map's own direction, or at all after clear growth.
-        backward = select(
-            (fall < 0) & (behind > 0),
-            (forward < 0) & (fall < -(1 - OVERSHOOT) * behind),
-            (along < 0) | (-2 * forward > norm * jnp.sqrt(whole)),
-        )
+        has_grown, turns_back = (fall < 0) & (behind > 0), -2 * forward > norm * jnp.sqrt(whole)
+        is_clear = fall < -(1 - OVERSHOOT) * behind
+        backward = select(has_grown, (forward < 0) & is_clear, (along < 0) | turns_back)
         wanted = jnp.sqrt(wanted) / norm
         allowed = jnp.minimum(wanted, radius)
 
@@ -283,6 +271,6 @@ class Auto(AbstractSolver):
         return Proposal(x, state, going, int(value is not None), relaxation=beta)
 
 
-def _shrunk(length: Array) -> tuple[Array, Array]:
+def _shrunk(length: Array) -> Pair:
     """The radius and τ after an extrapolation of this length has failed."""
     return (jnp.maximum(length / GROWTH, 1),) * 2

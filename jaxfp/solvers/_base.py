@@ -1,17 +1,25 @@
 """The protocol between the loop and a solver."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
+import jax.numpy as jnp
+
+from .._arrays.bounds import Box
+from .._arrays.tree import Space
+from .._checks import instantiated
+from .._types import Array, ArrayLike, Function, Operator, PyTree
+
+# To factorise a larger one at every step would cost more than the rest of the step.
+LARGEST_MATRIX = 16
 
 
 class Evaluation(NamedTuple):
     """What the loop learned at one point. All vectors are flat, real and finite.
+
+    `AbstractSolver` has an example.
 
     Attributes:
         x: The point.
@@ -31,16 +39,18 @@ class Evaluation(NamedTuple):
     image: Array
     residual: Array
     size: Array
-    gradient: Array | None = None
-    value: Array | None = None
+    gradient: Any = None
+    value: Any = None
     scale: Array | None = None
     stagnated: ArrayLike = False
-    hvp: Callable[[Array], Array] | None = None
-    residuals: tuple[Array, Array] | None = None
+    hvp: Operator | None = None
+    residuals: Any = None
 
 
 class Proposal(NamedTuple):
     """A solver's answer to an `Evaluation`.
+
+    `AbstractSolver` has an example.
 
     Attributes:
         x: The point to evaluate next. The loop holds it inside the bounds.
@@ -70,35 +80,63 @@ class Proposal(NamedTuple):
     newton: "NewtonStep | None" = None
 
 
-class Context(Protocol):
-    """What a solver may ask of the problem, on flat vectors."""
+class Context(eqx.Module):
+    """What a solver may ask of the problem, on flat vectors.
+
+    `AbstractSolver` has an example.
+
+    Attributes:
+        is_warm: Whether the solve is one of a sequence, so that `warm_state` will be asked for.
+    """
+
+    functions: Any  # `TracedFunctions`, or with `jit=False` `HostFunctions`
+    box: Box
+    space: Space = eqx.field(static=True)
+    is_warm: bool = eqx.field(default=False, static=True)
+    # The entries that the map holds at −∞. A solver sees zeros there, and the user's functions −∞.
+    neginf_mask: Array | None = None
+
+    # `lax.cond` hashes its branches, and a user's solver may pass it `context.objective`.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
 
     @property
     def has_objective(self) -> bool:
         """Whether the user gave an objective."""
+        return self.functions.has_objective
 
     @property
     def work(self) -> float:
         """A rough count of the arithmetic in one map; infinite if that cannot be seen."""
+        return self.functions.work
 
-    @property
-    def is_warm(self) -> bool:
-        """Whether the solve is one of a sequence, so that `warm_state` will be asked for."""
+    def _with_neginf(self, x: Array) -> Array:
+        """A solver's point as the user's functions take it."""
+        return x if self.neginf_mask is None else jnp.where(self.neginf_mask, -jnp.inf, x)
+
+    def _without_neginf(self, x: Array) -> Array:
+        return x if self.neginf_mask is None else jnp.where(self.neginf_mask, 0, x)
 
     def objective(self, x: Array) -> Array:
         """The objective at a point of the box; `inf` wherever it is not finite."""
+        value = self.functions.objective(self._with_neginf(x))
+        return jnp.where(jnp.isfinite(value), value, jnp.inf).astype(x.dtype)
 
     def gradient(self, x: Array) -> Array:
         """The objective's gradient at a point of the box."""
+        return self._without_neginf(self.functions.gradient(self._with_neginf(x)))
 
     def hessian(self, x: Array) -> Array:
         """The objective's dense Hessian at a point of the box."""
+        return self.functions.hessian(x)
 
-    def outer_product(self, terms: Callable[..., Any] | None, x: Array) -> Array:
+    def outer_product(self, terms: Function | None, x: Array) -> Array:
         """J′J, for the Jacobian J of `terms(x, *args)` or else of the objective's own terms."""
+        return self.functions.outer_product(terms, x)
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box."""
+        return self.box.clip(x)
 
     def limit(self, origin: Array, x: Array) -> Array:
         """`x`, at most the fraction `omega` of the way from `origin` to a bound, and finite.
@@ -106,15 +144,32 @@ class Context(Protocol):
         The loop does this to every extrapolation, from the last image. A solver needs it only to
         call the objective at the point that will be evaluated.
         """
+        return self.space.snap(self.box.limit(origin, x))
 
     def matrices(self, x: Array) -> list[Array]:
         """The leaves of a point that are small square matrices: one stack for each order."""
+        stacks: dict[int, list[Array]] = {}
+        for leaf in self.space.numbers(self.space.unflatten(x)):
+            order = leaf.shape[-1] if leaf.ndim > 1 and leaf.size else 0
+            if 1 < order <= LARGEST_MATRIX and leaf.shape[-2] == order and leaf.dtype.kind != "c":
+                stacks.setdefault(order, []).append(leaf.reshape(-1, order, order).astype(x.dtype))
+        return [jnp.concatenate(stack) for stack in stacks.values()]
 
-    def apply(self, hook: Callable[..., Any], *points: Array, like: Array) -> Array:
+    def apply(self, hook: Function, *points: Array, like: Array) -> Array:
         """Call a user's `hook(*points, *args)` on PyTrees, and flatten what it returns.
 
         `like` is a scalar or a point, whichever the hook returns.
         """
+
+        def finish(result: PyTree, xp: Any = jnp) -> Array:
+            if like.ndim == 0:
+                return xp.asarray(result, like.dtype).reshape(())
+            self.space.check(result, getattr(hook, "__name__", "The solver's function"))
+            return self.space.flatten(result, xp)
+
+        points = tuple(self._with_neginf(x) if x.ndim else x for x in points)
+        result = self.functions.apply(hook, points, finish, like)
+        return self._without_neginf(result) if like.ndim else result
 
 
 class AbstractSolver(eqx.Module):
@@ -127,12 +182,30 @@ class AbstractSolver(eqx.Module):
         needs_objective: Set it to true, and a call without an objective is refused.
         gives_step_length: Set it to true if every `Proposal` has a `step_length`, and the solver
             uses `point.size` only as a rough scale.
+
+    Example:
+        >>> class Mann(jaxfp.AbstractSolver):
+        ...     def init(self, x, context):
+        ...         return ()
+        ...
+        ...     def step(self, state, point, context):
+        ...         return jaxfp.Proposal(point.x + point.residual / 2, state)
+        >>> print(f"{jaxfp.fixed_point(lambda x: 2 - x, 0.0, solver=Mann()).x:.1f}")
+        1.0
     """
 
     needs_objective: ClassVar[bool] = False
     gives_step_length: ClassVar[bool] = False
     # Whether it keeps clear of repelling points and heeds `stagnated`. If not, the loop does so.
     _guards_its_path: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, (wanted, test) = getattr(self, field.name), field.metadata.get("check", (0, 0))
+            is_plain = field.metadata.get("static") or isinstance(value, int | float)
+            if test and is_plain and value is not field.default and not test(value):
+                owner = type(self).__name__
+                raise ValueError(f"{owner}: {field.name} must be {wanted}, not {value!r}.")
 
     @abc.abstractmethod
     def init(self, x: Array, context: Context) -> PyTree:
@@ -213,3 +286,29 @@ class AbstractMinimizer(AbstractSolver):
 def accelerates(solver: Any) -> bool:
     """Whether `solver` works on a map. `None`, the default, does."""
     return isinstance(solver, AbstractSolver | None) and not isinstance(solver, AbstractMinimizer)
+
+
+def check_accelerator(solver: Any) -> AbstractSolver:
+    """`solver`, for a loop that has only a map."""
+    if not accelerates(instantiated(solver, "solver")) or solver.needs_objective:
+        raise ValueError(f"solver must be a fixed-point solver that needs no objective: {solver}")
+    return solver
+
+
+def setting(default: Any, wanted: str, test: Function, static: bool = False) -> Any:
+    """A solver's field that must pass a test, unless it is an array or its default."""
+    return eqx.field(default=default, static=static, metadata={"check": (wanted, test)})
+
+
+def count(default: int | None, least: int = 1, most: int = 10_000) -> Any:
+    """A whole number. A fit holds the square of its number of secants."""
+    wanted = f"an integer of at least {least} and at most {most:,}"
+    return setting(default, wanted, lambda n: isinstance(n, int) and least <= n <= most, True)
+
+
+def positive(default: float | None) -> Any:
+    return setting(default, "positive", lambda value: value > 0)
+
+
+def nonnegative(default: float | None) -> Any:
+    return setting(default, "at least 0", lambda value: value >= 0)

@@ -1,20 +1,20 @@
 """Line searches from the previous candidate: Doornik (2018), Algorithm 7."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.vector import max_abs
 from .._runtime.control import cond, select, while_loop
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from .._types import Array, Function, Operator
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count, setting
 from ._support.brent import Trial, brent
+from ._support.safeguards import noise
 
-Curve = Callable[[Array], Array]
-INTERVAL = (-1.0, 8.0)
+LOW, HIGH = -1.0, 8.0  # the interval of λ
+ORIGINS = "candidate", "iterate"
 # Stretching an update below this share of x amplifies its rounding, and would stall the run.
 SMALLEST_UPDATE = 1e-13
 
@@ -23,7 +23,7 @@ class LineSearchState(NamedTuple):
     n_updates: Array
     origin: Array  # where λ = 0
     origin_value: Array
-    earlier: Array | None  # the origin before that, for the parabola
+    earlier: Any  # the origin before that, for the parabola
 
 
 class _LineSearch(AbstractSolver):
@@ -31,28 +31,16 @@ class _LineSearch(AbstractSolver):
 
     needs_objective: ClassVar[bool] = True
 
-    warmup: int = eqx.field(default=3, static=True)
-    updates: int = eqx.field(default=1, static=True)
-    origin: str = eqx.field(default="candidate", static=True)
-    concentrate: Callable[..., Any] | None = None
-
-    def __check_init__(self) -> None:
-        name = type(self).__name__
-        if self.origin not in ("candidate", "iterate"):
-            raise ValueError(
-                f"{name}: origin must be 'candidate' or 'iterate', not {self.origin!r}."
-            )
-        if not isinstance(self.updates, int) or self.updates < 1:
-            raise ValueError(f"{name}: updates must be a positive integer, not {self.updates!r}.")
-        if not isinstance(self.warmup, int) or self.warmup < 0:
-            raise ValueError(f"{name}: warmup must be an integer from 0, not {self.warmup!r}.")
+    warmup: int = count(3, 0, 2**30)
+    updates: int = count(1)
+    origin: str = setting("candidate", f"one of {ORIGINS}", lambda v: v in ORIGINS, True)
+    concentrate: Function | None = None
 
     def init(self, x: Array, context: Context) -> LineSearchState:
         return LineSearchState(jnp.int32(0), x, jnp.full((), jnp.inf, x.dtype), None)
 
     def step(self, state: LineSearchState, point: Evaluation, context: Context) -> Proposal:
-        candidate = point.image
-        n_updates = state.n_updates + 1
+        candidate, n_updates = point.image, state.n_updates + 1
         ends = n_updates % self.updates == 0
 
         def along(length: Array) -> Array:
@@ -68,22 +56,16 @@ class _LineSearch(AbstractSolver):
 
         value = cond(ends, context.objective, lambda _: state.origin_value, candidate)
         start = Trial(jnp.ones_like(value), value)
-        x, best, calls = cond(
-            ends & (n_updates > self.warmup * self.updates),
-            search,
-            lambda start: (candidate, start, jnp.zeros_like(n_updates)),
-            start,
-        )
+        due = ends & (n_updates > self.warmup * self.updates)
+        x, best, calls = cond(due, search, lambda start: (candidate, start, jnp.int32(0)), start)
         # Where the objective is flat to rounding, a shorter step would only undo the update.
-        noise = 8 * jnp.finfo(value.dtype).eps * jnp.nan_to_num(jnp.abs(value))
         stretches = (best.at > 1) & (point.size > SMALLEST_UPDATE * max_abs(candidate))
-        moved = stretches | (best.value < value - noise)
+        moved = stretches | (best.value < value - noise(jnp.nan_to_num(value)))
         x = jnp.where(moved, x, candidate)
 
         origin = (candidate, value) if self.origin == "candidate" else (x, best.value)
-        shifted = LineSearchState(
-            n_updates, *origin, None if state.earlier is None else state.origin
-        )
+        earlier = None if state.earlier is None else state.origin
+        shifted = LineSearchState(n_updates, *origin, earlier)
         state = select(ends, shifted, state._replace(n_updates=n_updates))
         return Proposal(x, state, moved, ends + calls, ends)
 
@@ -96,13 +78,13 @@ class _LineSearch(AbstractSolver):
 
 
 class _Line(NamedTuple):
-    f: Curve
+    f: Operator
     state: LineSearchState
     candidate: Array
     context: Context
 
 
-def _expand(f: Curve, start: Trial, lengths: list[float]) -> tuple[Trial, Array]:
+def _expand(f: Operator, start: Trial, lengths: list[float]) -> tuple[Trial, Array]:
     """Try `lengths` in turn for as long as the objective improves."""
     grid = jnp.asarray(lengths, start.value.dtype)
 
@@ -112,13 +94,13 @@ def _expand(f: Curve, start: Trial, lengths: list[float]) -> tuple[Trial, Array]
         better = trial.value < best.value
         return select(better, trial, best), calls + 1, better & (calls + 1 < len(lengths))
 
-    first = start, jnp.zeros_like(start.value, jnp.int32), jnp.ones_like(start.value, bool)
-    best, calls, _ = while_loop(lambda carry: carry[2], attempt, first)
-    return best, calls
+    return while_loop(lambda c: c[2], attempt, (start, jnp.int32(0), jnp.bool_(True)))[:2]
 
 
 class L1Step(_LineSearch):
     """Doornik's Algorithm 3: try λ = 1.2, 2, 4, 8 for as long as the objective improves.
+
+    See Doornik (2018).
 
     Attributes:
         warmup: The number of iterations, each of `updates` maps, before the first search.
@@ -127,6 +109,11 @@ class L1Step(_LineSearch):
             previous search's result (LStd).
         concentrate: `concentrate(x, *args)` re-estimates some parameters given the others, at
             every trial point (L1Beta).
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.L1Step()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
@@ -138,21 +125,26 @@ class LQStep(_LineSearch):
 
     Unlike his, it never takes λ = 0: after a map that lowers the objective, only rounding can make
     that the best.
+
+    See Doornik (2018).
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.LQStep()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
-        low, high = INTERVAL
         zero = Trial(0 * start.at, line.state.origin_value)
         two = Trial(2 * start.at, line.f(2 * start.at))
         # The paper maximises.
         f0, f1, f2 = -zero.value, -start.value, -two.value
         flat = 1e-4 * jnp.finfo(f1.dtype).eps * (jnp.abs(f0) + jnp.abs(f1)) / 2
         q = -f0 + 2 * f1 - f2
-        predicted = jnp.select(
-            [~jnp.isfinite(q), (f1 - f0 > flat) & (f2 - f1 > f1 - f0 + flat), q <= flat],
-            [start.at, high, jnp.where(f1 - f0 > -flat, high / 2, low / 2)],
-            jnp.clip((-3 * f0 + 4 * f1 - f2) / (2 * q), low, high / 2 + 1),
-        ).astype(f1.dtype)
+        cases = [~jnp.isfinite(q), (f1 - f0 > flat) & (f2 - f1 > f1 - f0 + flat), q <= flat]
+        lengths: Any = [start.at, HIGH, jnp.where(f1 - f0 > -flat, HIGH / 2, LOW / 2)]
+        vertex = jnp.clip((-3 * f0 + 4 * f1 - f2) / (2 * q), LOW, HIGH / 2 + 1)
+        predicted = jnp.select(cases, lengths, vertex).astype(f1.dtype)
 
         best = select(two.value < start.value, two, start)
         distant = jnp.abs(predicted - best.at) > 0.3
@@ -164,25 +156,38 @@ class LBrent(_LineSearch):
     """Brent's minimisation over λ in [−1, 8]. It takes the options of `L1Step`.
 
     With `origin="iterate"` it is Doornik's LBrentStd.
+
+    See Doornik (2018).
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.LBrent()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
-        return brent(line.f, start, INTERVAL, tol=0.25)
+        return brent(line.f, start, LOW, HIGH, tol=0.25)
 
 
 class LParabolic(_LineSearch):
     """Berlinet and Roland's search along the parabola through the last three candidates.
 
     It takes the options of `L1Step`, and updates twice between searches by default.
+
+    See Doornik (2018).
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.LParabolic()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
-    updates: int = eqx.field(default=2, static=True)
+    updates: int = count(2)
 
     def init(self, x: Array, context: Context) -> LineSearchState:
         return super().init(x, context)._replace(earlier=x)
 
     def _curve(self, state: LineSearchState, candidate: Array, length: Array) -> Array:
-        assert state.earlier is not None
         p0, p1, t = state.earlier - candidate, state.origin - candidate, length
         return candidate + (1 - t) ** 2 * p0 + 2 * t * (1 - t) * p1
 
@@ -195,12 +200,19 @@ class LExact(_LineSearch):
 
     It takes the options of `L1Step`. A step that makes the objective worse is not taken.
 
+    See Doornik (2018).
+
     Attributes:
         length: `length(origin, candidate, *args)` returns λ; the next point is
             `origin + λ * (candidate - origin)`. The default is exact for a quadratic objective.
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.LExact()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
-    length: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
+    length: Function | None = eqx.field(default=None, kw_only=True)
 
     def _search(self, line: _Line, start: Trial) -> tuple[Trial, Array]:
         if self.length is None:

@@ -2,16 +2,14 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from .._arrays.small import combination, inner_products, line, solve, solve_gram
+from .._arrays.small import combination, inner_products
 from .._arrays.vector import dot, max_abs
-from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.confine import Span, within_bounds
-from ._support.safeguards import backtrack
-from ._support.secants import bordered, check_memory
+from .._types import Array
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count
+from ._support.safeguards import backtrack, within_bounds
+from ._support.secants import bordered, independent
 
 
 class OACCELState(NamedTuple):
@@ -33,14 +31,16 @@ class OACCEL(AbstractSolver):
 
     Attributes:
         memory: How many earlier points to keep.
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.OACCEL()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
     needs_objective: ClassVar[bool] = True
 
-    memory: int = eqx.field(default=10, static=True)
-
-    def __check_init__(self) -> None:
-        check_memory(self, "memory")
+    memory: int = count(10)
 
     def init(self, x: Array, context: Context) -> OACCELState:
         m = max(1, min(self.memory, x.size))
@@ -58,16 +58,9 @@ class OACCEL(AbstractSolver):
         ss = bordered(state.ss, inner_products(s, ds), inner_products(s, ds))
         st = bordered(state.st, inner_products(t, ds), inner_products(s, dt))
 
-        b = -inner_products(s, g)
-        kept = solve_gram(ss, b, jnp.finfo(y.dtype).eps ** 0.6)[1] > 0
-        a = solve(
-            jnp.where(kept & kept[:, None], st, jnp.eye(len(s), dtype=y.dtype)),
-            jnp.where(kept, b, 0),
-        )
-        span = Span.of(s, lambda k: line(ss * (kept & kept[:, None]), k))
+        a, span = independent(ss, st, -inner_products(s, g), s)
         direction = within_bounds(combination(a, s), span, point, context)[0] - y
 
-        descends = dot(direction / size, g) < 0
-        x, moved, calls = backtrack(y, direction, descends, context)
+        x, moved, calls = backtrack(y, direction, dot(direction / size, g) < 0, context)
         ss = jnp.where(moved, ss, 0)
         return Proposal(x, OACCELState(s, t, ss, st, y, g, jnp.bool_(True)), moved, calls + 1)

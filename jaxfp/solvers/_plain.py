@@ -1,8 +1,7 @@
 """The iteration as the user wrote it."""
 
-from jax import Array
-
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from .._types import Array
+from ._base import AbstractSolver, Context, Evaluation, Proposal, positive
 
 
 class Plain(AbstractSolver):
@@ -10,13 +9,14 @@ class Plain(AbstractSolver):
 
     Attributes:
         relaxation: Below 1 damps an oscillating map; 2 is step doubling.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.Plain(0.8))
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
-    relaxation: float = 1.0
-
-    def __check_init__(self) -> None:
-        if isinstance(self.relaxation, int | float) and not self.relaxation > 0:
-            raise ValueError(f"Plain: relaxation must be positive, not {self.relaxation}.")
+    relaxation: float = positive(1.0)
 
     @property
     def _relaxation(self) -> float | None:

@@ -1,21 +1,18 @@
 """The multisecant quasi-Newton method of Zhou, Alexander and Lange (2011)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from .._arrays.small import combination, inner_products, line, solve, solve_gram
+from .._arrays.small import combination, inner_products
 from .._runtime.control import cond
-from ._anderson import RESIDUAL_GROWTH
-from ._base import AbstractSolver, Context, Evaluation, Proposal
-from ._support.confine import Span, within_bounds
-from ._support.safeguards import forward, no_worse
-from ._support.secants import bordered, check_memory
+from .._types import Array
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count
+from ._support.safeguards import RESIDUAL_GROWTH, forward, no_worse, within_bounds
+from ._support.secants import bordered, independent
 
 
-class QuasiNewtonState(NamedTuple):
+class _State(NamedTuple):
     u: Array  # F(x) − x, newest first, by rows
     v: Array  # F(F(x)) − F(x)
     uu: Array
@@ -33,38 +30,33 @@ class QuasiNewton(AbstractSolver):
 
     Attributes:
         secants: How many pairs of steps U and V hold; at most the number of unknowns are used.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.QuasiNewton())
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
-    secants: int = eqx.field(default=3, static=True)
+    secants: int = count(3)
 
-    def __check_init__(self) -> None:
-        check_memory(self, "secants")
-
-    def init(self, x: Array, context: Context) -> QuasiNewtonState:
+    def init(self, x: Array, context: Context) -> _State:
         q = max(1, min(self.secants, x.size))
         rows, square = jnp.zeros((q, x.size), x.dtype), jnp.zeros((q, q), x.dtype)
         inf = jnp.full((), jnp.inf, x.dtype)
-        return QuasiNewtonState(rows, rows, square, square, jnp.bool_(False), x, inf)
+        return _State(rows, rows, square, square, jnp.bool_(False), x, inf)
 
-    def step(self, state: QuasiNewtonState, point: Evaluation, context: Context) -> Proposal:
-        def first_map() -> tuple[Array, QuasiNewtonState, Array]:
+    def step(self, state: _State, point: Evaluation, context: Context) -> Proposal:
+        def first_map() -> tuple[Array, _State, Array]:
             undone = point.size > state.allowed
             x = jnp.where(undone, state.held, point.image)
-            new = state._replace(
-                second=~undone, held=point.residual, allowed=state.allowed + jnp.inf
-            )
+            new = state._replace(second=~undone, held=point.residual, allowed=jnp.inf + point.size)
             return x, new._replace(uu=jnp.where(undone, 0, state.uu)), jnp.bool_(False)
 
-        x, new, extrapolated = cond(
-            state.second, lambda: self._propose(state, point, context), first_map
-        )
-        return Proposal(
-            x, new, extrapolated, 2 * context.has_objective * state.second, state.second
-        )
+        second = state.second
+        x, new, extrapolated = cond(second, lambda: self._propose(state, point, context), first_map)
+        return Proposal(x, new, extrapolated, 2 * context.has_objective * second, second)
 
-    def _propose(
-        self, state: QuasiNewtonState, point: Evaluation, context: Context
-    ) -> tuple[Array, QuasiNewtonState, Array]:
+    def _propose(self, state: _State, point: Evaluation, context: Context) -> tuple[Any, ...]:
         r = state.held / point.size
         u = jnp.concatenate([r[None], state.u[:-1]])
         v = jnp.concatenate([(point.residual / point.size)[None], state.v[:-1]])
@@ -72,19 +64,13 @@ class QuasiNewton(AbstractSolver):
         uu = bordered(state.uu, ur, ur)
         uv = bordered(state.uv, inner_products(v, r), inner_products(u, v[0]))
 
-        # Pairs that are unused, or that newer ones span, would make the system singular.
-        kept = solve_gram(uu, ur, jnp.finfo(r.dtype).eps ** 0.6)[1] > 0
-        system = jnp.where(kept & kept[:, None], uu - uv, jnp.eye(len(u), dtype=r.dtype))
-        step = point.size * combination(solve(system, jnp.where(kept, ur, 0)), v)
-        extrapolation = forward(step - point.residual, point)
-        span = Span.of(v, lambda k: line(uu * (kept & kept[:, None]), k))
+        weights, span = independent(uu, uu - uv, ur, v)
+        extrapolation = forward(point.size * combination(weights, v) - point.residual, point)
         x, _ = within_bounds(extrapolation, span, point, context)
 
         accepted, allowed = jnp.bool_(True), RESIDUAL_GROWTH * point.size
         if context.has_objective:
-            accepted, allowed = (
-                no_worse(context.objective(x), context.objective(point.image)),
-                state.allowed,
-            )
-        state = QuasiNewtonState(u, v, uu, uv, jnp.bool_(False), point.image, allowed)
+            accepted = no_worse(context.objective(x), context.objective(point.image))
+            allowed = state.allowed
+        state = _State(u, v, uu, uv, jnp.bool_(False), point.image, allowed)
         return jnp.where(accepted, x, point.image), state, accepted

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from .._runtime.control import cond
+from .._types import Array
 from ._acx import secant_length, usable
 from ._base import AbstractSolver, Context, Evaluation, Proposal
 
@@ -27,6 +27,11 @@ class Lemarechal(_Secant):
     After two maps it moves to F(x) + σ·ΔF(x), where σ = |⟨Δ²x, Δx⟩| / ‖Δ²x‖². Equation (3) of
     Lepage-Saucier (2021) steps from x instead, and so wastes the second map. It has no absolute
     value, which here keeps the step from turning back towards a repelling fixed point.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.Lemarechal())
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:
@@ -34,10 +39,8 @@ class Lemarechal(_Secant):
             sigma = secant_length(state.residual, point.residual - state.residual, point.size)
             return point.x + usable(sigma) * point.residual
 
-        due = state.ready
-        x = cond(due, extrapolate, lambda: point.image)
-        state = SecantState(~due, point.x, point.residual)
-        return Proposal(x, state, extrapolated=due, ends_step=due)
+        x, due = cond(state.ready, extrapolate, lambda: point.image), state.ready
+        return Proposal(x, SecantState(~due, point.x, point.residual), due, ends_step=due)
 
 
 class BarzilaiBorwein(_Secant):
@@ -45,6 +48,11 @@ class BarzilaiBorwein(_Secant):
 
     With s the last move and y the change of residual along it, σ = |⟨s, y⟩| / ‖y‖². The absolute
     value is not in their paper; it serves as in `Lemarechal`.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.BarzilaiBorwein())
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
     def step(self, state: SecantState, point: Evaluation, context: Context) -> Proposal:

@@ -1,14 +1,14 @@
 """Squared extrapolation: Varadhan and Roland (2008)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.vector import dot, max_abs
 from .._runtime.control import cond, while_loop
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from .._types import Array, Pair, Triple
+from ._base import AbstractSolver, Context, Evaluation, Proposal, nonnegative, setting
 from ._support.safeguards import no_worse
 
 FIRST_MAP, SECOND_MAP, PROPOSAL = range(3)
@@ -40,17 +40,18 @@ class SQUAREM(AbstractSolver):
             The default is a tenth of the fall since the first cycle, which is free of scale.
         backtrack: Use the paper's global scheme, which is Doornik's LgSqS3. It has no cap and no
             allowance, and moves s halfway to 1 until the objective is no worse than at x.
+
+    Example:
+        >>> sol = jaxfp.fixed_point(jnp.cos, 1.0, solver=jaxfp.SQUAREM())
+        >>> print(f"{sol.x:.3f}")
+        0.739
     """
 
-    rule: int = eqx.field(default=3, static=True)
-    allowance: float | None = None
+    rule: int = setting(3, "1, 2 or 3", lambda rule: rule in (1, 2, 3), static=True)
+    allowance: float | None = nonnegative(None)
     backtrack: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
-        if self.rule not in (1, 2, 3):
-            raise ValueError(f"SQUAREM: rule must be 1, 2 or 3, not {self.rule!r}.")
-        if isinstance(self.allowance, int | float) and not self.allowance >= 0:
-            raise ValueError(f"SQUAREM: allowance must be at least 0, not {self.allowance}.")
         if self.backtrack and self.allowance is not None:
             raise ValueError("SQUAREM: allowance must be left out with backtrack=True.")
 
@@ -68,12 +69,12 @@ class SQUAREM(AbstractSolver):
         if self.backtrack:
             return self._global_step(state, point, context)
         proposing = state.phase == SECOND_MAP
-        x, length = cond(
-            proposing,
-            lambda: self._extrapolate(state, point),
-            lambda: (point.image, jnp.ones_like(point.size)),
-        )
-        s = jnp.clip(length, 1, state.cap)
+
+        def extrapolate() -> Pair:
+            s = jnp.clip(self._length(state.anchor, point), 1, state.cap)
+            return _squared(state.anchor, point, s), s
+
+        x, s = cond(proposing, extrapolate, lambda: (point.image, jnp.ones_like(point.size)))
         at_cap = jnp.where(proposing, s == state.cap, state.at_cap)
         extrapolated = proposing & (s > LEAST_STEP)
         # A step of 1 lands on F(F(x)), which needs neither another map nor judging.
@@ -82,21 +83,18 @@ class SQUAREM(AbstractSolver):
         rejected, merit, n_objectives = self._judge(state, point, context, ends)
         factor = jnp.where(rejected, 1 / CAP_FACTOR, CAP_FACTOR)
         x = jnp.where(extrapolated, x, jnp.where(rejected, state.anchor, point.image))
-        state = SQUAREMState(
-            phase=jnp.where(ends, FIRST_MAP, state.phase + 1),
-            anchor=jnp.where(proposing, point.image, point.x),
-            cap=jnp.where(ends & at_cap, jnp.maximum(state.cap * factor, 1), state.cap),
-            at_cap=at_cap,
-            merit=merit,
-            first_merit=jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit),
-        )
+        cap = jnp.where(ends & at_cap, jnp.maximum(state.cap * factor, 1), state.cap)
+        first_merit = jnp.where(jnp.isinf(state.first_merit), merit, state.first_merit)
+        phase = jnp.where(ends, FIRST_MAP, state.phase + 1)
+        anchor = jnp.where(proposing, point.image, point.x)
+        state = SQUAREMState(phase, anchor, cap, at_cap, merit, first_merit)
         return Proposal(x, state, extrapolated, n_objectives, ends)
 
     def _global_step(self, state: SQUAREMState, point: Evaluation, context: Context) -> Proposal:
         def at(s: Array) -> Array:
             return context.limit(point.image, _squared(state.anchor, point, s))
 
-        def search() -> tuple[Array, Array, Array]:
+        def search() -> Triple:
             level = context.objective(state.anchor)
             s, calls = while_loop(
                 lambda c: (c[0] > 1) & ~no_worse(context.objective(at(c[0])), level),
@@ -105,31 +103,19 @@ class SQUAREM(AbstractSolver):
             )
             return jnp.where(s > 1, at(s), point.image), s > 1, calls
 
-        x, extrapolated, calls = cond(
-            state.phase == SECOND_MAP, search, lambda: (point.image, jnp.bool_(False), jnp.int32(0))
-        )
+        plain = point.image, jnp.bool_(False), jnp.int32(0)
+        x, extrapolated, calls = cond(state.phase == SECOND_MAP, search, lambda: plain)
         ends = state.phase == PROPOSAL
         state = state._replace(phase=jnp.where(ends, FIRST_MAP, state.phase + 1), anchor=point.x)
         return Proposal(x, state, extrapolated, calls, ends)
 
-    def _extrapolate(self, state: SQUAREMState, point: Evaluation) -> tuple[Array, Array]:
-        length = self._length(state.anchor, point)
-        return _squared(state.anchor, point, jnp.clip(length, 1, state.cap)), length
-
     def _length(self, x: Array, point: Evaluation) -> Array:
-        r, v = _differences(x, point)
-        a, b = r / point.size, v / point.size
-        if self.rule == 1:
-            length = -dot(a, b) / dot(b, b)
-        elif self.rule == 2:
-            length = -dot(a, a) / dot(a, b)
-        else:
-            length = jnp.sqrt(dot(a, a) / dot(b, b))
+        a, b = (point.x - x) / point.size, (point.residual - (point.x - x)) / point.size
+        aa, ab, bb = dot(a, a), dot(a, b), dot(b, b)
+        length = {1: -ab / bb, 2: -aa / ab, 3: jnp.sqrt(aa / bb)}[self.rule]
         return jnp.where(jnp.isfinite(length), length, 1)
 
-    def _judge(
-        self, state: SQUAREMState, point: Evaluation, context: Context, ends: Array
-    ) -> tuple[Array, Array, Array]:
+    def _judge(self, state: SQUAREMState, point: Any, context: Context, ends: Array) -> Triple:
         """Whether the proposal just mapped is rejected, the next merit, and the objective calls."""
         judging = state.phase == PROPOSAL
         if not context.has_objective:
@@ -137,19 +123,13 @@ class SQUAREM(AbstractSolver):
             return judging & (point.size > state.merit), allowed, jnp.int32(0)
 
         value = cond(ends, context.objective, lambda _: state.merit, point.image)
-        allowance: Array | float | None = self.allowance
-        if allowance is None:
-            allowance = RELATIVE_ALLOWANCE * jnp.fmax(state.first_merit - state.merit, 0)
+        fall = jnp.fmax(state.first_merit - state.merit, 0)
+        allowance = RELATIVE_ALLOWANCE * fall if self.allowance is None else self.allowance
         rejected = judging & (jnp.isinf(value) | (value > state.merit + allowance))
         return rejected, jnp.where(rejected, state.merit, value), ends.astype(jnp.int32)
 
 
-def _differences(x: Array, point: Evaluation) -> tuple[Array, Array]:
-    """r and v, given the map at F(x)."""
-    r = point.x - x
-    return r, point.residual - r
-
-
 def _squared(x: Array, point: Evaluation, s: Array) -> Array:
-    r, v = _differences(x, point)
-    return x + 2 * s * r + s * s * v
+    """x + 2sr + s²v, given the map at F(x)."""
+    r = point.x - x
+    return x + 2 * s * r + s * s * (point.residual - r)

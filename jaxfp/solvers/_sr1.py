@@ -2,16 +2,15 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._arrays.small import combination, inner_products, matmul
+from .._arrays.trips import write
 from .._arrays.vector import dot, two_norm
-from ._base import AbstractSolver, Context, Evaluation, Proposal
+from .._runtime.control import select
+from .._types import Array
+from ._base import AbstractSolver, Context, Evaluation, Proposal, count
 from ._support.safeguards import backtrack
-from ._support.secants import check_memory
 
 DENSE_LIMIT, DEFAULT_MEMORY = 200, 30
 
@@ -33,27 +32,29 @@ class SR1(AbstractSolver):
     term in M is halved while the objective is above that of F(x), as in equation (18); after four
     halvings it is left out. The objective must be differentiable.
 
+    See Lange, Hunter and Yang (2000).
+
     Attributes:
         memory: Hold M as this many rank-one terms, and reset it when they are used up or its term
             is left out. By default M is a full matrix, never reset, up to 200 unknowns, and 30
             terms beyond.
+
+    Example:
+        >>> options = {"objective": lambda x: (x - 2) ** 2, "solver": jaxfp.SR1()}
+        >>> print(f"{jaxfp.fixed_point(lambda x: 0.9 * x + 0.2, 0.0, **options).x:.3f}")
+        2.000
     """
 
     needs_objective: ClassVar[bool] = True
 
-    memory: int | None = eqx.field(default=None, static=True)
-
-    def __check_init__(self) -> None:
-        if self.memory is not None:
-            check_memory(self, "memory")
+    memory: int | None = count(None)
 
     def init(self, x: Array, context: Context) -> SR1State:
         dense = self.memory is None and x.size <= DENSE_LIMIT
         rows = max(x.size, 1) if dense else self.memory or DEFAULT_MEMORY
         weights = None if dense else jnp.zeros(rows, x.dtype)
-        return SR1State(
-            jnp.zeros((rows, x.size), x.dtype), weights, jnp.int32(0), x, x, x, jnp.bool_(False)
-        )
+        vectors = jnp.zeros((rows, x.size), x.dtype)
+        return SR1State(vectors, weights, jnp.int32(0), x, x, x, jnp.bool_(False))
 
     def step(self, state: SR1State, point: Evaluation, context: Context) -> Proposal:
         gradient = context.gradient(point.x) if point.gradient is None else point.gradient
@@ -69,12 +70,8 @@ class SR1(AbstractSolver):
         x, moved, calls = backtrack(point.image, -_times(state, gradient), state.terms > 0, context)
         if state.weights is not None:
             kept = moved & (state.terms < len(state.weights))
-            state = state._replace(
-                weights=jnp.where(kept, state.weights, 0), terms=state.terms * kept
-            )
-        state = state._replace(
-            x=point.x, step=point.residual, gradient=gradient, started=jnp.bool_(True)
-        )
+            state = state._replace(weights=select(kept, state.weights, 0), terms=state.terms * kept)
+        state = SR1State(*state[:3], point.x, point.residual, gradient, jnp.bool_(True))
         return Proposal(x, state, moved, calls + (point.gradient is None))
 
 
@@ -87,9 +84,8 @@ def _times(state: SR1State, g: Array) -> Array:
 
 def _add(state: SR1State, v: Array, c: Array) -> SR1State:
     """Davidon's update (13): M + c v v′."""
-    count = state.terms + (c != 0)
+    terms = state.terms + (c != 0)
     if state.weights is None:
-        return state._replace(vectors=state.vectors + c * v[:, None] * v, terms=count)
-    vectors = jax.lax.dynamic_update_index_in_dim(state.vectors, v, state.terms, 0)
-    weights = jax.lax.dynamic_update_index_in_dim(state.weights, c, state.terms, 0)
-    return state._replace(vectors=vectors, weights=weights, terms=count)
+        return state._replace(vectors=state.vectors + c * v[:, None] * v, terms=terms)
+    vectors, weights = write(state.vectors, v, state.terms), write(state.weights, c, state.terms)
+    return state._replace(vectors=vectors, weights=weights, terms=terms)

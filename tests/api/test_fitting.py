@@ -72,9 +72,10 @@ def test_tiny_zero_and_distant_starts(fit):
 @FITTERS
 def test_a_plateau_is_left_or_reported(fit):
     """At these rates the curve has vanished after the first point, to rounding or exactly."""
-    for rate in (300, 1e3, 1e5, 1e12):
+    for rate in (300, 1e5):
         sol = fit(np.array([1, rate], float), Y, ONES)
-        assert not sol.converged or np.allclose(sol.x, FIT), rate
+        assert sol.converged and np.allclose(sol.x, FIT), rate
+    assert fit(np.array([1, 1e12]), Y, ONES).status == Status.STALLED
 
 
 @MAY_FAIL
@@ -301,3 +302,13 @@ def test_scipys_pairs_are_told_from_lower_and_upper(bounds, upper):
 def test_bounds_with_two_readings_are_refused(bounds):
     with pytest.raises(ValueError, match=r"Pass jaxfp\.Bounds"):
         jaxfp.fixed_point(jnp.exp, np.zeros(2), bounds=bounds)
+
+
+def test_lbfgs_on_the_variably_dimensioned_function():
+    """Moré, Garbow and Hillstrom's 25th, whose gradient falls by twenty orders of magnitude."""
+    i = np.arange(1, 201)
+
+    def objective(x):
+        return jnp.sum((x - 1) ** 2) + (s := i @ x - i.sum()) ** 2 + s**4
+
+    assert_allclose(jaxfp.minimize(objective, 1 - i / 200, tol=1e-5).x, 1, atol=1e-5)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import MAY_FAIL, for_solvers
+from scipy.stats import binom
 
 import jaxfp
 from jaxfp import Status
@@ -153,30 +154,23 @@ def rounded_layer(x, weights, bias):
     return jnp.tanh(jax.lax.reduce_precision(x, 8, 10) @ weights + bias)
 
 
-@pytest.mark.parametrize(("tol", "most"), [(None, 300), (1e-7, 1000)])
-def test_a_noisy_map_ends_early_near_its_answer(tol, most, float32):
-    """Patience is counted in the solver's steps, each of which is several maps here."""
-    rng, counts = np.random.default_rng(1), []
-    for _ in range(15):
+@pytest.mark.parametrize(
+    ("tol", "status", "most"), [(None, Status.CONVERGED, 110), (1e-7, Status.STALLED, 850)]
+)
+def test_a_noisy_map_ends_early_near_its_answer(tol, status, most, float32):
+    """99% of runs end within `most` of the solver's steps, each of which is several maps here."""
+    rng, n, late = np.random.default_rng(1), 40, 0
+    for _ in range(n):
         weights, bias = random_layer(rng)
         exact = 0 * bias
         for _ in range(300):
             exact = np.tanh(exact @ weights + bias)
 
         sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias), tol=tol)
-        assert sol.status in (Status.CONVERGED, Status.STALLED)
+        assert sol.status == status
         np.testing.assert_allclose(sol.x, exact, atol=2e-3)
-        counts.append(sol.n_steps)
-    assert max(counts) < most
-
-
-def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):
-    rng = np.random.default_rng(2)
-    for _ in range(100):
-        weights, bias = random_layer(rng)
-        sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias))
-        assert sol.converged
-        np.testing.assert_allclose(sol.x, np.tanh(sol.x @ weights + bias), atol=2e-3)
+        late += sol.n_steps > most
+    assert late <= binom.isf(1e-4, n, 0.01)
 
 
 def test_entries_at_minus_infinity_take_no_part():

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import jaxfp
 
@@ -64,7 +65,7 @@ def test_nor_is_one_whose_modes_show_themselves_in_turn():
     x0 = 10 ** rng.uniform(7, 10, (1500, 1)) * rng.uniform(1, 3, (1500, 5))
     sol = jax.vmap(solve)((modes * spectra) @ modes.mT, x0, limit)
     converged = np.array(sol.converged)
-    assert converged.mean() > 0.5
+    assert converged.sum() >= binom.ppf(1e-4, 1500, 0.97)  # the rest run out of maps
     # An entry that has faded is off by a sixteenth of itself at least.
     np.testing.assert_allclose(np.array(sol.x).T[converged], limit[converged], rtol=1e-3)
 
@@ -78,5 +79,5 @@ def test_states_that_empty_beside_others_in_tiny_units_are_not_taken_for_subline
         x0, chains
     )
     limit = (x0[:, None] @ np.linalg.matrix_power(chains, 2**22))[:, 0]
-    assert sol.converged.mean() > 0.97  # about one in 200 ends as STALLED
+    assert sol.converged.sum() >= binom.ppf(1e-4, n, 0.995)  # the rest end as STALLED
     np.testing.assert_allclose(sol.x / unit, limit, atol=1e-6)

@@ -121,5 +121,5 @@ def test_a_large_cheap_map_is_widely_spaced_and_keeps_its_mass():
 
 
 def test_a_spacing_must_be_a_positive_integer():
-    with pytest.raises(ValueError, match="Auto: spacing must be a positive integer, not 0"):
+    with pytest.raises(ValueError, match=r"Auto: spacing must be an integer of at least 1.*not 0"):
         Auto(spacing=0)

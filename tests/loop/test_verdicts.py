@@ -120,7 +120,7 @@ def test_many_leaves_each_have_their_own_scale_in_a_program_of_one_size():
     ],
 )
 def test_a_count_too_large_to_allocate_is_refused_with_its_limit(call):
-    with pytest.raises(ValueError, match=r"must be at most [\d,]+"):
+    with pytest.raises(ValueError, match=r"must be .*at most [\d,]+"):
         call()
 
 

@@ -64,6 +64,7 @@ def test_doorniks_six_restrictions(danish, case):
     assert report.unrestricted_loglik == pytest.approx(2219.254451, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("switching", "case", "printed"),
     [("alpha_beta", "Dc", 122), ("beta", "Bb", 268)],

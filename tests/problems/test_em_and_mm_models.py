@@ -86,7 +86,7 @@ def test_leagues_with_no_estimate():
     )
     with pytest.raises(ValueError, match=r"No estimate exists.*team Ajax is unbeaten"):
         BradleyTerry(pd.DataFrame(unbeaten, columns=["Ajax", "B", "C"]))
-    with pytest.raises(ValueError, match=r"No estimate exists.*2 parts"):
+    with pytest.raises(ValueError, match=r"No estimate exists.*teams 2, 3 is not connected"):
         BradleyTerry(split)
     assert (
         jax.jit(lambda wins: jaxfp.solve(BradleyTerry(wins), solver=Plain(), tol=1e-6).status)(

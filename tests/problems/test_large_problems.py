@@ -189,7 +189,7 @@ def test_acceleration_lands_on_the_dominant_eigenvector(solver):
     )(starts)
     assert reports.converged.all()
     # A multisecant jump can cancel a dominant part that has not yet shown itself.
-    dominant = np.linalg.eigh(problem.matrix)[1][:, 0]
+    dominant = np.linalg.eigh(problem.matrix.values)[1][:, 0]
     shown = abs(starts @ dominant) > (0.02 if isinstance(solver, jaxfp.Auto) else 0)
     assert shown.mean() > 0.9
     np.testing.assert_allclose(reports.eigenvalue[shown], -10)

@@ -131,6 +131,8 @@ def test_a_frequency_table_is_read_by_its_labels():
         problems.PoissonMixture(pd.Series(["0", "1", "1", "3+"]).value_counts())
     with pytest.raises(ValueError, match=r"whole numbers.*but it has 2\.5"):
         problems.PoissonMixture((values / 2).value_counts())
+    with pytest.raises(ValueError, match="several columns"):
+        problems.PoissonMixture(pd.DataFrame({"a": values, "b": values}).value_counts())
 
 
 @pytest.mark.parametrize(

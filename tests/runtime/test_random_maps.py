@@ -14,7 +14,7 @@ from jax import lax
 import jaxfp
 from jaxfp import Auto, Plain
 from jaxfp._runtime import kernel, pieces
-from jaxfp._runtime.schedules import Batch
+from jaxfp._runtime.batching import Batch
 
 SEEDS = range(int(os.environ.get("JAXFP_RANDOM_MAPS", "2")))
 SIDE = 4

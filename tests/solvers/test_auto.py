@@ -127,7 +127,7 @@ def test_a_tiny_block_of_a_covariance_is_followed_to_its_limit():
 def test_the_inverse_root_of_a_ring_of_columns_leaves_out_the_dependent_and_the_unused():
     @jax.jit
     def factorise(gram, first):
-        return inverse_root(lambda k: gram[k], 12, gram.dtype, 1e-10, first, 9)
+        return inverse_root(lambda k: gram[k], gram, (first, 9))
 
     rng = np.random.default_rng(0)
     for first in range(12):

@@ -43,12 +43,14 @@ def test_barzilai_and_borweins_linear_example(solver, maps):
     np.testing.assert_allclose(sol.x, 1 / a, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("orders", "maps"), [((2,), 102), ((3, 2), 56), ((3, 3, 2), 61)])
 def test_acx_on_the_poisson_mixture(orders, maps):
     mean, share = poisson(ACX(orders, stabilize=True, min_step=1.0), bounds=POISSON_BOUNDS)
     assert mean == pytest.approx(maps, rel=0.15) and share >= 0.975
 
 
+@pytest.mark.slow
 def test_plain_on_the_poisson_mixture():
     mean, share = poisson(Plain(), n=300)
     assert mean == pytest.approx(2524, rel=0.15) and share == 1
@@ -84,6 +86,7 @@ def test_the_default_on_the_poisson_mixture():
     assert mean <= 52 and share >= 0.997
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "updates"),
     [(Plain(), 2081), (L1Step(), 52), (L1Step(updates=2), 75), (LQStep(), 51), (LParabolic(), 70)],
@@ -98,6 +101,7 @@ def test_doorniks_poisson_counts(solver, updates):
     assert sols.n_maps.mean() == pytest.approx(updates, rel=0.15 if solver == Plain() else 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [

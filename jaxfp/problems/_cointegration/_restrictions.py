@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._arrays.small import orthonormal, tiny_matmul
-from .._support.data import is_traced, read
+from ..._checks import is_traced
+from ..._types import Array
+from .._support.data import read
 from .._support.matching import by_names
 
 
@@ -19,30 +20,22 @@ class Restrictions(eqx.Module):
     widths: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def read(cls, matrices: Any, name: str, labels: tuple[str, ...], rank: int) -> "Restrictions":
+    def of(cls, matrices: Any, name: str, labels: tuple[str, ...], rank: int) -> "Restrictions":
         """From the user's list, in which `None` leaves a column free. Each is made orthonormal."""
         matrices, rows = [None] * rank if matrices is None else matrices, len(labels)
         if not isinstance(matrices, list | tuple) or len(matrices) != rank:
-            raise ValueError(
-                f"{name} must be a list of {rank} matrices, one for each column of {name}."
-            )
+            raise ValueError(f"{name} must be a list of {rank} matrices, one for each column.")
         if is_traced(matrices):
-            raise TypeError(
-                f"{name} must be concrete, since the restrictions fix the degrees of freedom."
-            )
+            raise TypeError(f"{name} must be concrete, since it fixes the degrees of freedom.")
         blocks = []
         for index, given in enumerate(matrices):
-            given = by_names(given, labels, f"{name}[{index}]", f"the rows of {name}")
-            block = (
-                np.eye(rows) if given is None else read(given, f"{name}[{index}]", 2).astype(float)
-            )
+            own = f"{name}[{index}]"
+            given = by_names(given, labels, own, f"the rows of {name}")
+            block = np.eye(rows) if given is None else read(given, own, 2).astype(float)
             if len(block) != rows:
-                raise ValueError(
-                    f"{name}[{index}] must have {rows} rows, one for each row of {name}, "
-                    f"not shape {block.shape}."
-                )
+                raise ValueError(f"{own} must have {rows} rows, as {name} has, not {len(block)}.")
             if np.linalg.matrix_rank(block) < block.shape[1]:
-                raise ValueError(f"{name}[{index}] must have independent columns.")
+                raise ValueError(f"{own} must have independent columns.")
             # Gram–Schmidt by a triangular solve keeps the zero rows exactly zero.
             blocks.append(block @ np.linalg.inv(np.linalg.qr(block, mode="r")))
         restrictions = cls(np.hstack(blocks), tuple(block.shape[1] for block in blocks))
@@ -71,10 +64,7 @@ class Restrictions(eqx.Module):
 
     def is_common(self) -> bool:
         """Whether every column has the same restriction."""
-        return (
-            len(set(self.widths)) == 1
-            and np.linalg.matrix_rank(self.columns, 1e-10) == self.widths[0]
-        )
+        return set(self.widths) == {np.linalg.matrix_rank(self.columns, 1e-10)}
 
     def transformed(self, matrix: Array) -> "Restrictions":
         """For `matrix` times the columns, orthonormal again."""

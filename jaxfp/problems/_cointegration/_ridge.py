@@ -5,20 +5,21 @@ likelihood passes smoothly through that limit, and its maximum often lies on the
 has the other sign. Switching only creeps towards the limit, and never passes it.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
 from ..._arrays.small import orthonormal, solve_gram
 from ..._arrays.small import tiny_matmul as mm
-from ..._runtime.control import cond, fori_loop, select
+from ..._arrays.vector import max_abs
+from ..._checks import by_precision
+from ..._runtime.control import cond, fori_loop, select, update_if
+from ..._types import Array, Function, Pair, PyTree
 from ...solvers._base import AbstractSolver, Context, Evaluation, Proposal
 from ...solvers._support.safeguards import noise
-from ._switching import Pair, Switching
+from ._switching import Switching
 
 # The least singular value of β, with unit columns, below which the search is made.
 NEAR = 0.05
@@ -27,26 +28,33 @@ PERIOD = 4
 
 
 class RidgeCrossing(AbstractSolver):
-    """Runs `inner`, and every few updates lets `cross(x, *args)` move its proposal."""
+    """Steps by `climb`, and every few updates lets `cross(x, *args)` move its proposal.
+
+    A line search is blind once the objective is flat to rounding, so any `finish` takes over
+    wherever the residual is small.
+    """
 
     needs_objective: ClassVar[bool] = True
 
-    inner: AbstractSolver
-    cross: Callable[..., Any]
+    climb: AbstractSolver
+    cross: Function
+    finish: AbstractSolver | None = None
 
-    def init(self, x: Array, context: Context) -> tuple[Array, PyTree]:
-        return jnp.int32(1), self.inner.init(x, context)
+    def init(self, x: Array, context: Context) -> PyTree:
+        states = [solver and solver.init(x, context) for solver in (self.climb, self.finish)]
+        return jnp.int32(1), *states
 
-    def step(self, state: tuple[Array, PyTree], point: Evaluation, context: Context) -> Proposal:
-        count, proposal = state[0], self.inner.step(state[1], point, context)
-        x = cond(
-            count % PERIOD == 0,
-            lambda x: context.apply(self.cross, x, like=x),
-            lambda x: x,
-            proposal.x,
-        )
-        extrapolated = proposal.extrapolated | (x != proposal.x).any()
-        return proposal._replace(x=x, state=(count + 1, proposal.state), extrapolated=extrapolated)
+    def step(self, state: PyTree, point: Evaluation, context: Context) -> Proposal:
+        def by(solver: Any, place: int) -> Proposal:
+            x, own, extrapolated, calls, *_ = solver.step(state[place], point, context)
+            states = state[0] + 1, *(own if i == place else state[i] for i in (1, 2))
+            return Proposal(x, states, jnp.bool_(extrapolated), jnp.int32(calls))
+
+        is_near = point.size < by_precision(point.x, 1e-6, 1e-3) * max_abs(point.x)
+        climb, finish = partial(by, self.climb, 1), partial(by, self.finish, 2)
+        new = cond(is_near, finish, climb) if self.finish else climb()
+        x = update_if(state[0] % PERIOD == 0, lambda x: context.apply(self.cross, x, like=x), new.x)
+        return new._replace(x=x, extrapolated=new.extrapolated | (x != new.x).any())
 
 
 def cross_ridge(steps: Switching, x: Pair) -> Pair:

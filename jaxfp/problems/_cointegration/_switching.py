@@ -3,14 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from ..._arrays.small import orthonormal, solve_gram
 from ..._arrays.small import tiny_matmul as mm
 from ..._runtime.control import fori_loop
+from ..._types import Array, Pair, Triple
 from ._restrictions import Restrictions
-
-Pair = tuple[Array, Array]  # θ and φ
 
 
 class Switching(eqx.Module):
@@ -19,7 +17,7 @@ class Switching(eqx.Module):
     s01: Array
     g: Restrictions
     h: Restrictions
-    canonical: tuple[Array, Array, Array]  # the SVD of S₀₁, which is the reduced-rank regression
+    canonical: Triple  # the SVD of S₀₁, which is the reduced-rank regression
 
     def pi(self, theta: Array, phi: Array) -> Array:
         return mm(self.g.matrix(theta), self.h.matrix(phi).T)
@@ -35,9 +33,8 @@ class Switching(eqx.Module):
     def beta_step(self, alpha: Array, pi: Array) -> Array:
         """φ by GLS, equation (8)."""
         weighted = _solve(self.omega(pi), alpha)
-        return _solve(
-            self.h.kronecker(mm(alpha.T, weighted)), self.h.project(mm(self.s01.T, weighted))
-        )
+        gram = self.h.kronecker(mm(alpha.T, weighted))
+        return _solve(gram, self.h.project(mm(self.s01.T, weighted)))
 
     def alpha_step(self, theta: Array, phi: Array) -> Array:
         return self.alpha_given(self.omega(self.pi(theta, phi)), phi)
@@ -82,14 +79,10 @@ class Switching(eqx.Module):
         """Algorithm 5: the minimum near λ = 1 of the quartic whose derivative is equation (18)."""
         precision = _inverse(self.omega(self.pi(*candidate)))
         (theta, phi), (d_theta, d_phi) = candidate, jax.tree.map(jnp.subtract, candidate, origin)
-        e, a, b = (
-            self.s01 - self.pi(theta, phi),
-            self.pi(d_theta, phi) + self.pi(theta, d_phi),
-            self.pi(d_theta, d_phi),
-        )
-        ae, be, aa, ba, bb = (
-            jnp.sum(u * mm(precision, v)) for u, v in ((a, e), (b, e), (a, a), (b, a), (b, b))
-        )
+        e, b = self.s01 - self.pi(theta, phi), self.pi(d_theta, d_phi)
+        a = self.pi(d_theta, phi) + self.pi(theta, d_phi)
+        pairs = (a, e), (b, e), (a, a), (b, a), (b, b)
+        ae, be, aa, ba, bb = (jnp.sum(u * mm(precision, v)) for u, v in pairs)
 
         def newton(_: int, t: Array) -> Array:
             slope = -ae + t * (aa - 2 * be + t * (3 * ba + 2 * t * bb))
@@ -116,9 +109,6 @@ def _top_direction(explained: Array, total: Array, old: Array) -> Array:
     whiten = vectors * jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)
     top = jnp.linalg.eigh(mm(whiten.T, mm(explained, whiten)))[1][:, -1]
     new, coordinates = (whiten * top).sum(1), (vectors.T * old).sum(1)
-    new *= (
-        jnp.where(jnp.sum(new * old) < 0, -1, 1)
-        * jnp.linalg.norm(coordinates * kept)
-        / jnp.linalg.norm(new)
-    )
+    sign = jnp.where(jnp.sum(new * old) < 0, -1, 1)
+    new *= sign * jnp.linalg.norm(coordinates * kept) / jnp.linalg.norm(new)
     return new + (vectors * jnp.where(kept, 0, coordinates)).sum(1)

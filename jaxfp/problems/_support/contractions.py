@@ -1,11 +1,13 @@
 """Products of a tensor with factor matrices that form no Khatri–Rao product and copy no data."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+
+from ..._types import Array
 
 # The residual is formed in slabs of about this many entries.
 SLAB_ENTRIES = 2**18
@@ -22,9 +24,8 @@ class Partial(NamedTuple):
 
     @classmethod
     def of(cls, tensor: Array, factor: Array, first: bool) -> "Partial":
-        if first:
-            return cls(jnp.tensordot(factor.T, tensor, 1, precision="highest"), True)
-        return cls(jnp.tensordot(tensor, factor, 1, precision="highest"), False)
+        operands = (factor.T, tensor) if first else (tensor, factor)
+        return cls(jnp.tensordot(*operands, 1, precision="highest"), first)
 
     def contract(self, factors: list[Array], keep: int) -> Array:
         """Sum every remaining mode but `keep` against its factor, column by column."""
@@ -53,12 +54,9 @@ def residual_sum_of_squares(tensor: Array, mask: Array | None, factors: list[Arr
             return jax.lax.dynamic_slice_in_dim(array, start, width, axis)
 
         parts = [cut(f, 0) if mode == axis else f for mode, f in enumerate(factors)]
-        rows = parts[0]
-        for part in parts[1:-1]:
-            rows = rows[..., None, :] * part
-        errors = cut(tensor, axis) - jnp.einsum(
-            "...r,kr->...k", rows, parts[-1], precision="highest"
-        )
+        rows = functools.reduce(lambda rows, part: rows[..., None, :] * part, parts[:-1])
+        fitted = jnp.einsum("...r,kr->...k", rows, parts[-1], precision="highest")
+        errors = cut(tensor, axis) - fitted
         squares = errors**2 if mask is None else cut(mask, axis) * errors**2
         totals = squares.sum([mode for mode in range(tensor.ndim) if mode != axis])
         # The last slab overlaps the one before it.

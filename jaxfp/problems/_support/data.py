@@ -6,31 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
 
+from ..._checks import is_traced
 from ..._floats import as_floats, check_precision, column_label, column_names
-from .matching import matched
+from ..._types import Array, Pair
 
 ALIGNMENT = 64
 
 
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def read(
-    value: Any,
-    name: str,
-    ndim: int | None,
-    *,
-    allow: str = "",
-    nonnegative: bool = False,
-    centred: bool = False,
-) -> Any:
+def read(value: Any, name: str, ndim: Any, allow: str = "", nonnegative: bool = False) -> Any:
     """`value` as a float array, checked unless it is traced. A concrete one stays on the host.
 
-    A vector passes for a matrix of one column, and the reverse. `allow` may name "nan" or "inf".
-    `centred` promises that the caller removes any offset before it rounds to float32.
+    A vector passes for a matrix of one column, and the reverse. `allow` is "nan", "inf", or
+    "offset" if the caller removes any offset before it rounds to float32.
     """
     if is_traced(value):
         array: Any = jnp.asarray(value)
@@ -42,36 +30,34 @@ def read(
     elif ndim == 1 and array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if ndim is not None and array.ndim != ndim:
-        raise ValueError(
-            f"{name} must have {ndim} dimension{'s' * (ndim != 1)}, not shape {array.shape}."
-        )
+        wanted = f"{ndim} dimension{'s' * (ndim != 1)}"
+        raise ValueError(f"{name} must have {wanted}, not shape {array.shape}.")
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     if is_traced(array):
         return array
+
+    names = column_names(value)
 
     def refuse(wrong: np.ndarray, what: str) -> None:
         if wrong.any():
             at = tuple(int(i) for i in np.unravel_index(wrong.argmax(), wrong.shape))
             place = f"{name} has {what} at index {at[0] if len(at) == 1 else at}"
             if len(at) == 2:
-                place = (
-                    f"{column_label(name, column_names(value), at[1])} has {what} in row {at[0]}"
-                )
+                place = f"{column_label(name, names, at[1])} has {what} in row {at[0]}"
             raise ValueError(f"{place} ({wrong.sum()} in all).")
 
     # One fast pass clears most data.
-    flat = array.ravel("K")
     with np.errstate(all="ignore"):
-        suspect = not np.isfinite(np.einsum("i->", flat))
+        suspect = not np.isfinite(np.einsum("i->", array.ravel("K")))
     if suspect and allow != "nan":
         refuse(np.isnan(array), "a missing value")
     if suspect and allow != "inf":
         refuse(np.isinf(array), "an infinite value")
     if nonnegative:
         refuse(array < 0, "a negative value")
-    if not centred:
-        check_precision(array, name, column_names(value))
+    if allow != "offset":
+        check_precision(array, name, names)
     return array
 
 
@@ -94,14 +80,6 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-def read_design(x: Any, y: Any, **checks: Any) -> tuple[Array, Array]:
-    """A regression's matrix and response, matched by label and in one dtype."""
-    x, y = matched(x=x, y=y)
-    matrix, response = on_device(read(x, "x", 2), x), read(y, "y", 1, **checks)
-    same_rows(x=matrix, y=response)
-    return matrix, on_device(response, y, matrix.dtype)
-
-
 def same_rows(**arrays: Any) -> None:
     counts = {name: len(array) for name, array in arrays.items() if array is not None}
     if len(set(counts.values())) > 1:
@@ -120,19 +98,17 @@ def first_dependent(gram: Any, threshold: float) -> int | None:
 
 def require_full_rank(gram: Any, name: str, names: tuple[str, ...] | None) -> None:
     """Raise, naming the column, if a concrete Gram matrix is singular."""
-    if not is_traced(gram):
-        index = first_dependent(gram, 1e-14 if gram.dtype == np.float64 else 1e-6)
-        if index is not None:
-            rounding = " If it is so only in float32, subtract its mean or use float64."
-            raise ValueError(
-                f"{column_label(name, names, index)} is zero or collinear with the columns before "
-                "it, so its coefficient is not identified. Drop it."
-                + rounding
-                * (gram.dtype != np.float64)
-            )
+    least = 1e-14 if gram.dtype == np.float64 else 1e-6
+    if is_traced(gram) or (j := first_dependent(gram, least)) is None:
+        return
+    rounding = " If it is so only in float32, subtract its mean or use float64."
+    raise ValueError(
+        f"{column_label(name, names, j)} is zero or collinear with the columns before it, so its "
+        f"coefficient is not identified. Drop it.{rounding * (gram.dtype != np.float64)}"
+    )
 
 
-def centre_and_spread(values: Array) -> tuple[Array, Array]:
+def centre_and_spread(values: Array) -> Pair:
     """Each column's median, and a typical distance from it that no tie or outlier distorts."""
     centre = jnp.median(values, axis=0)
     gaps = jnp.sort(jnp.abs(values - centre), axis=0)
@@ -141,13 +117,8 @@ def centre_and_spread(values: Array) -> tuple[Array, Array]:
     return centre, jnp.take_along_axis(gaps, middle[None], axis=0)[0]
 
 
-def choice(value: Any, name: str, allowed: Any) -> Any:
-    if value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
-    return value
-
-
-def positive(value: Any, name: str) -> Any:
-    if not is_traced(value) and not np.all(np.asarray(value) > 0):
-        raise ValueError(f"{name} must be positive, not {value}.")
-    return value
+def read_positive(value: Any, name: str, ndim: int | None) -> Any:
+    array = read(value, name, ndim)
+    if not is_traced(array) and not np.all(array > 0):
+        raise ValueError(f"{name} must be positive, not {array}.")
+    return array

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks import is_traced
 from ..._floats import as_floats, is_pandas
-from .data import is_traced, read
+from .data import read
 
 # The table has an entry for every value up to the largest.
 LARGEST = 10**7
@@ -14,30 +15,28 @@ LARGEST = 10**7
 
 def read_frequencies(counts: Any, name: str) -> Any:
     """How often each of 0, 1, 2, … was observed."""
-    labels, is_tally = None, isinstance(counts, Mapping)
+    labels, is_tally, is_column = None, isinstance(counts, Mapping), False
     if is_tally:
         labels, counts = list(counts), list(counts.values())
     table = read(counts, name, 1, nonnegative=True)
-    is_column = False
     if is_pandas(counts):
+        if counts.index.nlevels > 1:
+            raise ValueError(f"{name} counts several columns together. Count the values of one.")
         labels, title = counts.index.get_level_values(0), getattr(counts, "name", "")
         is_tally = title in ("count", "proportion")
         is_column = title is not None and counts.index.names == [None]
     if not is_tally and (is_column or (not is_traced(table) and _is_shapeless(table))):
-        raise ValueError(
-            f"{name} must be a frequency table, and this may be the observations themselves. If "
-            "it is, pass their value_counts() or Counter. If not, pass a dict of value: frequency."
-        )
+        remedy = "If so, pass their value_counts() or Counter; if not, a dict of value: frequency."
+        raise ValueError(f"{name} must be frequencies, and may be raw observations. {remedy}")
     if labels is None:
         return table
     values = as_floats(np.asarray(labels), f"The index of {name}")
     wrong = (values < 0) | (values > LARGEST) | (values != np.round(values))
     if wrong.any():
         label = values[wrong][0]
-        raise ValueError(
-            f"The index of {name} must hold the values counted, which are whole numbers from 0 to "
-            f"{LARGEST:,}, but it has {'a missing value' if np.isnan(label) else label}."
-        )
+        found = "a missing value" if np.isnan(label) else label
+        wanted = f"the values counted, which are whole numbers from 0 to {LARGEST:,}"
+        raise ValueError(f"The index of {name} must hold {wanted}, but it has {found}.")
     return np.bincount(values.astype(int), table).astype(table.dtype)
 
 

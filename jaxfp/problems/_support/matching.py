@@ -16,12 +16,10 @@ def matched(**inputs: Any) -> list[Any]:
         return list(inputs.values())
     result = {name: in_order(v, inputs[leader].index, name, leader) for name, v in inputs.items()}
     moved = [name for name in inputs if result[name] is not inputs[name]]
-    bare = [name for name, value in inputs.items() if not is_pandas(value) and _has_rows(value)]
+    bare = [name for name, value in inputs.items() if not is_pandas(value) and np.iterable(value)]
     if moved and bare:
-        raise ValueError(
-            f"{leader} and {moved[0]} have their labels in different orders, and {bare[0]} has "
-            f"none to say which it follows. Give it an index. {BY_POSITION}"
-        )
+        cause = f"{leader} and {moved[0]} have labels in different orders, and {bare[0]} has none."
+        raise ValueError(f"{cause} Give it an index. {BY_POSITION}")
     return list(result.values())
 
 
@@ -38,10 +36,8 @@ def in_order(value: Any, labels: Any, name: str, other: str) -> Any:
         raise ValueError(f"The labels of {name} and {other} differ, and some repeat. {BY_POSITION}")
     order = index.to_flat_index().get_indexer(labels.to_flat_index())
     if (order < 0).any():
-        raise ValueError(
-            f"{name} and {other} have different labels: row {order.argmin()} of {other} has no "
-            f"match in {name}. {BY_POSITION}"
-        )
+        cause = f"row {order.argmin()} of {other} has no match in {name}"
+        raise ValueError(f"{name} and {other} have different labels: {cause}. {BY_POSITION}")
     return value.iloc[order]
 
 
@@ -84,9 +80,8 @@ def in_hashed_order(value: Any, hashed: Any, name: str, other: str) -> Any:
     if not is_pandas(value) or hashed is None:
         return value
     index = _hashes(value.index)
-    return in_order(
-        value.set_axis(index), type(index)(np.array(hashed).view(np.uint64)), name, other
-    )
+    kept = type(index)(np.array(hashed).view(np.uint64))
+    return in_order(value.set_axis(index), kept, name, other)
 
 
 def _hashes(index: Any) -> Any:
@@ -97,7 +92,3 @@ def _hashes(index: Any) -> Any:
 
 def _is_frame(value: Any) -> bool:
     return is_pandas(value) and value.ndim == 2
-
-
-def _has_rows(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0

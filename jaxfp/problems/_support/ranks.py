@@ -78,20 +78,3 @@ def _rank(equations: scipy.sparse.csr_array, effects: np.ndarray) -> int:
         else:  # an upper bound
             rank += len(levels) - len(np.unique(effects[levels]))
     return rank
-
-
-def is_nested(codes: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether each label of `codes` lies within one label of `outer`."""
-    home = np.zeros(codes.max() + 1, outer.dtype)
-    home[codes] = outer
-    return bool((home[codes] == outer).all())
-
-
-def without_singletons(codes: list[np.ndarray]) -> np.ndarray:
-    """The rows that are left once none is alone with its label, in any effect."""
-    rows = np.arange(len(codes[0]))
-    while True:
-        shared = np.all([np.bincount(code)[code] > 1 for code in codes], axis=0)
-        if shared.all():
-            return rows
-        rows, codes = rows[shared], [code[shared] for code in codes]

@@ -1,6 +1,5 @@
 """A sparse matrix in whichever layout XLA multiplies fastest."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from ..._arrays.small import matmul
 from ..._runtime.control import fori_loop
+from ..._types import Array, Function, Operator
 from .data import read
 
 # A dense product does this many entries in the time of one gathered entry.
@@ -27,9 +26,9 @@ class SparseMatrix(eqx.Module):
     """
 
     values: Array
-    columns: Array | None
+    columns: Any
     rows: Array | None
-    shape: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, matrix: Any, dtype: Any = None) -> "SparseMatrix":
@@ -44,21 +43,10 @@ class SparseMatrix(eqx.Module):
             values[used], columns[used] = matrix.data, matrix.indices
             return cls(jnp.asarray(values).T, jnp.asarray(columns).T, None, (n, m))
         rows = np.repeat(np.arange(n, dtype=np.int32), lengths)
-        return cls(
-            jnp.asarray(matrix.data, dtype),
-            jnp.asarray(matrix.indices, np.int32),
-            jnp.asarray(rows),
-            (n, m),
-        )
+        indices = jnp.asarray(matrix.indices, np.int32), jnp.asarray(rows)
+        return cls(jnp.asarray(matrix.data, dtype), *indices, (n, m))
 
-    @classmethod
-    def from_jax(cls, matrix: Any) -> "SparseMatrix":
-        """From a BCOO or BCSR matrix, which may be traced."""
-        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        values = matrix.data.astype(jnp.result_type(matrix.data, float))
-        return cls(values, matrix.indices[:, 1], matrix.indices[:, 0], matrix.shape)
-
-    def map(self, fn: Callable[[Array], Array]) -> "SparseMatrix":
+    def map(self, fn: Operator) -> "SparseMatrix":
         """With `fn` of each entry; `fn(0)` must be 0."""
         return SparseMatrix(fn(self.values), self.columns, self.rows, self.shape)
 
@@ -67,9 +55,8 @@ class SparseMatrix(eqx.Module):
             return matmul(x, self.values)
         total = jnp.zeros(self.shape[1], jnp.result_type(x, self.values))
         if self.rows is not None:
-            return total.at[self.columns].add(
-                self.values * x.at[self.rows].get(**CLIPPED), **CLIPPED
-            )
+            terms = self.values * x.at[self.rows].get(**CLIPPED)
+            return total.at[self.columns].add(terms, **CLIPPED)
         return self._by_place(lambda t, values, at: t.at[at].add(values * x, **CLIPPED), total)
 
     @property
@@ -79,12 +66,10 @@ class SparseMatrix(eqx.Module):
     def __matmul__(self, x: Any) -> Array:
         if self.columns is None:
             return matmul(self.values, x)
+        if x.ndim == 2 and x.shape[1] <= 4:
+            return jnp.stack([self @ column for column in x.T], 1)
         if x.ndim == 2:
-            return (
-                jnp.stack([self @ column for column in x.T], 1)
-                if x.shape[1] <= 4
-                else jax.vmap(lambda column: self @ column, 1, 1)(x)
-            )
+            return jax.vmap(lambda column: self @ column, 1, 1)(x)
         x = jnp.asarray(x)
         if self.rows is not None:
             terms = self.values * x.at[self.columns].get(**CLIPPED)
@@ -92,16 +77,18 @@ class SparseMatrix(eqx.Module):
         total = jnp.zeros(self.shape[0], jnp.result_type(x, self.values))
         return self._by_place(lambda t, values, at: t + values * x.at[at].get(**CLIPPED), total)
 
-    def _by_place(self, add: Callable[..., Array], total: Array) -> Array:
+    def _by_place(self, add: Function, total: Array) -> Array:
         """One place at a time, since an array of all the terms would not fit in the cache."""
-        columns: Any = self.columns
-        return fori_loop(len(columns), lambda k, t: add(t, self.values[k], columns[k]), total)
+        values, columns = self.values, self.columns
+        return fori_loop(len(values), lambda k, t: add(t, values[k], columns[k]), total)
 
 
 def read_sparse(matrix: Any, name: str) -> SparseMatrix | None:
     """A SciPy or JAX sparse matrix, checked; `None` for anything else."""
     if hasattr(matrix, "nse"):
-        return SparseMatrix.from_jax(matrix)
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix  # it may be traced
+        values = matrix.data.astype(jnp.result_type(matrix.data, float))
+        return SparseMatrix(values, matrix.indices[:, 1], matrix.indices[:, 0], matrix.shape)
     if not scipy.sparse.issparse(matrix):
         return None
     matrix = matrix.tocsr()

@@ -3,7 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+
+from ..._arrays.vector import or_one
+from ..._types import Array
 
 
 def i_splines(times: Any, knots: Any, degree: int) -> Array:
@@ -35,5 +37,4 @@ def _raised(steps: Array, t: Array, knots: Array, degree: int) -> Array:
 
 def _widths(knots: Array, k: int) -> Array:
     """The span of k gaps between knots; 1 where that is empty."""
-    width = knots[1 + k : -1] - knots[1 : -1 - k]
-    return jnp.where(width > 0, width, 1)
+    return or_one(knots[1 + k : -1] - knots[1 : -1 - k])

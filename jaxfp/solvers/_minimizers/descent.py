@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
 from ..._arrays.vector import dot, max_abs, two_norm
 from ..._runtime.control import cond, select, update_if, while_loop
+from ..._types import Array, Pair, PyTree
 from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
 
 ARMIJO, THETA, SIGMA_RANGE = 0.25, 1.5, (1.0, 2.0)
@@ -20,10 +19,10 @@ UNSET, ON_TRIAL, SETTLED = range(3)
 class DescentState(NamedTuple):
     inner: PyTree
     alpha: Array
-    stage: Array
+    stage: Any
     x: Array  # the previous point
     gradient: Array  # and the gradient there
-    tally: Array  # how often σ's differences vanished; without σ, steps since the last review
+    tally: Any  # how often σ's differences vanished; without σ, steps since the last review
     shortest: Array  # the smallest secant step, in units of α, since the last review
 
 
@@ -54,7 +53,6 @@ class Descent(AbstractMinimizer):
         return state._replace(inner=inner, alpha=state.alpha / 2, x=x, gradient=jnp.zeros_like(x))
 
     def step(self, state: DescentState, point: Evaluation, context: Context) -> Proposal:
-        assert point.gradient is not None
         has_sigma, none = self.inner.gives_step_length, jnp.int32(0)
 
         def review(pair: tuple[DescentState, Array]) -> tuple[DescentState, Array]:
@@ -75,14 +73,12 @@ class Descent(AbstractMinimizer):
         proposal = self.inner.step(state.inner, mapped, context)
 
         state = state._replace(inner=proposal.state, x=point.x, gradient=point.gradient)
-        return proposal._replace(
-            x=jnp.where(proposal.extrapolated, context.limit(image, proposal.x), proposal.x),
-            state=_by_sigma(state, proposal) if has_sigma else state,
-            n_objectives=calls + proposal.n_objectives,
-        )
+        x = jnp.where(proposal.extrapolated, context.limit(image, proposal.x), proposal.x)
+        state = _by_sigma(state, proposal) if has_sigma else state
+        return proposal._replace(x=x, state=state, n_objectives=calls + proposal.n_objectives)
 
 
-def _first_alpha(state: DescentState, point: Any, context: Context) -> tuple[Array, Array]:
+def _first_alpha(state: DescentState, point: Any, context: Context) -> Pair:
     """The largest α, to within a factor of 2, that lowers the objective by c·α·‖∇f‖².
 
     With no objective it is a short one. Also returns the calls made.
@@ -138,5 +134,5 @@ def _by_secant(state: DescentState, point: Any, context: Context) -> DescentStat
     factor = jnp.where(raises, jnp.minimum(shortest / 2, 10), 1)
     factor = jnp.where(shortest < 0.5, jnp.maximum(shortest, 0.1), factor)
     stage = jnp.where(measured & (factor == 1), SETTLED, state.stage)
-    tally, shortest = select(due, (0, jnp.inf), (state.tally + 1, shortest))
+    tally, shortest = select(due, 0, state.tally + 1), select(due, jnp.inf, shortest)
     return state._replace(alpha=factor * state.alpha, stage=stage, tally=tally, shortest=shortest)

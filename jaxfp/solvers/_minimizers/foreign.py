@@ -1,17 +1,16 @@
 """Optimisers from optax and Optimistix, as solvers for `minimize`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
 from ..._arrays.tree import Space
+from ..._types import Array, Function, Operator, Pair, PyTree
 from .._base import AbstractMinimizer, Context, Evaluation, Proposal
 from .nelder_mead import NelderMead
+from .objective import value_at
 
 
 def adapt(solver: Any, space: Space) -> AbstractMinimizer:
@@ -23,13 +22,11 @@ def adapt(solver: Any, space: Space) -> AbstractMinimizer:
         return OptimistixSolver(solver)
     if hasattr(solver, "init") and hasattr(solver, "update"):
         return OptaxSolver(solver, space)
-    raise TypeError(
-        "solver must be a jaxfp solver, an optax optimiser or an Optimistix minimiser, "
-        f"not {type(solver).__name__}."
-    )
+    kinds = "a jaxfp solver, an optax optimiser or an Optimistix minimiser"
+    raise TypeError(f"solver must be {kinds}, not {type(solver).__name__}.")
 
 
-def _differentiable(context: Context) -> Callable[[Array], Array]:
+def _differentiable(context: Context) -> Operator:
     """The objective with the problem's own gradient, which may be the user's or on the host."""
 
     @jax.custom_jvp
@@ -37,7 +34,7 @@ def _differentiable(context: Context) -> Callable[[Array], Array]:
         return context.objective(x)
 
     @objective.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
         return objective(*primals), jnp.sum(context.gradient(*primals) * tangents[0])
 
     return objective
@@ -49,9 +46,7 @@ class OptaxSolver(AbstractMinimizer):
     optimizer: Any
     space: Space = eqx.field(static=True)
 
-    @property
-    def _name(self) -> str:
-        return "an optax optimiser"
+    _name = "an optax optimiser"
 
     def init(self, x: Array, context: Context) -> PyTree:
         return self.optimizer.init(self.space.unflatten(x))
@@ -59,19 +54,15 @@ class OptaxSolver(AbstractMinimizer):
     def step(self, state: PyTree, point: Evaluation, context: Context) -> Proposal:
         import optax
 
-        assert point.gradient is not None
         space, objective = self.space, _differentiable(context)
         gradient = space.unflatten(point.gradient)
-        updates, state = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            state,
-            space.unflatten(point.x),
-            value=context.objective(point.x) if point.value is None else point.value,
-            grad=gradient,
-            value_fn=lambda params: objective(space.flatten(params)),
-        )
+        value, calls = value_at(point, context)
+        extra = {"value": value, "grad": gradient}
+        extra["value_fn"] = lambda params: objective(space.flatten(params))
+        optimizer = optax.with_extra_args_support(self.optimizer)
+        updates, state = optimizer.update(gradient, state, space.unflatten(point.x), **extra)
         searches = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
-        calls = sum(count for _, count in searches) + (point.value is None)
+        calls += sum(count for _, count in searches)
         return Proposal(point.x + space.flatten(updates), state, n_objectives=calls)
 
 
@@ -91,15 +82,12 @@ class OptimistixSolver(AbstractMinimizer):
         static = eqx.filter(self._fresh(point.x, context), eqx.is_array, inverse=True)
         y, inner = eqx.combine(state, static)
         y, inner, _ = self.minimiser.step(self._function(context), y, None, {}, inner, frozenset())
-        state = eqx.filter((y, inner), eqx.is_array)
-        return Proposal(y, state, n_objectives=1)
+        return Proposal(y, eqx.filter((y, inner), eqx.is_array), n_objectives=1)
 
     def _fresh(self, x: Array, context: Context) -> PyTree:
-        value = jax.ShapeDtypeStruct((), x.dtype)
-        return x, self.minimiser.init(
-            self._function(context), x, None, {}, value, None, frozenset()
-        )
+        fn, value = self._function(context), jax.ShapeDtypeStruct((), x.dtype)
+        return x, self.minimiser.init(fn, x, None, {}, value, None, frozenset())
 
-    def _function(self, context: Context) -> Callable[[Array, None], tuple[Array, None]]:
+    def _function(self, context: Context) -> Function:
         objective = _differentiable(context)
         return lambda y, _: (objective(y), None)

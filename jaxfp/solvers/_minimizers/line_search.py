@@ -7,13 +7,12 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import PyTree
 
-from ..._arrays.vector import in_one_pass, max_abs
+from ..._arrays.vector import ROUNDOFF, in_one_pass, max_abs, or_one
 from ..._runtime.control import select
-from .._base import AbstractMinimizer, Evaluation, Proposal
-from .objective import ROUNDOFF, Objective, decrease, free_entries, value_at
+from ..._types import Array, Pair, PyTree, Triple
+from .._base import AbstractMinimizer, Context, Evaluation, Proposal
+from .objective import decrease, free_entries, value_at
 
 # The share of the slope that a step must gain.
 C1 = 1e-4
@@ -48,8 +47,8 @@ class SearchState(NamedTuple):
     base: Base
     direction: Array
     length: Array  # on trial
-    low: tuple[Array, Array, Array]  # a length that is too short, with its decrease and its slope
-    high: tuple[Array, Array]  # one that is too long, with its decrease
+    low: Triple  # a length that is too short, with its decrease and its slope
+    high: Pair  # one that is too long, with its decrease
     trials: Array
     terms: Array  # the size of the objective's terms, as recent secants show it
 
@@ -64,22 +63,19 @@ class LineSearchMethod(AbstractMinimizer):
         return None
 
     @abc.abstractmethod
-    def _direction(
-        self, memory: Any, base: Base, secant: Secant, point: Evaluation, context: Objective
-    ) -> tuple[Array, PyTree, Base, Any]:
+    def _direction(self, memory: Any, base: Base, secant: Secant, point: Any, context: Any) -> Any:
         """The next direction, the memory, the base and the calls made, if the trial is accepted."""
 
-    def _value(self, point: Evaluation, context: Objective) -> tuple[Array, int]:
+    def _value(self, point: Evaluation, context: Context) -> tuple[Array, int]:
         return value_at(point, context)
 
-    def init(self, x: Array, context: Any) -> SearchState:
+    def init(self, x: Array, context: Context) -> SearchState:
         zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
         base = Base(x, one * jnp.inf, 0 * x, jnp.ones(x.shape, bool), jnp.bool_(False))
         bracket = (zero, zero, zero), (one * jnp.inf, zero)
         return SearchState(self._memory(x), base, 0 * x, one, *bracket, jnp.int32(0), zero)
 
-    def step(self, state: SearchState, point: Evaluation, context: Any) -> Proposal:
-        assert point.gradient is not None
+    def step(self, state: SearchState, point: Evaluation, context: Context) -> Proposal:
         base, length, eps = state.base, state.length, context.space.eps
         value, calls = self._value(point, context)
         value = jnp.where(jnp.isfinite(point.size), value, jnp.inf)
@@ -93,13 +89,11 @@ class LineSearchMethod(AbstractMinimizer):
 
         # Test the two conditions.
         noise = ROUNDOFF * eps * (abs(base.value) + state.terms)
-        fall = decrease(
-            base.value, value, 2 * slope + product, noise + eps ** (2 / 3) * abs(base.value)
-        )
+        blur = noise + eps ** (2 / 3) * abs(base.value)
+        fall = decrease(base.value, value, 2 * slope + product, blur)
         sufficient = (fall >= -C1 * slope) & (slope < 0)
-        flat = (abs(onward) <= -self.c2 * slope) | (state.trials >= ENOUGH) & (
-            state.high[0] < jnp.inf
-        )
+        has_tried = (state.trials >= ENOUGH) & (state.high[0] < jnp.inf)
+        flat = (abs(onward) <= -self.c2 * slope) | has_tried
         first = jnp.isinf(base.value)
         stalled = ~first & (moved == 0)
         accepted = jnp.isfinite(value) & (first | stalled | (sufficient & flat))
@@ -110,11 +104,7 @@ class LineSearchMethod(AbstractMinimizer):
 
         # Bracket the length, and interpolate by a parabola.
         short = sufficient & (onward < 0)
-        low = (
-            state.low[0],
-            state.low[1],
-            jnp.where(state.low[0] > 0, state.low[2], slope / length),
-        )
+        low = *state.low[:2], jnp.where(state.low[0] > 0, state.low[2], slope / length)
         low = select(short, (length, fall, onward / length), low)
         high = select(short, state.high, (length, fall))
         width = high[0] - low[0]
@@ -125,25 +115,20 @@ class LineSearchMethod(AbstractMinimizer):
         trials = state.trials + 1
         # No trial could beat an inferred value that is too low. So that point is evaluated anew.
         anew = base.is_inferred & ~sufficient & (trials > 1)
-        searching = state._replace(
-            base=base._replace(value=jnp.where(anew, jnp.inf, base.value)),
-            length=length * (~anew & (trials < MAX_TRIALS)),
-            low=low,
-            high=high,
-            trials=trials,
-        )
+        base = base._replace(value=jnp.where(anew, jnp.inf, base.value))
+        length *= ~anew & (trials < MAX_TRIALS)
+        searching = state._replace(base=base, length=length, low=low, high=high, trials=trials)
 
         here = Base(point.x, value, point.gradient, free, jnp.bool_(False))
-        direction, memory, here, more = self._direction(
-            state.memory, here, secant, point._replace(value=value), context
-        )
+        point = point._replace(value=value)
+        direction, memory, here, more = self._direction(state.memory, here, secant, point, context)
         fresh = self.init(point.x, context)._replace(base=here, direction=direction, terms=terms)
         state = SearchState(memory, *select(accepted, fresh[1:], searching[1:]))
         x = state.base.x + state.length * state.direction
+        stalled &= ~base.is_inferred  # the function's own gradient there may yet lead on
         return Proposal(x, state, False, calls + more, accepted, stalled=stalled)
 
 
 def first_length(base: Base) -> Array:
     """The multiple of the gradient that moves the start by a tenth of its size."""
-    size, slope = max_abs(base.x), max_abs(jnp.where(base.free, base.gradient, 0))
-    return jnp.where(size > 0, size, 1) / jnp.where(slope > 0, 10 * slope, 1)
+    return or_one(max_abs(base.x)) / or_one(10 * max_abs(jnp.where(base.free, base.gradient, 0)))

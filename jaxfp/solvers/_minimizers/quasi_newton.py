@@ -1,18 +1,18 @@
 """Line-search methods that learn the curvature from gradients (Nocedal and Wright, §6.1, §7.2)."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ..._arrays.small import matmul
 from ..._arrays.vector import dot, in_one_pass
 from ..._runtime.control import select
-from .._base import Evaluation
-from .._support.secants import check_memory
+from ..._types import Array, Operator, Pair
+from .._base import Evaluation, count
 from .line_search import Base, LineSearchMethod, Secant, first_length
+from .objective import value_at
 
 # The scales of L-BFGS rest on about this many steps and a quarter of the run.
 RECENT = 10
@@ -26,6 +26,13 @@ class SteepestDescent(LineSearchMethod):
     """Steps along the negative gradient, with a Wolfe line search.
 
     The first trial of each search is Barzilai and Borwein's length, ⟨s, y⟩ / ⟨y, y⟩.
+
+    See Nocedal and Wright (2006), chapter 3.
+
+    Example:
+        >>> sol = jaxfp.minimize(lambda x: jnp.cosh(x - 3), 0.0, solver=jaxfp.SteepestDescent())
+        >>> print(f"{sol.x:.2f}")
+        3.00
     """
 
     c2: ClassVar[float] = 0.1
@@ -41,8 +48,9 @@ class BFGS(LineSearchMethod):
     After a step s, over which the gradient changes by y, the inverse Hessian H becomes
     (I − ρsy′) H (I − ρys′) + ρss′, with ρ = 1 / ⟨s, y⟩. It suits up to a few thousand parameters.
 
+    See Nocedal and Wright (2006), chapter 6.
+
     Example:
-        >>> import jaxfp
         >>> round(float(jaxfp.minimize(lambda x: (x - 3) ** 2, 0.0, solver=jaxfp.BFGS()).x), 4)
         3.0
     """
@@ -84,7 +92,7 @@ class Pairs(NamedTuple):
         column = jnp.where(new, 1, -jnp.sum(kept * matmul(moves, y), axis=1))
         return Pairs(moves, changes, jnp.where(new, column[:, None], kept), self.stored + usable)
 
-    def apply_inverse_hessian(self, v: Array, initial: Callable[[Array], Array]) -> Array:
+    def apply_inverse_hessian(self, v: Array, initial: Operator) -> Array:
         """For the `initial` inverse Hessian that the pairs correct."""
         first = jnp.sum(self.inverse * matmul(self.moves, v), axis=1)
         middle = initial(v - matmul(first, self.changes))
@@ -100,12 +108,14 @@ class LBFGS(LineSearchMethod):
 
     Attributes:
         memory: How many pairs of a step and a change in the gradient to keep.
+
+    Example:
+        >>> sol = jaxfp.minimize(lambda x: jnp.cosh(x - 3), 0.0, solver=jaxfp.LBFGS())
+        >>> print(f"{sol.x:.2f}")
+        3.00
     """
 
-    memory: int = eqx.field(default=10, static=True)
-
-    def __check_init__(self) -> None:
-        check_memory(self, "memory")
+    memory: int = count(10)
 
     def _memory(self, x: Array) -> tuple[Pairs, Any]:
         rows, square = jnp.zeros((self.memory, x.size), x.dtype), (self.memory, self.memory)
@@ -113,31 +123,28 @@ class LBFGS(LineSearchMethod):
 
     def _direction(self, memory: Any, base: Base, secant: Secant, point: Any, context: Any) -> Any:
         (s, y), (pairs, learned) = _normalized(secant), memory
-        initial, learned = self._initial(learned, s, y, base, secant.usable, pairs.stored)
+        initial, learned = self._initial(learned, (s, y), base, secant.usable, pairs.stored)
         pairs = pairs.push(s, y, secant.usable)
         # An exact line search keeps a long run's steps conjugate. Only values can show a parabola.
         if not context.box.is_bounded and getattr(self, "uses_values", True):
             exact = secant.usable & (secant.misfit < PARABOLIC * secant.product)
-            by = select(
-                exact & (pairs.stored > 2 * self.memory), -secant.slope / secant.product - 1, 0
-            )
+            exact &= pairs.stored > 2 * self.memory
+            by = select(exact, -secant.slope / secant.product - 1, 0)
             x, value = base.x + by * secant.s, base.value - by * by * secant.product / 2
             base = Base(x, value, base.gradient + by * secant.y, base.free, by != 0)
         free = base.free if context.box.is_bounded else 1
         step = pairs.apply_inverse_hessian(free * base.gradient, lambda v: free * initial(free * v))
         return -step * free, (pairs, learned), base, 0
 
-    def _initial(
-        self, learned: Any, s: Array, y: Array, base: Base, usable: Array, count: Array
-    ) -> Any:
+    def _initial(self, learned: Any, pair: Pair, base: Base, usable: Array, stored: Array) -> Any:
         """The inverse Hessian that the pairs correct, and what it keeps: Σs², Σy² and itself."""
-        kept = select(usable, 1 - 1 / (RECENT + count.astype(s.dtype) / 4), 1)
+        (s, y), kept = pair, select(usable, 1 - 1 / (RECENT + stored.astype(base.x.dtype) / 4), 1)
         moved, changed = kept * learned[0] + s * s, kept * learned[1] + y * y
         totals = in_one_pass(sums=[moved, changed])
         own = jnp.sqrt(moved * (1 / totals[0]) / (changed * (1 / totals[1])))
         shape = jnp.maximum(jnp.minimum(own * ALIKE, 1), own * (1 / ALIKE))
         shape = jnp.where((own > 0) & jnp.isfinite(own), shape, 1)
-        diagonal = select(count > 0, learned[2], first_length(base))
+        diagonal = select(stored > 0, learned[2], first_length(base))
         diagonal = select(usable, shape * (1 / dot(y, shape * y)), diagonal)
         return lambda v: diagonal * v, (moved, changed, diagonal)
 
@@ -151,15 +158,11 @@ class PreconditionedLBFGS(LBFGS):
     uses_values: bool = eqx.field(default=True, static=True)
 
     def _value(self, point: Evaluation, context: Any) -> tuple[Array, int]:
-        return (
-            super()._value(point, context) if self.uses_values else (jnp.zeros_like(point.size), 0)
-        )
+        return value_at(point, context) if self.uses_values else (jnp.zeros_like(point.size), 0)
 
-    def _initial(
-        self, learned: Any, s: Array, y: Array, base: Base, usable: Array, count: Array
-    ) -> Any:
-        stretch = select(count > 0, learned[2], 1)
-        stretch = select(usable, 1 / dot(y, self.divide(y, base.x)), stretch)
+    def _initial(self, learned: Any, pair: Pair, base: Base, usable: Array, stored: Array) -> Any:
+        stretch = select(stored > 0, learned[2], 1)
+        stretch = select(usable, 1 / dot(pair[1], self.divide(pair[1], base.x)), stretch)
         return lambda v: stretch * self.divide(v, base.x), (*learned[:2], stretch)
 
     @property
@@ -167,7 +170,7 @@ class PreconditionedLBFGS(LBFGS):
         return self.judge and (lambda state, point: self.judge(point))
 
 
-def _normalized(secant: Secant) -> tuple[Array, Array]:
+def _normalized(secant: Secant) -> Pair:
     """The pair, scaled to an inner product of 1; or zeros if it is not usable."""
     scale = lax.rsqrt(secant.product)
     return select(secant.usable, secant.s * scale, 0), select(secant.usable, secant.y * scale, 0)

@@ -3,19 +3,18 @@
 As in MINPACK (Moré 1978), each entry is scaled by its own curvature, so no units matter.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._arrays.small import matmul
-from ..._arrays.vector import dot, norm
+from ..._arrays.vector import ROUNDOFF, dot, norm, or_one
 from ..._runtime.control import select, update_if
-from .._base import AbstractMinimizer, Evaluation, NewtonStep, Proposal
-from .model import Model
-from .objective import ROUNDOFF, Objective, decrease, free_entries, hessian_products, value_at
-from .spectrum import Spectrum, of_hessian, of_jacobian, of_matrix, unit_diagonal
+from ..._types import Array, Function, Operator
+from .._base import AbstractMinimizer, Context, Evaluation, NewtonStep, Proposal
+from .model import Model, Spectrum, of_hessian, of_jacobian, of_matrix
+from .objective import decrease, free_entries, hessian_products, value_at
 
 # A step is accepted if it gains this share of what the model predicts.
 ETA = 1e-4
@@ -28,8 +27,6 @@ NEAR = 1e-3
 STEADY = 1.6
 # A step is refused if the residuals' curvature would bend it by more than this share of its length.
 MAX_BEND = 0.5
-
-Rescale = Callable[[Array], Array]
 
 
 class TrustState(NamedTuple):
@@ -52,15 +49,14 @@ class _TrustRegionMethod(AbstractMinimizer):
     # The share of an entry's scale that the next step remembers.
     memory: ClassVar[float] = 0.6
 
-    def init(self, x: Array, context: Any) -> TrustState:
+    def init(self, x: Array, context: Context) -> TrustState:
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         model = Model(x, zero + jnp.inf, 0 * x, Spectrum.blank(x), 0 * x)
         return TrustState(model, None, 0 * x, abs(x), no, zero, zero, zero, jnp.int32(0), x != x)
 
-    def step(self, state: TrustState, point: Evaluation, context: Any) -> Proposal:
+    def step(self, state: TrustState, point: Evaluation, context: Context) -> Proposal:
         old, eps, (value, calls) = state.model, context.space.eps, value_at(point, context)
         point, first = point._replace(value=value), jnp.isinf(old.value)
-        assert point.gradient is not None
 
         # Judge the trial by the share of the predicted decrease that it gave.
         s, reach = point.x - old.x, norm(old.x * old.spectrum.scale)
@@ -104,26 +100,22 @@ class _TrustRegionMethod(AbstractMinimizer):
         before, after = old.spectrum.diag_scale, spectrum.diag_scale
         steady = (after <= STEADY * before) & (before <= STEADY * after)
         steady &= (accepted & new.is_near & (state.ridge == 0)) | state.steady
-        new = TrustState(*new[:5], *select(again, state[5:8], trial), rejections, steady)
+        new = TrustState._make([*new[:5], *select(again, state[5:8], trial), rejections, steady])
         newton = self._newton_step(new, point, steady, eps)
         x = jnp.where(again, corrected, x)
         return Proposal(x, new, False, calls + more, accepted, None, stalled, newton=newton)
 
     def _scale(self, scale: Array, point: Evaluation, state: TrustState, eps: float) -> Array:
         """The metric of the trust region, given √|Hᵢᵢ|."""
-        assert point.gradient is not None
         size = jnp.maximum(abs(point.x), state.typical_x / 10)
         # On a straight slope: the scale for which Newton's step would be the entry's own size.
-        straight = jnp.sqrt(abs(point.gradient)) / jnp.sqrt(jnp.where(size > 0, size, 1))
+        straight = jnp.sqrt(abs(point.gradient)) / jnp.sqrt(or_one(size))
         scale = jnp.where(scale > 0, scale, straight)
         # An entry that hardly matters yet would be thrown far, onto a plateau with no way back.
         least = jnp.minimum(norm(scale * point.x) / (10 * size), eps**-0.2 * scale)
-        scale = jnp.where((size > 0) & ~state.is_near, jnp.maximum(scale, least), scale)
-        return jnp.where(scale > 0, scale, 1)
+        return or_one(jnp.where((size > 0) & ~state.is_near, jnp.maximum(scale, least), scale))
 
-    def _model(
-        self, state: TrustState, point: Evaluation, rescale: Rescale, context: Objective
-    ) -> tuple[Model, Any, Array]:
+    def _model(self, state: TrustState, point: Any, rescale: Operator, context: Context) -> Any:
         """The model at a point, `TrustState.extra`, and the calls made."""
         model, calls = newton_model(point, context, rescale)
         return model, None, calls
@@ -132,15 +124,11 @@ class _TrustRegionMethod(AbstractMinimizer):
         """That of the terms whose sum is the objective, at a point of this scaled length."""
         return reach**2
 
-    def _review(
-        self, state: TrustState, point: Evaluation, ratio: Array, context: Objective
-    ) -> tuple[Array, Array, TrustState]:
+    def _review(self, state: TrustState, point: Any, ratio: Array, context: Context) -> Any:
         """The ratio as it counts; the trial, or a correction to try in its place; and the state."""
         return ratio, point.x, state
 
-    def _newton_step(
-        self, state: TrustState, point: Evaluation, steady: Array, eps: float
-    ) -> NewtonStep | None:
+    def _newton_step(self, state: TrustState, point: Evaluation, steady: Array, eps: float) -> Any:
         model, spectrum = state.model, state.model.spectrum
         relative = spectrum.curvatures / spectrum.top
         doubtful = ~spectrum.resolved | (relative < 0)
@@ -148,42 +136,29 @@ class _TrustRegionMethod(AbstractMinimizer):
         part = matmul(model.x * spectrum.scale, spectrum.vectors)
         way = jnp.where(relative.min() < -(eps**0.25), relative == relative.min(), doubtful)
         way = way * jnp.where(part == 0, 1, part)
-        return NewtonStep(
-            step=model.newton,
-            diag_scale=spectrum.diag_scale,
-            steady=steady,
-            sound=(spectrum.resolved | (model.slopes == 0)).all(),
-            dead=free_entries(point) & ~spectrum.live,
-            doubtful=model.move(way / unit_diagonal(norm(way))),
-            negative=-relative.min(),
-            loose=matmul(spectrum.vectors**2, doubtful.astype(way.dtype)) > 0.01,
-        )
+        sound = (spectrum.resolved | (model.slopes == 0)).all()
+        dead = free_entries(point) & ~spectrum.live
+        loose = matmul(spectrum.vectors**2, doubtful.astype(way.dtype)) > 0.01
+        doubts = dead, model.move(way / or_one(norm(way))), -relative.min(), loose
+        return NewtonStep(model.newton, spectrum.diag_scale, steady, sound, *doubts)
 
 
-def newton_model(point: Evaluation, context: Objective, rescale: Any = None) -> tuple[Model, Array]:
+def newton_model(point: Evaluation, context: Context, rescale: Any = None) -> tuple[Model, Array]:
     """The model with the Hessian, and the calls that this took."""
-    assert point.gradient is not None and point.value is not None
-    spectrum, calls = of_hessian(
-        lambda directions, lengths: hessian_products(point, directions, lengths, context),
-        point.x,
-        free_entries(point),
-        point.gradient != 0,
-        rescale,
-    )
+    multiply = partial(hessian_products, point, context=context)
+    free, sloped = free_entries(point), point.gradient != 0
+    spectrum, calls = of_hessian(multiply, point.x, free, sloped, rescale)
     return _with_slopes(point, spectrum, context), calls
 
 
-def outer_product_model(
-    point: Evaluation, terms: Any, context: Objective, rescale: Any = None
-) -> Model:
+def outer_product_model(point: Any, terms: Any, context: Context, rescale: Any = None) -> Model:
     """The model with the outer product of the gradients of `terms`, or of the objective's own."""
     matrix, eps = context.outer_product(terms, point.x), context.space.eps
     return _with_slopes(point, of_matrix(matrix, free_entries(point), eps, rescale), context)
 
 
-def _with_slopes(point: Any, spectrum: Spectrum, context: Objective) -> Model:
-    slopes = matmul(point.gradient, spectrum.directions)
-    return Model.of(point.x, point.value, point.gradient, spectrum, slopes, context.space.eps)
+def _with_slopes(point: Any, spectrum: Spectrum, context: Context) -> Model:
+    return Model.of(point, spectrum, matmul(point.gradient, spectrum.directions), context.space.eps)
 
 
 class HillClimbing(_TrustRegionMethod):
@@ -191,11 +166,26 @@ class HillClimbing(_TrustRegionMethod):
 
     The ridge holds the step to a trust region, in which each entry is scaled by its own curvature.
     It is the default of `minimize` for up to 64 parameters.
+
+    See Goldfeld, Quandt and Trotter (1966).
+
+    Example:
+        >>> sol = jaxfp.minimize(lambda x: jnp.cosh(x - 3), 0.0, solver=jaxfp.HillClimbing())
+        >>> print(f"{sol.x:.2f}")
+        3.00
     """
 
 
 class TrustRegion(_TrustRegionMethod):
-    """The minimiser of the quadratic model within a ball, which shrinks after a poor step."""
+    """The minimiser of the quadratic model within a ball, which shrinks after a poor step.
+
+    See Nocedal and Wright (2006), chapter 4.
+
+    Example:
+        >>> sol = jaxfp.minimize(lambda x: jnp.cosh(x - 3), 0.0, solver=jaxfp.TrustRegion())
+        >>> print(f"{sol.x:.2f}")
+        3.00
+    """
 
     def _scale(self, scale: Array, point: Evaluation, state: TrustState, eps: float) -> Array:
         own = super()._scale(scale, point, state, eps)
@@ -205,18 +195,24 @@ class TrustRegion(_TrustRegionMethod):
 class Marquardt(_TrustRegionMethod):
     """`BHHH` with a ridge on the outer product in place of the line search.
 
+    See Marquardt (1963).
+
     Attributes:
         terms: `terms(x, *args)` gives the objective's terms, if it returns their sum.
+
+    Example:
+        >>> y = jnp.array([1.0, 2.0, 3.0])
+        >>> sol = jaxfp.minimize(lambda mean: (y - mean) ** 2 / 2, 0.0, solver=jaxfp.Marquardt())
+        >>> print(f"{sol.x:.2f}")
+        2.00
     """
 
     total: ClassVar[str | None] = "sum"
     _uses_hessian: ClassVar[bool] = False
 
-    terms: Callable[..., Any] | None = None
+    terms: Function | None = None
 
-    def _model(
-        self, state: TrustState, point: Evaluation, rescale: Rescale, context: Objective
-    ) -> tuple[Model, Any, Array]:
+    def _model(self, state: TrustState, point: Any, rescale: Operator, context: Context) -> Any:
         return outer_product_model(point, self.terms, context, rescale), None, jnp.int32(0)
 
     def _newton_step(self, *_: Any) -> None:  # type: ignore[override]
@@ -238,59 +234,58 @@ class LevenbergMarquardt(_TrustRegionMethod):
     A step is corrected for the curvature of the residuals along it, and refused if that is large
     (Transtrum and Sethna 2012). Where large residuals make J′J a poor model, the Hessian takes its
     place (Nocedal and Wright, §10.3).
+
+    See Moré (1978).
+
+    Example:
+        >>> solver = jaxfp.LevenbergMarquardt()
+        >>> print(f"{jaxfp.least_squares(lambda x: x**2 - 2, 1.0, solver=solver).x:.3f}")
+        1.414
     """
 
     total: ClassVar[str | None] = "squares"
     memory: ClassVar[float] = 1.0
     _uses_hessian: ClassVar[bool] = False  # only at times
 
-    def init(self, x: Array, context: Any) -> TrustState:
-        images, no = jnp.zeros((context.n_terms, x.size), x.dtype), jnp.bool_(False)
+    def init(self, x: Array, context: Context) -> TrustState:
+        images, no = jnp.zeros((context.functions.n_terms, x.size), x.dtype), jnp.bool_(False)
         zero = jnp.int32(0)
         extra = _Linearization(jnp.zeros(len(images), x.dtype), images, zero, zero, no, no)
         return super().init(x, context)._replace(extra=extra)
 
-    def restart(self, state: TrustState, x: Array, context: Any) -> TrustState:
+    def restart(self, state: TrustState, x: Array, context: Context) -> TrustState:
         fresh = self.init(x, context)
         return fresh._replace(extra=fresh.extra._replace(rank=state.extra.rank))
 
     def _size_of_terms(self, model: Model, reach: Array) -> Array:
         return jnp.sqrt(model.value) * reach
 
-    def _model(
-        self, state: TrustState, point: Any, rescale: Rescale, context: Objective
-    ) -> tuple[Model, Any, Array]:
+    def _model(self, state: TrustState, point: Any, rescale: Operator, context: Context) -> Any:
         (residuals, jacobian), old, eps = point.residuals, state.model, context.space.eps
         spectrum, images = of_jacobian(jacobian, free_entries(point), eps, rescale)
-        slopes = matmul(residuals, images)
-        model = Model.of(point.x, point.value, point.gradient, spectrum, slopes, eps)
+        model = Model.of(point, spectrum, matmul(residuals, images), eps)
         # J′J is poor if the radius holds back steps that gain next to nothing, or if it lost rank.
         share, found = 1 - point.value / old.value, spectrum.resolved.sum(dtype=jnp.int32)
-        poor = (
-            (state.rejections > 0)
-            & (share < eps**0.4)
-            & (abs(model.newton) > eps**0.5 * abs(point.x)).any()
-        )
+        is_far = (abs(model.newton) > eps**0.5 * abs(point.x)).any()
+        poor = (state.rejections > 0) & (share < eps**0.4) & is_far
         poor |= state.is_near & (found < state.extra.rank)
         poor = (poor | (state.extra.second_order & (share < 0.01))) & ~_is_perfect(model, eps)
-        calls = jnp.int32(0)
-        if context.holds_a_loop:  # its Hessian would take longer to compile than all the rest
-            poor = jnp.bool_(False)
+
+        def second_order(_: Any) -> tuple[Model, Array]:
+            hvp = context.functions.hvp(point.x)
+            return newton_model(point._replace(hvp=hvp), context, rescale)
+
+        if context.functions.holds_a_loop:  # its Hessian would take too long to compile
+            poor, calls = jnp.bool_(False), jnp.int32(0)
         else:
-            model, calls = update_if(
-                poor,
-                lambda _: newton_model(point._replace(hvp=context.hvp(point.x)), context, rescale),
-                (model, calls),
-            )
+            model, calls = update_if(poor, second_order, (model, jnp.int32(0)))
         # Where J is singular, only a clear curvature of the residuals can make a minimum.
         firm = (model.spectrum.curvatures > eps**0.5 * model.spectrum.top).sum(dtype=jnp.int32)
         rank = jnp.maximum(found - (~spectrum.live).sum(dtype=jnp.int32), state.extra.rank)
         held = jnp.maximum(found, firm)
         return model, _Linearization(residuals, images, rank, held, poor, jnp.bool_(False)), calls
 
-    def _review(
-        self, state: TrustState, point: Any, ratio: Array, context: Objective
-    ) -> tuple[Array, Array, TrustState]:
+    def _review(self, state: TrustState, point: Any, ratio: Array, context: Context) -> Any:
         model, extra, z = state.model, state.extra, state.model.coordinates(point.x)
         unforeseen = matmul(point.residuals[0] - extra.residuals, extra.images)
         turn = (model.spectrum.curvatures * z - unforeseen) / (model.convex + state.ridge)
@@ -302,23 +297,16 @@ class LevenbergMarquardt(_TrustRegionMethod):
         corrects = gentle & (ratio < GOOD) & ~exempt & ~state.is_near
         corrected = context.space.snap(context.clip(point.x + model.move(turn)))
         state = state._replace(extra=extra._replace(is_corrected=corrects))
-        return (
-            jnp.where(gentle | short | exempt, ratio, 0),
-            select(corrects, corrected, point.x),
-            state,
-        )
+        ratio = jnp.where(gentle | short | exempt, ratio, 0)
+        return ratio, select(corrects, corrected, point.x), state
 
-    def _newton_step(
-        self, state: TrustState, point: Evaluation, steady: Array, eps: float
-    ) -> NewtonStep:
+    def _newton_step(self, state: TrustState, point: Evaluation, steady: Array, eps: float) -> Any:
         """Parameters that once had effects of their own must not have merged, or run off."""
         perfect = _is_perfect(state.model, eps)
         found: Any = super()._newton_step(state, point, steady | perfect, eps)
         sound = found.sound & (state.extra.held >= state.extra.rank)
-        doubts = {
-            n: getattr(found, n) * ~perfect for n in ("dead", "doubtful", "negative", "loose")
-        }
-        return found._replace(sound=sound | perfect, **doubts)
+        doubts = (doubt * ~perfect for doubt in found[4:])
+        return NewtonStep._make([*found[:3], sound | perfect, *doubts])
 
 
 def _is_perfect(model: Model, eps: float) -> Array:

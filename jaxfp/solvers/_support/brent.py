@@ -1,12 +1,11 @@
 """Brent's (1973, chapter 5) minimisation of a function of one variable."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._runtime.control import select, while_loop
+from ..._types import Array, Operator
 
 GOLDEN = (3 - 5**0.5) / 2
 MAX_TRIALS = 30
@@ -30,10 +29,8 @@ class _Bracket(NamedTuple):
     calls: Array
 
 
-def brent(
-    f: Callable[[Array], Array], start: Trial, interval: tuple[float, float], tol: float
-) -> tuple[Trial, Array]:
-    """The lowest point of `f` in `interval`, to within about `tol`, and the number of calls."""
+def brent(f: Operator, start: Trial, low: float, high: float, tol: float) -> tuple[Trial, Array]:
+    """The lowest point of `f` in [low, high], to within about `tol`, and the number of calls."""
 
     def unresolved(s: _Bracket) -> Array:
         widest = jnp.maximum(s.best.at - s.low, s.high - s.best.at)
@@ -54,19 +51,12 @@ def brent(
         runner_up = (new.value <= fw) | (w == x)
         placed = (new.value <= fv) | (v == x) | (v == w)
         edge = jnp.where(wins, x, u)
-        return _Bracket(
-            low=jnp.where(wins == (u > x), edge, s.low),
-            high=jnp.where(wins == (u > x), s.high, edge),
-            best=select(wins, new, s.best),
-            second=select(wins, s.best, select(runner_up, new, s.second)),
-            third=select(wins | runner_up, s.second, select(placed, new, s.third)),
-            move=move,
-            earlier_move=jnp.where(trusted, s.move, far),
-            calls=s.calls + 1,
-        )
+        low, high = select(wins == (u > x), (edge, s.high), (s.low, edge))
+        second = select(wins, s.best, select(runner_up, new, s.second))
+        third = select(wins | runner_up, s.second, select(placed, new, s.third))
+        moves = move, jnp.where(trusted, s.move, far)
+        return _Bracket(low, high, select(wins, new, s.best), second, third, *moves, s.calls + 1)
 
     zero = jnp.zeros_like(start.value)
-    low, high = zero + interval[0], zero + interval[1]
-    bracket = _Bracket(low, high, start, start, start, zero, zero, jnp.zeros_like(zero, jnp.int32))
-    bracket = while_loop(unresolved, refine, bracket)
-    return bracket.best, bracket.calls
+    first = _Bracket(zero + low, zero + high, start, start, start, zero, zero, jnp.int32(0))
+    return (end := while_loop(unresolved, refine, first)).best, end.calls

@@ -4,16 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
 
-from ..._arrays.small import combination, inner_products, line, solve_gram
+from ..._arrays.small import combination, inner_products, inverse_root, solve_gram, solve_square
+from ..._arrays.trips import line, write
 from ..._arrays.vector import max_abs
-from ..._checks import whole_number
-from .confine import Span, tolerated_roundoff
-
-# A fit holds the square of this many numbers.
-MOST_SECANTS = 10_000
+from ..._types import Array, ArrayLike
+from .safeguards import Span, tolerated_roundoff
 
 
 def bordered(matrix: Array, row: Array, column: Array) -> Array:
@@ -21,21 +17,12 @@ def bordered(matrix: Array, row: Array, column: Array) -> Array:
     return jnp.concatenate([row[None], jnp.concatenate([column[1:, None], matrix[:-1, :-1]], 1)])
 
 
-def check_memory(solver: object, name: str) -> None:
-    size = getattr(solver, name)
-    if not isinstance(size, int) or size < 1:
-        raise ValueError(
-            f"{type(solver).__name__}: {name} must be a positive integer, not {size!r}."
-        )
-    whole_number(size, f"{type(solver).__name__}: {name}", 1, MOST_SECANTS)
-
-
-def ridge(roundoff_bound: Array, size: Array) -> Array:
-    """Added to a Gram matrix, it limits an extrapolation's rounding error at this residual."""
-    return (
-        jnp.eye(len(roundoff_bound), dtype=roundoff_bound.dtype)
-        * (roundoff_bound * (size / tolerated_roundoff(roundoff_bound.dtype))) ** 2
-    )
+def independent(gram: Array, system: Array, rhs: Array, rows: Array) -> tuple[Array, Span]:
+    """Solve a small system without the pairs that are unused, or that newer ones span."""
+    kept = solve_gram(gram, rhs, jnp.finfo(rhs.dtype).eps ** 0.6)[1] > 0
+    both, identity = kept & kept[:, None], jnp.eye(len(gram), dtype=rhs.dtype)
+    span = Span(rows, inverse_root(lambda k: line(gram * both, k), rows))
+    return solve_square(jnp.where(both, system, identity), jnp.where(kept, rhs, 0)), span
 
 
 class Secants(NamedTuple):
@@ -66,19 +53,14 @@ class Secants(NamedTuple):
         """Remember a pair in place of the oldest."""
         size = max_abs(change)
         scale = jnp.where(size > 0, 1 / size, 0)
-        change, move = (
-            jnp.nan_to_num(change * scale),
-            jnp.nan_to_num(move * scale, posinf=0, neginf=0),
-        )
+        change, move = (jnp.nan_to_num(v * scale, posinf=0, neginf=0) for v in (change, move))
         newest = jnp.where(self.newest == 0, self.memory, self.newest) - 1
-        changes = jax.lax.dynamic_update_index_in_dim(self.changes, change, newest, 0)
-        moves = jax.lax.dynamic_update_index_in_dim(self.moves, move, newest, 0)
+        changes, moves = write(self.changes, change, newest), write(self.moves, move, newest)
         products = _rotate(inner_products(changes, change), newest)
         gram = bordered(self.gram, products, products)
         roundoff_bound = jnp.concatenate([(roundoff_bound * scale)[None], self.roundoff_bound[:-1]])
-        return Secants(
-            changes, moves, gram, roundoff_bound, newest, jnp.minimum(self.used + 1, self.memory)
-        )
+        used = jnp.minimum(self.used + 1, self.memory)
+        return Secants(changes, moves, gram, roundoff_bound, newest, used)
 
     def keep(self, count: ArrayLike) -> "Secants":
         """Forget all but the newest `count` pairs."""
@@ -87,35 +69,29 @@ class Secants(NamedTuple):
     def used_gram(self, size: Array) -> Array:
         """`gram` for a residual of this size, with zeros for the pairs not in use."""
         used = jnp.arange(self.memory) < self.used
-        return jnp.where(used & used[:, None], self.gram + ridge(self.roundoff_bound, size), 0)
+        # The ridge limits an extrapolation's rounding error.
+        ridge = (self.roundoff_bound * (size / tolerated_roundoff(size.dtype))) ** 2
+        return jnp.where(used & used[:, None], self.gram + jnp.diag(ridge), 0)
 
     def span(self, size: Array) -> Span:
         gram = jnp.roll(self.used_gram(size), self.newest, (0, 1))
-        return Span.of(
-            self.moves,
-            lambda k: line(gram, k),
-            jnp.roll(self.roundoff_bound, self.newest),
-            self.newest,
-            self.used,
-        )
+        root = inverse_root(lambda k: line(gram, k), self.moves, (self.newest, self.used))
+        return Span(self.moves, root, jnp.roll(self.roundoff_bound, self.newest))
 
     def products(self, r: Array) -> Array:
         """⟨Δrᵢ, r⟩, newest first."""
         return _rotate(inner_products(self.changes, r), self.newest)
 
-    def fit(self, r: Array, size: Array, max_condition: ArrayLike) -> Array:
+    def fit(self, r: Array, size: Array, max_condition: Any) -> Array:
         """The γ of min ‖r − Σ γᵢ Δrᵢ‖, without the pairs that newer ones nearly span."""
-        return solve_gram(self.used_gram(size), self.products(r), self._threshold(max_condition))[0]
+        threshold = jnp.maximum(max_condition**-2, 64 * jnp.finfo(r.dtype).eps)
+        return solve_gram(self.used_gram(size), self.products(r), threshold)[0]
 
     def combine(self, gamma: Array, rows: Array) -> Array:
         """Σ γᵢ rowsᵢ, for `changes` or `moves`."""
         return combination(_rotate(gamma, self.memory - self.newest), rows)
 
-    def _threshold(self, max_condition: Any) -> Array:
-        return jnp.maximum(max_condition**-2, 64 * jnp.finfo(self.gram.dtype).eps)
-
 
 def _rotate(v: Array, first: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(
-        jnp.concatenate([v, v]), first, len(v), allow_negative_indices=False
-    )
+    twice = jnp.concatenate([v, v])
+    return jax.lax.dynamic_slice_in_dim(twice, first, len(v), allow_negative_indices=False)

@@ -1,17 +1,16 @@
 """The outermost eigenvalues of a real matrix, from products with it alone."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from .._arrays.small import matmul
-from .._arrays.vector import two_norm
+from .._checks import by_precision
 from .._runtime.control import fori_loop, while_loop
-from ._base import by_precision
+from .._types import Array, Operator, Pair
+from .small import matmul
+from .vector import or_one, two_norm
 
-KRYLOV, RESTARTS, SQUARINGS, RESTART_SQUARINGS = 20, 30, 30, 6
+RESTARTS, SQUARINGS, RESTART_SQUARINGS = 30, 30, 6
 
 
 class Outermost(NamedTuple):
@@ -25,7 +24,7 @@ class Outermost(NamedTuple):
         return self.residual <= by_precision(self.vector, 1e-8, 1e-5) * self.modulus
 
 
-def outermost(times: Callable[[Array], Array], start: Array, bound: Array) -> Outermost:
+def outermost(times: Operator, start: Array, bound: Array, dimension: int = 20) -> Outermost:
     """Restart Arnoldi's method until the estimate settles, or is clearly below `bound`."""
 
     def is_open(carry: tuple[Outermost, Array]) -> Array:
@@ -34,15 +33,16 @@ def outermost(times: Callable[[Array], Array], start: Array, bound: Array) -> Ou
         return (restarts == 0) | ((restarts < RESTARTS) & ~found.is_settled & ~below)
 
     first = Outermost(0 * bound, 0 * bound, jnp.bool_(True), start), jnp.int32(0)
-    return while_loop(is_open, lambda c: (_estimate(times, c[0].vector), c[1] + 1), first)[0]
+    m = min(dimension, len(start))
+    return while_loop(is_open, lambda c: (_estimate(times, c[0].vector, m), c[1] + 1), first)[0]
 
 
-def _estimate(times: Callable[[Array], Array], start: Array) -> Outermost:
-    basis, hessenberg = _arnoldi(times, start)
+def _estimate(times: Operator, start: Array, m: int) -> Outermost:
+    basis, hessenberg = _arnoldi(times, start, m)
     square = hessenberg[:-1]
 
     # A high power keeps only the outermost subspace, and its norm gives the modulus.
-    def squared(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def squared(k: Array, carry: Pair) -> Pair:
         power, log_modulus = carry
         power, size = _normalized(jnp.where(k == 0, power, matmul(power, power)))
         return power, log_modulus + jnp.log(size) * 0.5 ** k.astype(size.dtype)
@@ -57,11 +57,10 @@ def _estimate(times: Callable[[Array], Array], start: Array) -> Outermost:
     return Outermost(modulus, residual, is_real, matmul(milder[:, 0], basis[:-1]))
 
 
-def _arnoldi(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+def _arnoldi(times: Operator, start: Array, m: int) -> Pair:
     """An orthonormal basis of the Krylov space, by rows, and the matrix in that basis."""
-    m = min(KRYLOV, len(start))
 
-    def extend(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def extend(k: Array, carry: Pair) -> Pair:
         basis, hessenberg = carry
         v = image = times(basis[k])
         column = jnp.zeros(m + 1, v.dtype)
@@ -76,6 +75,6 @@ def _arnoldi(times: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
     return fori_loop(m, extend, (basis, jnp.zeros((m + 1, m), start.dtype)))
 
 
-def _normalized(array: Array) -> tuple[Array, Array]:
+def _normalized(array: Array) -> Pair:
     size = two_norm(array.ravel())
-    return array / jnp.where(size > 0, size, 1), size
+    return array / or_one(size), size
