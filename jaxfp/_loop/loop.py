@@ -68,10 +68,12 @@ class Record(NamedTuple):
         """
         running, first = self.status == RUNNING, self.n_maps == 0
         better = (ok & sample.beats(self.best)) | (status == Status.CONVERGED) | first
-        calls = self.n_objectives + running * jnp.asarray(counts[0], jnp.int32)
+        calls = self.n_objectives
+        if task.has_objective:
+            calls += running * jnp.asarray(counts[0], jnp.int32)
         return self.counted(sample, task, running)._replace(
             status=jnp.where(running, status, self.status),
-            n_objectives=calls if task.has_objective else self.n_objectives,
+            n_objectives=calls,
             n_steps=self.n_steps + (running & (status == RUNNING) & ok & counts[1]),
             best=select(running & better, sample, self.best),
             last=self.last and select(running & (ok | first), sample, self.last),

@@ -65,11 +65,12 @@ def test_an_objective_that_is_float32_inside():
 
 
 @MAY_FAIL
-def test_noise_that_hides_the_minimum_is_not_convergence():
+@pytest.mark.parametrize("n", [3, pytest.param(30, marks=pytest.mark.slow)])
+def test_noise_that_hides_the_minimum_is_not_convergence(n):
     def noisy(x, rng):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + rng.normal(0, 1e-8)
 
-    for seed in range(12):
+    for seed in range(n):
         sol = jaxfp.minimize(
             noisy, np.array([-1.5, -4]), (np.random.default_rng(seed),), jit=False, max_maps=100
         )
