@@ -2,7 +2,7 @@ site_name: jaxfp
 theme:
   name: material
   font: false
-markdown_extensions: [pymdownx.superfences, tables]
+markdown_extensions: [pymdownx.snippets, pymdownx.superfences, tables]
 validation:
   anchors: warn
 plugins:

@@ -1,6 +1,21 @@
-"""Monte Carlo checkpoints on disk. The format is described in docs/monte-carlo.md.
+"""Monte Carlo checkpoints on disk.
 
-A batch is an npz archive, sealed by a digest in its comment.
+In version 2, `manifest.json` has `format`, which is "jaxfp.monte_carlo"; `version`; `id`, a random
+name for the folder; `key`, the key's words; `leaves`, the `path`, `shape` and `dtype` of each leaf
+of one result, in order; and the first run's `batch_size` (or null) and `fingerprint`.
+
+`batch-START-STOP.npz` holds replications START to STOP − 1, each number of ten digits. Its arrays
+`leaf_0`, `leaf_1`, … have the replications on their first axis; a field that `Solution` gained
+after the manifest was written is named by its path. Its zip comment is its fingerprint and a
+newline, if it has one, then "jaxfp sha256 " and 64 hexadecimal digits. They are the digest of the
+JSON list `[id, key, leaves, file name]`, with sorted keys, followed by every byte of the file
+before them. So a batch that is altered, renamed or copied from another folder counts as damaged.
+Each file is written under a name that starts with a dot, and renamed under the lock `.writing`.
+
+Version 1 has no `id`, fingerprints or digests. Its batches are checked against the archive's CRC-32
+of each array, and the manifest's shapes and types. Such a folder keeps its version when it is
+extended, and its new batches have digests. Its stored draws from `rbg` keys depended on the batch
+size, and are kept.
 """
 
 import hashlib
