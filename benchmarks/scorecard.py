@@ -30,6 +30,7 @@ DRAWS, STARTS = 2000, 10
 # The files that hold the default solver, its loop and its stopping rule.
 DEFAULT_PATH = """solvers/_auto.py solvers/_support/safeguards.py _loop/accuracy.py
     _loop/fixed_point.py"""
+OF_OTHER_SOLVERS = {"RESIDUAL_GROWTH", "HALVINGS"}
 
 
 def on_families(seed):
@@ -95,7 +96,7 @@ def constants(path):
         node for node in ast.parse(path.read_text()).body if isinstance(node, ast.Assign)
     ]
     numeric = [node for node in assignments if not isinstance(node.value, ast.Call)]
-    return sum(isinstance(n, ast.Name) for node in numeric for n in ast.walk(node.targets[0]))
+    return {n.id for node in numeric for n in ast.walk(node.targets[0]) if isinstance(n, ast.Name)}
 
 
 def on_size(seed):
@@ -103,8 +104,8 @@ def on_size(seed):
         lambda c: jaxfp.fixed_point(lambda x: x + (c / x - x) / 50, c).x, jnp.ones(1000)
     )
     files = [path for folder in ("_runtime", "_loop") for path in (PACKAGE / folder).glob("*.py")]
-    paths = [PACKAGE / name for name in DEFAULT_PATH.split()]
-    yield "Tuning constants", sum(constants(path) for path in paths), "≤", 25
+    names = set().union(*(constants(PACKAGE / name) for name in DEFAULT_PATH.split()))
+    yield "Tuning constants", len((names | {"ROUNDOFF"}) - OF_OTHER_SOLVERS), "≤", 25
     yield "Carried arrays", carried, "≤", 35
     yield "Operations in a pass", operations, "≤", 800
     yield "Waits for the host in a pass", waits, "≤", 0

@@ -88,6 +88,8 @@ def _is_numeric(dtype: Any) -> bool:
 def _of_one_type(value: Any, name: str) -> np.ndarray:
     dtype: Any = getattr(value, "dtype", None)
     if getattr(dtype, "kind", None) in ("m", "M"):
+        if (gaps := np.flatnonzero(value != value)).size:
+            raise ValueError(f"{name} has a missing value at index {gaps[0]}.")
         remedy = "Choose one, as in (t - t.min()) / numpy.timedelta64(1, 'D') for dates."
         raise TypeError(f"{name} holds dates or durations, which have no unit as numbers. {remedy}")
     # Zeros and ones are their own dummy.

@@ -98,3 +98,12 @@ def test_the_rank_of_sparse_designs(effects, monkeypatch):
             large.setattr(ranks, "MAX_ELIMINATED", 0)
             most = sum(code.max() + 1 for code in codes) - 3 * (effects - 1)
             assert rank <= ranks.dummy_rank(codes) <= most
+
+
+def test_an_effect_that_is_nested_in_another_changes_nothing():
+    rng, firm = np.random.default_rng(0), np.arange(300) // 3
+    x, noise = rng.normal(size=(2, 300))
+    expected = sm.OLS(x + noise, np.c_[x, np.eye(100)[firm]]).fit()
+    problem = FixedEffects(x + noise, x, [firm, firm // 2])
+    report = problem.report(jaxfp.solve(problem))
+    assert_allclose(np.r_[report.coef, report.se], [expected.params[0], expected.bse[0]])

@@ -141,6 +141,7 @@ def test_a_frequency_table_is_read_by_its_labels():
         np.ma.masked_equal([1, 2, 3], 2),
         pd.Series([1, None, 3], dtype="Int64"),
         [1, None, 3],
+        pd.Series(pd.to_timedelta([1, None, 3], unit="D")),
     ],
 )
 def test_every_kind_of_gap_is_missing(y):

@@ -37,7 +37,7 @@ class SparseMatrix(eqx.Module):
         dtype = jnp.result_type(dtype or (matrix.dtype if matrix.dtype.kind == "f" else float))
         if n * m <= DENSE_GAIN * matrix.nnz:
             return jax.device_put(cls(matrix.toarray().astype(dtype), None, None, (n, m)))
-        if n * lengths.max() <= MAX_PADDING * matrix.nnz:
+        if 0 < n * lengths.max() <= MAX_PADDING * matrix.nnz:
             used = np.arange(lengths.max()) < lengths[:, None]
             values, columns = np.zeros(used.shape, dtype), np.zeros(used.shape, np.int32)
             values[used], columns[used] = matrix.data, matrix.indices
