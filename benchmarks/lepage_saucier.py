@@ -124,7 +124,7 @@ def rivals(draws=20):
         ).nfev
 
     def products(key):
-        matrix, calls = np.asarray(problems.PowerIteration.simulate(key).matrix), []
+        matrix, calls = np.asarray(problems.PowerIteration.simulate(key).matrix.values), []
         operator = LinearOperator(
             matrix.shape, lambda v: calls.append(0) or matrix @ v, dtype=float
         )

@@ -26,7 +26,7 @@ def against(case, ours, peers, measure, what):
 
 def eigenvector(seed):
     matrix = scipy.sparse.csr_array(
-        np.asarray(PowerIteration.simulate(jax.random.key(seed)).matrix)
+        np.asarray(PowerIteration.simulate(jax.random.key(seed)).matrix.values)
     )
 
     def error(v):
