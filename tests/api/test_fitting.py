@@ -75,6 +75,8 @@ def test_a_plateau_is_left_or_reported(fit):
     for rate in (300, 1e5):
         sol = fit(np.array([1, rate], float), Y, ONES)
         assert sol.converged and np.allclose(sol.x, FIT), rate
+    sol = fit(np.array([1, 1e3]), Y, ONES)
+    assert not sol.converged or np.allclose(sol.x, FIT)
     assert fit(np.array([1, 1e12]), Y, ONES).status == Status.STALLED
 
 

@@ -173,6 +173,15 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, status, most, float32):
     assert late <= binom.isf(1e-4, n, 0.01)
 
 
+def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):
+    rng = np.random.default_rng(2)
+    for _ in range(100):
+        weights, bias = random_layer(rng)
+        sol = jaxfp.fixed_point(rounded_layer, 0 * bias, (weights, bias))
+        assert sol.converged
+        np.testing.assert_allclose(sol.x, np.tanh(sol.x @ weights + bias), atol=2e-3)
+
+
 def test_entries_at_minus_infinity_take_no_part():
     cost, lse = np.random.default_rng(0).random((5, 4)) * 20, jax.nn.logsumexp
 

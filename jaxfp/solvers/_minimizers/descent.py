@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._arrays.vector import dot, max_abs, two_norm
+from ..._arrays.vector import dot, max_abs, or_one, two_norm
 from ..._runtime.control import cond, select, update_if, while_loop
 from ..._types import Array, Pair, PyTree
 from .._base import AbstractMinimizer, AbstractSolver, Context, Evaluation, Proposal
@@ -83,7 +83,7 @@ def _first_alpha(state: DescentState, point: Any, context: Context) -> Pair:
 
     With no objective it is a short one. Also returns the calls made.
     """
-    alpha = jnp.maximum(max_abs(point.x), 1) / jnp.where(point.size > 0, point.size, 1)
+    alpha = jnp.maximum(max_abs(point.x), 1) / or_one(point.size)
     gradient, value, active = point.gradient, point.value, state.stage == UNSET
     if not context.has_objective:
         return 1e-3 * alpha, jnp.int32(0)

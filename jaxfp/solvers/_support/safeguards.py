@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from ..._arrays.small import combination, inner_products, solve_gram
 from ..._arrays.trips import at_most
 from ..._arrays.vector import dot, in_one_pass, max_abs, reciprocal
+from ..._checks import by_precision
 from ..._runtime.control import cond, select, while_loop
 from ..._types import Array, Pair, Triple
 from .._base import Context, Evaluation
@@ -27,7 +28,7 @@ KEEP_DEFINITE = 0.5
 
 def tolerated_roundoff(dtype: jnp.dtype) -> float:
     """The most that one extrapolation may disturb an invariant, relative to the entries' sizes."""
-    return 1e-8 if jnp.finfo(dtype).bits > 32 else 1e-3
+    return by_precision(dtype, 1e-8, 1e-3)
 
 
 class Span(NamedTuple):
