@@ -1,4 +1,10 @@
-"""The tables of Doornik (2018). `figures.py` draws his figures."""
+"""The tables of Doornik (2018), with the printed figures in brackets.
+
+Table 2 is on the Danish data, under the restrictions of his Table 1 and from his start. It counts
+updates until his criterion (10) holds between accepted iterates, and at most 1,000 under a line
+search. Tables 3 and 4 have 1,000 replications under `RelativeChange`, failures included. In Table 5
+LgSqS3 is `SQUAREM(backtrack=True)`. Times are shares of the first row's.
+"""
 
 import functools
 
@@ -6,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from common import heading, row
 from danish import danish, samples, switch
-from experiments import COLUMNS, experiment, fitter, keys, mixture
+from experiments import COLUMNS, experiment, fitter, keys, mixture, print_tables
 
 import jaxfp
 from jaxfp import SQUAREM, L1Step, LParabolic, LQStep, Plain, RelativeChange, problems
@@ -125,4 +131,5 @@ def table_5():
     experiment("Low rank", low_rank, problems.LowRank.simulate, keys(40), printed)
 
 
-PARTS = table_2, tables_3_and_4, table_5
+if __name__ == "__main__":
+    print_tables(table_2, tables_3_and_4, table_5)

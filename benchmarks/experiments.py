@@ -1,6 +1,7 @@
 """Rows of a paper's table of random experiments: our means, with the printed ones in brackets."""
 
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ def experiment(name, solve, make, inputs, printed, count_failures=False, discrep
     runs = [measure(lambda case, s=solver: solve(case, s), cases) for _, solver, *_ in printed]
     ends = np.ma.array([run[3] for run in runs], mask=[~run[2] for run in runs])
     kept, costs = ~(ends.ptp(0) > discrepancy).filled(False), {}
-    name += "" if kept.all() else f" ({1 - kept.mean():.1%} discarded)"
+    name += f"; {len(kept):,} draws" + ("" if kept.all() else f", {(~kept).sum()} discarded")
     for (label, _, *theirs), (*ours, converged, _, seconds) in zip(printed, runs, strict=True):
         maps, objectives = (counts[kept & (converged | count_failures)] for counts in ours)
         row(
@@ -66,3 +67,12 @@ def mixture(key, top):
     u = jax.random.uniform(key, (3,))
     x0 = {"weights": jnp.array([0.05 + 0.9 * u[0], 0.95 - 0.9 * u[0]]), "rates": top * u[1:]}
     return jaxfp.problems.PoissonMixture.london_times(), x0
+
+
+def print_tables(*parts):
+    warnings.simplefilter("ignore", jaxfp.ConvergenceWarning)
+    for part in parts:
+        try:
+            part()
+        except FileNotFoundError as error:
+            print(f"\nSkipped. {error}")

@@ -1,4 +1,8 @@
-"""The table, figures and examples of Lange, Hunter and Yang (2000), in iterations."""
+"""The table, figures and examples of Lange, Hunter and Yang (2000), in iterations.
+
+Their figures are in MATLAB's flops, which have no counterpart here. So the brackets hold the
+iterations that their text gives.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.optimize
 from common import data, heading, row
-from experiments import keys
+from experiments import keys, print_tables
 from scipy.spatial.distance import pdist, squareform
 
 import jaxfp
@@ -166,4 +170,5 @@ def nonlinear_regressions():
         row(name, *(sol.n_maps for sol in sols), f"{abs(sols[1].x - best).max():.0e}")
 
 
-PARTS = table_1, figure_1, figure_2, figure_3, nonlinear_regressions
+if __name__ == "__main__":
+    print_tables(table_1, figure_1, figure_2, figure_3, nonlinear_regressions)

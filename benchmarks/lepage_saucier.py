@@ -1,4 +1,10 @@
-"""The tables and figures of Lepage-Saucier (2021)."""
+"""The tables and figures of Lepage-Saucier (2021), with the printed figures in brackets.
+
+Means are over the runs that converged, with the printed memories and the discards of his equation
+(9). Times are shares of the first row's.
+"""
+
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 from common import heading, row
-from experiments import COLUMNS, experiment, fitter, keys, mixture
+from experiments import COLUMNS, experiment, fitter, keys, mixture, print_tables
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import jaxfp
@@ -105,7 +111,7 @@ def random_experiments():
     ]
     record("9, eigenvector", power, problems.PowerIteration.simulate, keys(16), printed)
     next(axes).remove()
-    figure.savefig("acx-profiles.png", dpi=70)
+    figure.savefig(Path(__file__).parents[1] / "docs/profiles.png", dpi=70)
 
 
 def rivals(draws=20):
@@ -147,4 +153,5 @@ def rivals(draws=20):
     row(9, "eigsh", f"{np.mean([products(key) for key in keys(draws)]):.0f} (54)")
 
 
-PARTS = linear_example, random_experiments, rivals
+if __name__ == "__main__":
+    print_tables(linear_example, random_experiments, rivals)

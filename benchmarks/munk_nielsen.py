@@ -1,8 +1,12 @@
-"""The comparisons in Munk-Nielsen's notes on unconstrained optimisation."""
+"""The comparisons in Munk-Nielsen (2021), with the printed figures in brackets.
+
+His Table 1 ranks the methods' iterations in words. The logit has 5 parameters.
+"""
 
 import jax
 import numpy as np
 from common import heading, row
+from experiments import print_tables
 
 import jaxfp
 from jaxfp import BFGS, BHHH, NelderMead, Newton, SteepestDescent
@@ -69,4 +73,5 @@ def noise(runs=20):
             row(sigma, name, f"{distance:.0e}", f"{np.mean([sol.converged for sol in sols]):.0%}")
 
 
-PARTS = table_1, figure_5, noise
+if __name__ == "__main__":
+    print_tables(table_1, figure_5, noise)

@@ -18,7 +18,7 @@ FOLDER = Path(__file__).parent
 RESULTS, README = FOLDER / "results.md", FOLDER.parent / "README.md"
 SCRIPTS = """timing scorecard poisson scaling tensors logistic minimization roots nist cutest
     derivatives layer compiling studies replications cointegration fixed_effects models sequences
-    speedmapping gauntlet startup"""
+    speedmapping gauntlet startup lepage_saucier doornik lange munk_nielsen"""
 # Each {script/row/column} is that cell of the results.
 HEADLINES = {
     "Ten maps that the default was not developed on, against a hand-written `lax.while_loop`": (

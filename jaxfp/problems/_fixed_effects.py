@@ -125,7 +125,7 @@ class FixedEffects(Problem):
 
     def init(self, key: Array | None = None) -> Array:
         if key is None:
-            return jnp.zeros_like(self.sums)
+            return self.projections.start(self.sums)
         return jax.random.normal(key, self.sums.shape, self.sums.dtype)
 
     def update(self, x: Array) -> Array:

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 
+from .._checks import by_precision
 from .._types import Array
 from ._support.ranks import dummies, factorise
 from ._support.sparse import SparseMatrix
@@ -32,6 +34,7 @@ class Projections(eqx.Module):
     back: Any  # and N⁻¹F′
     root: Array | None  # the Cholesky factor of S, for the levels in `kept`
     kept: Any
+    is_slow: bool = eqx.field(default=False, static=True)  # whether plain sweeps are
 
     def __init__(self, codes: list[Any], weights: Any, dtype: Any, precondition: Any) -> None:
         edges = np.cumsum([0, *(code.max() + 1 for code in codes[1:])])
@@ -50,8 +53,9 @@ class Projections(eqx.Module):
             return [SparseMatrix.of(matrix[part], dtype) for part in parts]
 
         counts, n = r.diagonal(), r.shape[0]
+        self.is_slow = not precondition and n > FEW and _is_slow(r, f, back, parts)
         if precondition is None:
-            precondition = n <= FEW or (n <= MAX_FACTORED and _is_slow(r, f, back, parts))
+            precondition = n <= FEW or (n <= MAX_FACTORED and self.is_slow)
         self.counts = jax.device_put(counts[:, None].astype(dtype))
         if precondition or np.sum(lengths**2.0) <= MAX_FILL * len(weights):
             s = r - f @ back
@@ -67,6 +71,13 @@ class Projections(eqx.Module):
         """S x."""
         return jnp.concatenate([x[:0], *(self._block_times(k, x) for k in range(len(self.blocks)))])
 
+    def start(self, sums: Array) -> Array:
+        """Zero or, where sweeps are slow, conjugate gradients stopped short of rounding."""
+        if self.root is not None or not self.is_slow:
+            return jnp.zeros_like(sums)
+        tol = by_precision(sums, 1e-12, 1e-5)
+        return cg(self.times, sums, tol=tol, maxiter=len(sums), M=lambda v: v / self.counts)[0]
+
     def sweep(self, x: Array, sums: Array) -> Array:
         """Demean by each effect in turn; or, with the factorisation, by all of them at once."""
         if self.root is not None:
@@ -75,7 +86,9 @@ class Projections(eqx.Module):
         start = 0
         for k, block in enumerate(self.blocks):
             part = slice(start, start + block.shape[0])
-            x = x.at[part].add((sums[part] - self._block_times(k, x)) / self.counts[part])
+            new = x[part] + (sums[part] - self._block_times(k, x)) / self.counts[part]
+            # The first effect absorbs any constant, along which rounding error would drift.
+            x = x.at[part].set(new - new.mean(0))
             start = part.stop
         return x
 

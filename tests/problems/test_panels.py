@@ -107,3 +107,14 @@ def test_an_effect_that_is_nested_in_another_changes_nothing():
     problem = FixedEffects(x + noise, x, [firm, firm // 2])
     report = problem.report(jaxfp.solve(problem))
     assert_allclose(np.r_[report.coef, report.se], [expected.params[0], expected.bse[0]])
+
+
+def test_a_thinly_linked_panel_needs_no_factorisation():
+    """From zero its sweeps take thousands of maps. Unless centred, they drift by rounding."""
+    key = jax.random.key(2)
+    swept, factored = (FixedEffects.simulate(key, 6000, 600, precondition=p) for p in (False, True))
+    sol = jaxfp.solve(swept)
+    assert sol.converged and sol.n_maps < 100
+    exact = factored.update(factored.update(factored.init()))
+    assert_allclose(swept.projections.times(sol.x - exact), 0, atol=1e-8)
+    assert_allclose(np.ptp((sol.x - exact)[:600], axis=0), 0, atol=1e-6)
