@@ -6,14 +6,19 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Cheaper machine code halves the suite's time. XLA reads its flags when it is first used.
+from jaxfp._runtime import staging
+
+# Cheaper machine code halves the suite's time. `helpers.optimised` undoes this.
+PASSES = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK += f" --xla_disable_hlo_passes={PASSES}"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects, and lowering records where each came from. Neither needs much care.
 jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for child processes
 gc.set_threshold(100_000, 20, 100)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -39,4 +44,5 @@ def float32():
 def _release_compiled_code():
     """Each compiled loop holds memory maps, of which a process may have only so many."""
     yield
-    jax.clear_caches()
+    if staging._is_crowded():
+        jax.clear_caches()

@@ -19,16 +19,36 @@ SOLVERS = [
 MAY_FAIL = pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 
 
-# One solver of each family, since every case compiles. The loop is the same under all of them, so
-# only the default, ACX and a line search run unless `-m slow` asks for the rest.
-FAMILIES = [
-    pytest.param(SOLVERS[index], marks=() if index in (1, 2, 6) else pytest.mark.slow)
-    for index in (0, 1, 2, 3, 6, 10, 13)
-]
+def slow(*case):
+    """A further case of a test. Every case compiles, so it waits for `-m slow`."""
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+def named(cases, quick):
+    """The names of these cases. All but the `quick` ones are slow."""
+    assert set(quick) <= set(cases)
+    return [name if name in quick else slow(name) for name in cases]
+
+
+# The loop is the same under every solver. The default guards its own path, and the rest do not.
+FAMILIES = [*SOLVERS[1:3], *(slow(SOLVERS[index]) for index in (0, 3, 6, 10, 13))]
 
 
 def for_solvers(solvers=FAMILIES):
     return pytest.mark.parametrize("solver", solvers, ids=lambda solver: type(solver).__name__)
+
+
+def optimised(fn):
+    """`fn` compiled as it is for users, whatever `XLA_FLAGS` says."""
+    options = {"xla_backend_optimization_level": 3, "xla_disable_hlo_passes": ""}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(fn, compiler_options=options)
+
+
+def each(fn, *rows):
+    """`fn` of every row, as NumPy arrays. That compiles in half the time of a `vmap`'s pool."""
+    return jax.device_get(jax.lax.map(lambda row: fn(*row), rows))
 
 
 def run(solver, fn, objective, x0, args=(), **options):

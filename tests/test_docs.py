@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import run
-from helpers import python
+from helpers import optimised, slow
 
 import jaxfp
 
@@ -35,35 +35,20 @@ EXAMPLES = {
     "pictures": ([], r"Auto \(default\) .* 100\.0%"),
 }
 
-# These take long, and call nothing that other tests do not.
-LONG = (
-    "bus_engines",
-    "cereal_demand",
-    "equilibrium_layer",
-    "london_times",
-    "money_demand",
-    "pictures",
-)
-
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [PAGES[0], *map(slow, PAGES[1:])], ids=lambda page: page.name)
 def test_page(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, page, "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(p, marks=() if p.stem == "entry" else pytest.mark.slow, id=p.stem)
-        for p in MODULES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
 def test_docstrings(path, float32):
     # Public classes name their public module, which hides them from doctest's own search.
     runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jnp, "np": np, "jaxfp": jaxfp}
@@ -85,13 +70,8 @@ def test_the_readme_has_the_latest_results():
     assert run.headlines() in (ROOT / "README.md").read_text()
 
 
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(path, marks=pytest.mark.slow if path.stem in LONG else (), id=path.stem)
-        for path in sorted(ROOT.glob("examples/*.py"))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, monkeypatch, capsys):
     argv, expected = EXAMPLES[script.stem]
     monkeypatch.setattr(sys, "argv", [str(script), *argv])
@@ -100,7 +80,9 @@ def test_example(script, monkeypatch, capsys):
 
 
 def test_the_main_job_under_xlas_own_optimisation():
-    """The other tests turn it off. This batch runs in a pool, as one kernel."""
-    path = ROOT / "examples/london_times.py"
-    code = f"import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
-    assert re.search(r"Auto.* 100\.0%", python(code, 300, "Auto (default)", XLA_FLAGS=""))
+    """This batch runs in a pool, as one kernel."""
+    problem = jaxfp.problems.PoissonMixture.london_times()
+    fit = optimised(jax.vmap(lambda key: jaxfp.solve(problem, problem.init(key))))
+    sols = fit(jax.random.split(jax.random.key(0), 1000))
+    assert sols.converged.all()
+    np.testing.assert_allclose(np.sort(sols.x.rates) / [1.2560951, 2.6634044], 1, atol=1e-6)

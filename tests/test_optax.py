@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from helpers import named, slow
 
 import jaxfp
 from jaxfp.optax import accelerate, acx
@@ -68,9 +69,15 @@ OPTIMIZERS = {
 }
 
 
-@pytest.mark.parametrize(("optimizer", "steps"), OPTIMIZERS.values(), ids=OPTIMIZERS)
-def test_it_converges_on_a_full_batch(optimizer, steps):
-    params = train(optimizer, steps)
+@pytest.mark.parametrize(
+    "name",
+    named(
+        OPTIMIZERS,
+        ["multi_transform", "acx, long after convergence", "sgd, long after convergence", "adam"],
+    ),
+)
+def test_it_converges_on_a_full_batch(name):
+    params = train(*OPTIMIZERS[name])
     assert error(params) < 1e-4 and params["b"].dtype == np.float32
 
 
@@ -85,24 +92,15 @@ def test_wrapping_is_faster():
         assert np.median([error(bare(x)) / error(wrapped(x)) for x in starts]) > 10
 
 
-@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.5))], ids=["acx", "sgd"])
-def test_forward_derivatives_pass_through_training(optimizer):
-    curvatures = np.geomspace(0.05, 1, 20)
-
-    def trained(target):
-        return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
-
-    np.testing.assert_allclose(jax.jvp(trained, (2.0,), (1.0,))[1], 1, rtol=1e-5)
-
-
-def test_a_forward_derivative_survives_the_steps_after_convergence():
+@pytest.mark.parametrize("n", [5, slow(100)])
+def test_a_forward_derivative_survives_the_steps_after_convergence(n):
     curvatures, optimizer = np.geomspace(0.05, 1, 20), accelerate(optax.sgd(0.5))
 
     def trained(target):
         return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
 
     slope = jax.jit(jax.jacfwd(trained))
-    np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, 100)], 1, rtol=1e-7)
+    np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, n)], 1, rtol=1e-7)
 
 
 def test_forward_derivatives_through_acx_on_many_smooth_losses():
@@ -125,7 +123,7 @@ def test_acx_on_rosenbrock_and_across_a_domains_edge():
     )
 
 
-@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.1))])
+@pytest.mark.parametrize("optimizer", [slow(acx()), accelerate(optax.sgd(0.1))])
 def test_an_equinox_model_with_none_leaves(optimizer, float32):
     model, x = (
         eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)),

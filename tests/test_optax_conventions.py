@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from helpers import slow
 from numpy.testing import assert_allclose
 
 from jaxfp.optax import accelerate, acx
@@ -103,7 +104,7 @@ def test_acx_with_a_donated_state_and_no_params():
     assert_allclose(x, BEST, atol=1e-3)
 
 
-@pytest.mark.parametrize("inner", [optax.sgd, optax.adam])
+@pytest.mark.parametrize("inner", [slow(optax.sgd), optax.adam])
 def test_a_schedule_counts_the_users_updates_and_can_stop_them(inner):
     optimizer = accelerate(inner(lambda n: jnp.where(n < 60, 0.1, 0.0)), period=2)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from helpers import named
 from numpy.testing import assert_allclose
 
 from jaxfp.optax import accelerate, acx
@@ -119,8 +120,10 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("start", MODELS.values(), ids=MODELS)
-def test_minibatches(start):
+@pytest.mark.parametrize("name", named(MODELS, ["logistic"]))
+def test_minibatches(name):
+    start = MODELS[name]
+
     def loss(layers, rows=slice(None)):
         hidden = jnp.asarray(FEATURES)[rows]
         for layer in layers[:-1]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfp
@@ -71,7 +72,9 @@ def test_a_checkpoint_of_whole_solutions_opens_and_extends(folder):
     assert np.isposinf(error).all()
 
 
-@pytest.mark.parametrize("change", [{"inflow": 1.05e-6}, {"slowest": 0.995}], ids=["x", "draw"])
+@pytest.mark.parametrize(
+    "change", [{"inflow": 1.05e-6}, slow({"slowest": 0.995})], ids=["x", "draw"]
+)
 def test_it_refuses_another_experiment(folder, change):
     with pytest.raises(ValueError, match="differ when recomputed"):
         jaxfp.monte_carlo(lambda key: decay(key, **change), jax.random.key(7), 8, checkpoint=folder)

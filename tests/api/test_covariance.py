@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import each, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -47,7 +48,7 @@ def test_clusters_against_statsmodels(xp):
     assert_allclose(found.se, fit.bse, rtol=1e-6)
 
 
-@TRACED_OR_NOT
+@pytest.mark.parametrize("xp", [jnp, slow(np)], ids=["jax", "numpy"])
 def test_shares_and_their_roots(xp):
     def run(x, power, **options):
         return jaxfp.covariance(lambda w: -power * COUNTS @ xp.log(w), x, jit=xp is jnp, **options)
@@ -66,7 +67,7 @@ def test_shares_and_their_roots(xp):
     assert_allclose(found.se["w"], BINOMIAL, rtol=1e-4)
 
 
-@TRACED_OR_NOT
+@pytest.mark.parametrize("xp", [jnp, slow(np)], ids=["jax", "numpy"])
 def test_an_estimate_on_its_bound(xp):
     def run(**options):
         def objective(p):
@@ -106,6 +107,6 @@ def test_weights_that_sum_to_one_share_their_standard_error():
         problem = jaxfp.problems.PoissonMixture.simulate(key, 500, (0.5, 0.5), (3.0, 3.0))
         return problem.report(jaxfp.solve(problem)).weights_se
 
-    se = jaxfp.monte_carlo(fit, jax.random.key(0), 60)
+    se = each(fit, jax.random.split(jax.random.key(0), 60))
     assert_allclose(se[:, 0], se[:, 1], rtol=1e-6)
     assert np.isnan(se).any() and np.isfinite(se).any() and not (se > 1e4).any()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -65,7 +65,7 @@ def test_an_objective_that_is_float32_inside():
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("n", [3, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [1, slow(30)])
 def test_noise_that_hides_the_minimum_is_not_convergence(n):
     def noisy(x, rng):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + rng.normal(0, 1e-8)

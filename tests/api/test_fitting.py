@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse.linalg
 import statsmodels.api as sm
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -81,7 +81,8 @@ def test_a_plateau_is_left_or_reported(fit):
 
 
 @MAY_FAIL
-def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged():
+@pytest.mark.parametrize("n", [30, slow(100)])
+def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged(n):
     t = np.arange(30.0)
     y = 5 * np.exp(-t / 20) + 3 * np.exp(-(((t - 12) / 3) ** 2)) + 0.2 * NOISE
 
@@ -92,9 +93,9 @@ def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged():
         jax.jit(partial(jaxfp.least_squares, residuals, max_maps=1000)),
         jax.jit(jax.jacfwd(residuals)),
     )
-    starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (100, 5))
+    starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (n, 5))
     ends = [sol.x for sol in map(solve, starts) if sol.converged]
-    assert len(ends) > 50
+    assert len(ends) > n / 2
     assert all(np.linalg.cond(jacobian(x) * x) < 1e12 for x in ends)
 
 
@@ -155,6 +156,7 @@ def probit(b, x, y):
     return -jax.scipy.special.log_ndtr((2 * y - 1) * (x @ b))
 
 
+@pytest.mark.slow
 def test_a_probit_on_raw_data_in_float32_with_its_standard_errors(survey, float32):
     *data, expected = survey
     sol = jaxfp.minimize(lambda b, *data: probit(b, *data).sum(), np.zeros(3), tuple(data))
@@ -191,7 +193,7 @@ def test_a_long_run_on_a_quadratic_costs_little_more_than_conjugate_gradients():
 
 
 @pytest.mark.parametrize(
-    ("size", "over"), [(66, jax.vmap), (301, lambda f: partial(jax.lax.map, f))]
+    ("size", "over"), [(66, jax.vmap), slow(301, lambda f: partial(jax.lax.map, f))]
 )
 def test_larger_bounded_problems(size, over):
     rng = np.random.default_rng(size)
@@ -306,6 +308,7 @@ def test_bounds_with_two_readings_are_refused(bounds):
         jaxfp.fixed_point(jnp.exp, np.zeros(2), bounds=bounds)
 
 
+@pytest.mark.slow
 def test_lbfgs_on_the_variably_dimensioned_function():
     """Moré, Garbow and Hillstrom's 25th, whose gradient falls by twenty orders of magnitude."""
     i = np.arange(1, 201)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import for_solvers
+from helpers import for_solvers, slow
 
 import jaxfp
 
@@ -86,7 +86,7 @@ def test_it_cannot_be_traced():
         jax.jit(lambda x0: jaxfp.fixed_point(np.cos, x0, jit=False))(1.0)
 
 
-@pytest.mark.parametrize("solver", [None, jaxfp.Newton()])
+@pytest.mark.parametrize("solver", [None, slow(jaxfp.Newton())])
 def test_minimize_by_finite_differences_inside_the_bounds(solver):
     def objective(x):
         assert x[0] <= 0.5

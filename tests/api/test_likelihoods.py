@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from helpers import slow
 from jax.scipy.stats import norm
 
 import jaxfp
@@ -88,7 +89,7 @@ def estimates():
     return found
 
 
-@pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-5), (False, 3e-3)])
+@pytest.mark.parametrize(("x64", "rtol"), [slow(True, 1e-5), (False, 3e-3)])
 def test_each_converges_within_a_hundred_gradients(estimates, x64, rtol):
     jax.clear_caches()  # JAX keeps NumPy constants in the precision of their first use
     with jax.enable_x64(x64):

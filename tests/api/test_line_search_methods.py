@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import MAY_FAIL, for_solvers
+from helpers import MAY_FAIL, each, for_solvers, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
 
-METHODS = [jaxfp.BFGS(), jaxfp.LBFGS(memory=5), jaxfp.SteepestDescent()]
+METHODS = [slow(jaxfp.BFGS()), jaxfp.LBFGS(memory=5), slow(jaxfp.SteepestDescent())]
 
 
 @for_solvers(METHODS)
@@ -20,7 +20,7 @@ def test_nonnegative_least_squares_against_scipy(solver):
         objective = lambda x: jnp.sum((a @ x - b) ** 2)  # noqa: E731
         return jaxfp.minimize(objective, jnp.ones(8), solver=solver, bounds=(0, None))
 
-    sols = jax.vmap(solve)(a, b)
+    sols = each(solve, a, b)
     assert sols.converged.all()
     assert_allclose(
         sols.x, [scipy.optimize.nnls(*pair)[0] for pair in zip(a, b, strict=True)], atol=1e-7
@@ -41,7 +41,7 @@ def test_bfgs_takes_about_as_many_gradients_as_scipys():
 
 
 @MAY_FAIL
-@for_solvers([None, jaxfp.ACX()])
+@for_solvers([None, slow(jaxfp.ACX())])
 def test_a_first_order_method_leaves_a_saddle(solver):
     def objective(x):
         return (x[0] ** 2 - 1) ** 2 + jnp.linspace(1, 9, 299) @ (x[1:] - 1) ** 2
@@ -51,7 +51,7 @@ def test_a_first_order_method_leaves_a_saddle(solver):
     assert_allclose(abs(sol.x), 1, rtol=1e-6)
 
 
-@for_solvers([None, jaxfp.LBFGS()])
+@for_solvers([None, slow(jaxfp.LBFGS())])
 def test_slopes_that_are_not_finite_on_a_bound(solver):
     """The first entry ends on its bound, and the second starts there."""
 

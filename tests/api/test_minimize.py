@@ -6,13 +6,12 @@ import optax
 import optimistix
 import pytest
 import scipy.optimize
-from helpers import MAY_FAIL, central_difference, for_solvers
+from helpers import MAY_FAIL, central_difference, for_solvers, named, slow
 
 import jaxfp
 from jaxfp import ACX, Status
 from jaxfp.problems import Rosenbrock
 
-NEWTON_TYPE = [jaxfp.Newton(), jaxfp.HillClimbing(), jaxfp.TrustRegion()]
 FOREIGN = {
     "lbfgs": optax.lbfgs(),
     "momentum": optax.sgd(0.05, 0.9),
@@ -59,8 +58,10 @@ def test_every_accelerator_with_a_bound(solver):
     np.testing.assert_allclose([*sol.x["a"], sol.x["b"]], [2, 1, 2], atol=1e-7)
 
 
-@pytest.mark.parametrize("solver", FOREIGN.values(), ids=FOREIGN)
-def test_other_libraries_optimisers(solver):
+@pytest.mark.parametrize("name", named(FOREIGN, ["lbfgs", "bfgs"]))
+def test_other_libraries_optimisers(name):
+    solver = FOREIGN[name]
+
     def solve(c):
         return jaxfp.minimize(bowl, BOWL_START, (c,), solver=solver, tol=1e-5)
 
@@ -97,7 +98,9 @@ def test_munk_nielsens_newton_iterates():
     assert sol.n_maps == 7
 
 
-@for_solvers([jaxfp.ACX((3, 3, 2)), *NEWTON_TYPE])
+@for_solvers(
+    [jaxfp.ACX((3, 3, 2)), jaxfp.HillClimbing(), slow(jaxfp.Newton()), slow(jaxfp.TrustRegion())]
+)
 def test_illegal_points_saddles_bounds_and_scales(solver):
     def objective(x, case, scale):
         barrier = jnp.where(x[0] > 0, x[0] - jnp.log(x[0]), jnp.inf) + (x[1] - 1) ** 2
@@ -127,10 +130,9 @@ def test_illegal_points_saddles_bounds_and_scales(solver):
 
 
 def test_the_line_search_stretches():
-    def count(solver):
-        return jaxfp.minimize(lambda x: x**8, 10.0, solver=solver, tol=1e-8).n_steps
-
-    assert 4 * count(jaxfp.Newton()) < count(jaxfp.Newton(line_search=False))
+    """Plain Newton steps take x to 7x/8."""
+    sol = jaxfp.minimize(lambda x: x**8, 10.0, solver=jaxfp.Newton(), tol=1e-8)
+    assert sol.converged and 4 * sol.n_steps < np.log(1e-8 / 8e7) / np.log(7 / 8) / 7
 
 
 def test_gauss_newton_against_scipy():
@@ -157,18 +159,22 @@ def test_bhhh_needs_terms():
     ).x == pytest.approx(y.mean())
 
 
-def test_a_users_gradient_aux_and_complex_values():
+@pytest.mark.parametrize("given", [True, slow(False)])
+def test_a_users_gradient_aux_and_complex_values(given):
     def objective(z):
         return jnp.abs(z - (1 + 2j)) ** 2, z.real
 
-    for gradient in (None, jax.grad(lambda z: objective(z)[0])):
-        sol = jaxfp.minimize(objective, 0j, gradient=gradient, has_aux=True)
-        assert complex(sol.x) == pytest.approx(1 + 2j) and sol.aux == pytest.approx(1)
+    gradient = jax.grad(lambda z: objective(z)[0]) if given else None
+    sol = jaxfp.minimize(objective, 0j, gradient=gradient, has_aux=True)
+    assert complex(sol.x) == pytest.approx(1 + 2j) and sol.aux == pytest.approx(1)
 
 
-@pytest.mark.parametrize("adjoint", [None, jaxfp.Implicit("iterative"), jaxfp.Unrolled()])
+@pytest.mark.parametrize(
+    "adjoint", [None, slow(jaxfp.Implicit("iterative")), slow(jaxfp.Unrolled())]
+)
 def test_derivatives(adjoint):
     @jax.jit
+    @jax.value_and_grad
     def solve(p):
         sol = jaxfp.minimize(
             bowl,
@@ -182,19 +188,23 @@ def test_derivatives(adjoint):
         return sol.x["a"][1] * sol.x["b"] + sol.objective
 
     p = np.array([1.0, 2.0])
-    np.testing.assert_allclose(jax.grad(solve)(p), central_difference(solve, p), atol=1e-6)
+    np.testing.assert_allclose(solve(p)[1], central_difference(lambda p: solve(p)[0], p), atol=1e-6)
 
 
 @MAY_FAIL
 def test_no_false_success():
+    def objective(x, is_log):
+        return jax.lax.cond(is_log, jnp.log, jnp.negative, x)
+
     for x0 in (0.0, 1e20):
-        assert not jaxfp.minimize(jnp.negative, x0).converged
-    assert jaxfp.minimize(jnp.log, -1.0).status == Status.NONFINITE
+        assert not jaxfp.minimize(objective, x0, (np.False_,)).converged
+    assert jaxfp.minimize(objective, -1.0, (np.True_,)).status == Status.NONFINITE
     # A long step lands where the gradient vanishes, far above the well.
     sol = jaxfp.minimize(lambda x: -jnp.exp(-(x**2)), 1.0, solver=optax.sgd(50.0))
     assert not sol.converged or sol.objective < -0.99
 
 
+@pytest.mark.slow
 def test_float32_with_a_model(float32):
     model, x = (
         eqx.nn.Linear(2, 1, key=jax.random.key(0)),

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -24,7 +24,7 @@ def bratu(u, c):
     )
 
 
-@SMALL_AND_LARGE
+@pytest.mark.parametrize("solver", [None, slow(jaxfp.Auto())], ids=["small", "large"])
 def test_a_batch_and_its_derivatives(solver):
     def first(c):
         return jaxfp.root(cubes, jnp.full(3, 1.5), (c,), solver=solver).x[0]
@@ -33,7 +33,7 @@ def test_a_batch_and_its_derivatives(solver):
     assert_allclose([values, slopes], [[1, 2], [1 / 4, 1 / 13]], rtol=1e-6)
 
 
-@SMALL_AND_LARGE
+@pytest.mark.parametrize("solver", [slow(None), jaxfp.Auto()], ids=["small", "large"])
 def test_tol_bounds_the_equations_of_a_numpy_function(solver):
     def equations(x):
         return 1e4 * (np.exp(x) - [2, 3]), "kept"
@@ -71,9 +71,12 @@ def test_bratu_without_a_matrix():
     assert 2 * sols[1].n_maps < sols[0].n_maps
 
 
-def test_complex_and_multiple_roots():
-    assert_allclose(jaxfp.root(lambda z: z**2 + 4, 1 + 1j).x, 2j, atol=1e-9)
-    assert_allclose(jaxfp.root(lambda x: (x - 3) ** 2, 1.0).x, 3, rtol=1e-6)
+@pytest.mark.parametrize(
+    ("fn", "x0", "root", "rtol"),
+    [(lambda z: z**2 + 4, 1 + 1j, 2j, 5e-10), slow(lambda x: (x - 3) ** 2, 1.0, 3, 1e-6)],
+)
+def test_complex_and_multiple_roots(fn, x0, root, rtol):
+    assert_allclose(jaxfp.root(fn, x0).x, root, rtol=rtol)
 
 
 def test_misuse():

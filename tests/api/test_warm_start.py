@@ -20,21 +20,17 @@ def diagonal(x, rates, constant):
     return rates * x + constant
 
 
+def warm_solve(x, rates, constant, past):
+    return fixed_point(diagonal, x, (rates, constant + 0 * x), tol=1e-10, warm_start=past)
+
+
 def sequence(rates, constants, warm):
     """The answers and the counts, each solve starting from the last answer."""
-
-    def step(sol, args):
-        sol = fixed_point(diagonal, sol.x, args, tol=1e-10, warm_start=sol)
-        return sol, (sol.x, sol.n_maps)
-
-    def solve(x, k, start):
-        args = rates[k], constants[k]
-        return fixed_point(diagonal, x, args, tol=1e-10, warm_start=start)
-
-    sol = solve(jnp.zeros(N), 0, warm)
-    if warm:
-        return jax.lax.scan(step, sol, (rates[1:], constants[1:]))[1]
-    sols = [sol := solve(sol.x, k, False) for k in range(1, len(rates))]
+    sol, rest = (
+        warm_solve(np.zeros(N), rates[0], constants[0], warm),
+        zip(rates[1:], constants[1:], strict=True),
+    )
+    sols = [sol := warm_solve(sol.x, *args, warm and sol) for args in rest]
     return np.array([s.x for s in sols]), np.array([s.n_maps for s in sols])
 
 
@@ -49,16 +45,14 @@ def test_close_problems_cost_far_less_and_others_little_more():
 
 
 def test_a_past_whose_first_jump_fails_is_dropped_at_once():
-    def solve(x, rates, past):
-        return fixed_point(diagonal, x, (rates, 1.0), warm_start=past)
-
     rates = np.linspace(0.2, 0.98, N)
-    past = solve(np.zeros(N), rates, True)
-    cold, warm = (solve(past.x, -rates[::-1], start) for start in (True, past))
+    past = warm_solve(np.zeros(N), rates, 1.0, True)
+    cold, warm = (warm_solve(past.x, -rates[::-1], 1.0, start) for start in (True, past))
     np.testing.assert_allclose(warm.x, 1 / (1 + rates[::-1]), rtol=1e-8)
     assert warm.n_maps <= cold.n_maps + 4
 
 
+@pytest.mark.slow
 def test_a_past_seldom_strands_a_solve_outside_the_domain_of_its_map():
     k, rng, size = np.arange(15), np.random.default_rng(0), 20_000
 
@@ -93,8 +87,10 @@ def test_a_warm_start_changes_no_derivative_and_batches():
     def total(rate, past):
         return fixed_point(linear, past.x, (rate,), warm_start=past).x
 
-    past = jax.vmap(lambda rate: fixed_point(linear, 0.0, (rate,), warm_start=True))(RATES[:2])
-    slopes = jax.vmap(jax.grad(total))(np.array([0.5, 0.9]), past)
+    past = jax.tree.map(
+        lambda v: jnp.stack([v, v]), fixed_point(linear, 0.0, (0.8,), warm_start=True)
+    )
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(np.array([0.5, 0.9]), past)
     np.testing.assert_allclose(slopes, [4, 100], rtol=1e-7)
 
 
@@ -127,9 +123,9 @@ def test_a_past_that_does_not_fit_is_refused():
         return jax.eval_shape(lambda: fixed_point(linear, x0, tol=1e-8, **options))
 
     assert solve(solver=jaxfp.Plain()).state is None
-    past = fixed_point(linear, np.zeros(3), solver=jaxfp.Auto(2), tol=1e-8, warm_start=True)
+    past = warm_solve(np.zeros(N), RATES, 1.0, True)
     with pytest.raises(ValueError, match="another shape"):
-        solve(solver=jaxfp.Auto(2), warm_start=past)
+        solve(warm_start=past)
     with pytest.raises(ValueError, match="by Auto, but this solve uses ACX"):
         solve(past.x, solver=jaxfp.ACX(), warm_start=past)
     with pytest.raises(ValueError, match="other settings"):

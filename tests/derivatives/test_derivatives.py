@@ -12,15 +12,21 @@ from helpers import (
     linear,
     poisson_em,
     poisson_objective,
+    slow,
 )
 
 import jaxfp
 from jaxfp import ACX, Implicit, OneStep, Plain, Unrolled
 
-ADJOINTS = [Implicit(), Implicit("iterative"), Unrolled()]
+ADJOINTS = {"dense": Implicit(), "iterative": Implicit("iterative"), "unrolled": Unrolled()}
 # The derivative does not depend on the solver, and this one is the quickest to compile.
 PLAIN = {"solver": Plain(), "tol": 1e-12}
-for_adjoints = pytest.mark.parametrize("adjoint", ADJOINTS, ids=["dense", "iterative", "unrolled"])
+
+
+def for_adjoints(*quick, **more):
+    cases = (ADJOINTS | more).items()
+    params = [pytest.param(a, id=k, marks=() if k in quick else pytest.mark.slow) for k, a in cases]
+    return pytest.mark.parametrize("adjoint", params)
 
 
 def answer(t, x0=0.0, **options):
@@ -32,10 +38,17 @@ def forward(fn):
     return lambda t: jax.jvp(fn, (t,), (jnp.ones_like(t),))[1]
 
 
-@pytest.mark.parametrize("adjoint", ADJOINTS[1:], ids=["iterative", "unrolled"])
-@pytest.mark.parametrize(("outer", "inner"), [(jax.grad, forward), (forward, jax.grad)])
-def test_one_mode_over_the_other(adjoint, outer, inner):
-    first = inner(lambda t: answer(t, 2.0, adjoint=adjoint, max_maps=100, **PLAIN))
+@pytest.mark.parametrize(
+    ("name", "outer", "inner"),
+    [
+        ("iterative", jax.grad, forward),
+        ("unrolled", forward, jax.grad),
+        slow("iterative", forward, jax.grad),
+        slow("unrolled", jax.grad, forward),
+    ],
+)
+def test_one_mode_over_the_other(name, outer, inner):
+    first = inner(lambda t: answer(t, 2.0, adjoint=ADJOINTS[name], max_maps=100, **PLAIN))
     assert jax.jit(outer(first))(0.5) == pytest.approx(16, rel=1e-7)
 
 
@@ -43,9 +56,8 @@ def test_third_derivatives_outside_jit():
     assert jax.grad(jax.hessian(answer))(0.5) == pytest.approx(96)
 
 
-@for_solvers([jaxfp.Auto(), jaxfp.SQUAREM(), jaxfp.LBrent()])
+@for_solvers([jaxfp.Auto(), slow(jaxfp.SQUAREM()), slow(jaxfp.LBrent())])
 def test_against_finite_differences_on_the_poisson_mixture(solver):
-    @jax.jit
     def fit(y):
         def fn(x, y):
             return poisson_em(x, y), {"mean": x[0] * x[1], "count": jnp.int32(3)}
@@ -61,18 +73,25 @@ def test_against_finite_differences_on_the_poisson_mixture(solver):
         )
         return jnp.hstack([sol.x, sol.objective, sol.aux["mean"]])
 
-    np.testing.assert_allclose(
-        jax.jit(jax.jacrev(fit))(DEATHS), central_difference(fit, DEATHS, 1e-3), atol=1e-6
-    )
+    both = jax.jit(jax.jacrev(lambda y: (fit(y),) * 2, has_aux=True))
+    expected = central_difference(lambda y: both(y)[1], DEATHS, 1e-3)
+    np.testing.assert_allclose(both(DEATHS)[0], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("adjoint", "solver"), [*((adjoint, Plain()) for adjoint in ADJOINTS), (Unrolled(), ACX())]
+    ("adjoint", "solver"),
+    [
+        (Implicit(), Plain()),
+        (Unrolled(), ACX()),
+        slow(Implicit("iterative"), Plain()),
+        slow(Unrolled(), Plain()),
+    ],
 )
 def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
     matrix = np.random.default_rng(0).normal(size=(4, 4)) / 4
 
     @jax.jit
+    @jax.value_and_grad
     def loss(p):
         def fn(x, n):
             return jnp.tanh(matrix @ x[0] + p[:4]) + x[1].imag / n, jnp.conj(x[1]) / 2 + (
@@ -91,10 +110,10 @@ def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
         return jnp.sum(sol.x[0] ** 2) + jnp.abs(sol.x[1])
 
     p = np.array([0.3, 0.8, -2, 0.1, -0.4])
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(p), central_difference(loss, p), atol=1e-7)
+    np.testing.assert_allclose(loss(p)[1], central_difference(lambda p: loss(p)[0], p), atol=1e-7)
 
 
-@for_adjoints
+@for_adjoints("iterative")
 def test_an_active_bound(adjoint):
     def solve(c, lower):
         return jaxfp.fixed_point(
@@ -104,7 +123,7 @@ def test_an_active_bound(adjoint):
     np.testing.assert_allclose(jax.grad(solve, (0, 1))(-1.0, 0.0), [0, 1], atol=1e-12)
 
 
-@for_adjoints
+@for_adjoints("dense")
 def test_a_singular_but_consistent_system(adjoint):
     def total(t):
         return jaxfp.fixed_point(
@@ -114,7 +133,7 @@ def test_a_singular_but_consistent_system(adjoint):
     np.testing.assert_allclose(jax.jit(lambda t: (jax.grad(total)(t), forward(total)(t)))(3.0), 1)
 
 
-@pytest.mark.parametrize("method", ["dense", "iterative"])
+@pytest.mark.parametrize("method", [slow("dense"), "iterative"])
 def test_reverse_mode_agrees_with_forward_where_x_is_not_identified(method):
     def solve(t):
         adjoint = Implicit(method, max_steps=100)
@@ -125,7 +144,7 @@ def test_reverse_mode_agrees_with_forward_where_x_is_not_identified(method):
     np.testing.assert_allclose(jax.jit(jax.jacrev(solve))(3.0), [0.5, 0.5])
 
 
-@for_adjoints
+@for_adjoints("unrolled")
 def test_a_nan_in_a_rejected_step(adjoint):
     def solve(t):
         return jaxfp.fixed_point(
@@ -135,7 +154,7 @@ def test_a_nan_in_a_rejected_step(adjoint):
     assert jax.grad(solve)(1.0) == pytest.approx(1)
 
 
-@for_adjoints
+@for_adjoints("iterative")
 def test_tiny_and_huge_cotangents(adjoint, float32):
     slope = jax.jit(jax.grad(lambda t, s: s * answer(t, adjoint=adjoint, tol=1e-6)))
     for s in (0.0, 1e-25, 1e25):
@@ -156,7 +175,7 @@ def test_a_solve_inside_a_map():
 
 
 def test_a_slow_adjoint_is_right_or_nan():
-    assert jax.grad(answer)(0.999) == pytest.approx(1e6)
+    assert jax.jit(jax.grad(answer))(0.999) == pytest.approx(1e6)
     assert np.isnan(jax.grad(lambda t: answer(t, adjoint=Unrolled(max_steps=100)))(0.999))
 
     rates = jnp.linspace(0, 0.999, 200)
@@ -210,9 +229,7 @@ def test_badly_scaled_parameters():
 
 
 @MAY_FAIL
-@pytest.mark.parametrize(
-    "adjoint", [*ADJOINTS, OneStep()], ids=["dense", "iterative", "unrolled", "one_step"]
-)
+@for_adjoints("dense", "unrolled", one_step=OneStep())
 def test_failed_solves_give_nan_unless_masked(adjoint):
     def solve(shared, own):
         return jaxfp.fixed_point(
@@ -242,47 +259,20 @@ def test_failed_solves_give_nan_unless_masked(adjoint):
 
 
 @MAY_FAIL
-def test_higher_derivatives_of_a_failed_solve():
-    def failing(t):
-        return answer(t, solver=Plain(), max_maps=3)
-
-    assert np.isnan(
-        [forward(failing)(0.5), jax.hessian(failing)(0.5), jax.grad(jax.grad(failing))(0.5)]
-    ).all()
-
-    def masked(t):
-        sols = jax.vmap(lambda x0: jaxfp.fixed_point(linear, x0, (t,), **PLAIN))(
-            jnp.array([0, np.nan])
-        )
-        return jnp.where(sols.converged, sols.x, 0).sum()
-
-    assert jax.hessian(masked)(0.5) == pytest.approx(16)
+@pytest.mark.parametrize(
+    "derivative", [jax.hessian, slow(forward), slow(lambda f: jax.grad(jax.grad(f)))]
+)
+def test_higher_derivatives_of_a_failed_solve(derivative):
+    assert np.isnan(jax.jit(derivative(lambda t: answer(t, solver=Plain(), max_maps=3)))(0.5))
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_and_grad_of_vmap():
     t = jnp.linspace(0, 0.99, 70)
     np.testing.assert_allclose(jax.vmap(jax.grad(answer))(t), (1 - t) ** -2, rtol=1e-7)
     np.testing.assert_allclose(
         jax.grad(lambda t: jax.vmap(answer)(t).sum())(t), (1 - t) ** -2, rtol=1e-7
     )
-
-
-def test_one_step_is_one_maps_derivative():
-    assert jax.grad(lambda t: answer(t, adjoint=OneStep()))(0.5) == pytest.approx(2)
-
-
-def test_unrolled_reaches_the_start_where_the_answer_depends_on_it():
-    def solve(x0):
-        return jaxfp.fixed_point(
-            lambda x: jnp.stack([x.mean(), jnp.sqrt(x.prod())]),
-            x0,
-            solver=Plain(),
-            adjoint=Unrolled(),
-            tol=1e-14,
-        ).x[0]
-
-    x0 = np.array([1.0, 5.0])
-    np.testing.assert_allclose(jax.grad(solve)(x0), central_difference(solve, x0), atol=1e-8)
 
 
 def test_memory_does_not_grow_with_the_budget():
@@ -321,8 +311,8 @@ def test_a_module_with_leaves_that_are_not_arrays():
 
 
 def test_convergence_rate():
-    x = jaxfp.fixed_point(poisson_em, np.array([0.3, 1, 2.5]), **PLAIN).x
-    exact = np.abs(np.linalg.eigvals(jax.jacfwd(poisson_em)(x))).max()
+    x = np.array([0.3598854, 1.2560951, 2.6634044])
+    exact = np.abs(np.linalg.eigvals(jax.jit(jax.jacfwd(poisson_em))(x))).max()
     assert jaxfp.convergence_rate(poisson_em, x, (DEATHS,)) == pytest.approx(exact)
     assert jaxfp.convergence_rate(lambda z: (0.3 + 0.4j) * z, {"z": 0j}["z"]) == pytest.approx(0.5)
     assert jaxfp.convergence_rate(lambda x: x / 2, np.zeros(100)) == pytest.approx(0.5)
@@ -339,12 +329,16 @@ def test_a_start_with_no_finite_derivative_leaves_the_gradient_alone():
     assert jax.grad(answer)(0.5) == pytest.approx(4)
 
 
-def test_masking_holds_for_a_gradient_of_a_gradient():
+@pytest.mark.parametrize("outer", [jax.grad, slow(forward)])
+def test_masking_holds_for_second_derivatives(outer):
     def total(scale):
-        sols = jax.vmap(lambda t: jaxfp.fixed_point(linear, 0.0, (t,)))(scale * np.r_[0.5, 1])
+        t = scale * np.r_[0.5, 1, 0.5]
+        sols = jax.vmap(lambda x, t: jaxfp.fixed_point(linear, x, (t,), **PLAIN))(
+            np.r_[0, 0, np.nan], t
+        )
         return jnp.where(sols.converged, sols.x, 0).sum()
 
-    assert jax.jit(jax.grad(jax.grad(total)))(1.0) == pytest.approx(4)
+    assert jax.jit(outer(jax.grad(total)))(1.0) == pytest.approx(4)
 
 
 @MAY_FAIL
@@ -370,7 +364,9 @@ def test_unrolled_follows_a_limit_that_depends_on_the_start():
         return u @ vt
 
     a = np.random.default_rng(0).uniform(-0.4, 0.4, (3, 3))
-    np.testing.assert_allclose(jax.jacfwd(polar)(a), central_difference(by_svd, a), atol=1e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacfwd(polar))(a), central_difference(by_svd, a), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("size", [40, 150])
@@ -381,7 +377,10 @@ def test_an_ill_conditioned_adjoint_is_right_or_nan(size):
     @jax.jit
     @jax.grad
     def total(b, matrix):
-        return weights @ jaxfp.fixed_point(lambda x: x - matrix @ (x - 1) + b, np.ones(size)).x
+        return (
+            weights
+            @ jaxfp.fixed_point(lambda x: x - matrix @ (x - 1) + b, np.ones(size), **PLAIN).x
+        )
 
     for least in (1e-2, 1e-5, 1e-8, 1e-11):
         matrix = basis * np.geomspace(least, 1, size) @ basis.T

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import named, slow
 from jax.experimental.ode import odeint
 
 import jaxfp
@@ -46,8 +47,9 @@ CONSTANT_PARTS = {
 }
 
 
-@pytest.mark.parametrize(("step", "expected"), CONSTANT_PARTS.values(), ids=CONSTANT_PARTS)
-def test_every_nesting_where_a_part_is_constant(step, expected):
+@pytest.mark.parametrize("name", named(CONSTANT_PARTS, ["right-hand side", "no parameter"]))
+def test_every_nesting_where_a_part_is_constant(name):
+    step, expected = CONSTANT_PARTS[name]
     nestings = list(itertools.product([jax.grad, forward], repeat=2))
     answer = first(step)
     found = jax.jit(lambda c: [outer(inner(answer))(c) for outer, inner in nestings])(0.5)
@@ -62,7 +64,7 @@ def test_a_map_with_one_mode(through):
     np.testing.assert_allclose(found, [[2, 4], [4, 16]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("through", [reverse_only, forward_only])
+@pytest.mark.parametrize("through", [reverse_only, slow(forward_only)])
 def test_one_mode_where_no_matrix_would_fit(through):
     answer = first(lambda x, t: through(t * x) + 1, 200_000)
     assert jax.jit(jax.grad(answer))(0.5) == pytest.approx(4, rel=1e-5)
@@ -76,14 +78,19 @@ def test_one_mode_under_the_other_adjoints(through, adjoint, slope):
     assert jax.jit(jax.grad(answer))(0.5) == pytest.approx(slope, rel=1e-5)
 
 
-def test_residuals_with_one_mode():
+@pytest.mark.parametrize("through", [reverse_only, slow(forward_only)])
+def test_residuals_with_one_mode(through):
+    assert jaxfp.least_squares(lambda k: through(k) ** 2 - 4, 1.5).x == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_residuals_of_a_differential_equation():
     t = jnp.linspace(0, 2, 4)
 
     def decay(k):
         return odeint(lambda u, t, k: -k * u, 1.0, t, k) - jnp.exp(-0.7 * t)
 
     assert jaxfp.least_squares(decay, 1.0).x == pytest.approx(0.7, rel=1e-5)
-    assert jaxfp.least_squares(lambda k: forward_only(k) ** 2 - 4, 1.5).x == pytest.approx(2)
 
 
 def test_a_map_with_no_mode():

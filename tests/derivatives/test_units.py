@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slow
 
 import jaxfp
 from jaxfp import Implicit, Plain, Unrolled
@@ -91,7 +92,9 @@ def test_a_point_source_at_zero(method):
     check(method, inverse, matrix, np.zeros(N), np.zeros(N), np.ones(N), 1e-6)
 
 
-@pytest.mark.parametrize("adjoint", [Implicit("dense"), Implicit("iterative"), Unrolled()])
+@pytest.mark.parametrize(
+    "adjoint", [slow(Implicit("dense")), Implicit("iterative"), slow(Unrolled())]
+)
 def test_a_minimum_near_a_bound(adjoint):
     hessian = np.eye(N) + DENSE @ DENSE.T
 

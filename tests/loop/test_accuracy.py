@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL, for_solvers
+from helpers import MAY_FAIL, for_solvers, slow
 from scipy.stats import binom
 
 import jaxfp
@@ -73,7 +73,7 @@ def test_float32_is_as_right_as_rounding_allows_or_says_so(float32):
     assert not sol.converged
 
 
-@for_solvers([jaxfp.Plain(), jaxfp.Auto(), jaxfp.Anderson()])
+@for_solvers([jaxfp.Plain(), jaxfp.Auto(), slow(jaxfp.Anderson())])
 def test_the_error_is_within_a_factor_of_ten(solver):
     rng, ratios = np.random.default_rng(0), []
     for tol in np.logspace(-10, -5, 40):
@@ -155,11 +155,17 @@ def rounded_layer(x, weights, bias):
 
 
 @pytest.mark.parametrize(
-    ("tol", "status", "most"), [(None, Status.CONVERGED, 110), (1e-7, Status.STALLED, 850)]
+    ("tol", "status", "most", "n"),
+    [
+        (None, Status.CONVERGED, 110, 8),
+        (1e-7, Status.STALLED, 850, 1),
+        slow(None, Status.CONVERGED, 110, 40),
+        slow(1e-7, Status.STALLED, 850, 40),
+    ],
 )
-def test_a_noisy_map_ends_early_near_its_answer(tol, status, most, float32):
+def test_a_noisy_map_ends_early_near_its_answer(tol, status, most, n, float32):
     """99% of runs end within `most` of the solver's steps, each of which is several maps here."""
-    rng, n, late = np.random.default_rng(1), 40, 0
+    rng, late = np.random.default_rng(1), 0
     for _ in range(n):
         weights, bias = random_layer(rng)
         exact = 0 * bias
@@ -173,6 +179,7 @@ def test_a_noisy_map_ends_early_near_its_answer(tol, status, most, float32):
     assert late <= binom.isf(1e-4, n, 0.01)
 
 
+@pytest.mark.slow
 def test_a_noisy_map_that_is_accurate_enough_never_stalls(float32):
     rng = np.random.default_rng(2)
     for _ in range(100):

@@ -1,9 +1,9 @@
 """Maps that slow down without end, against their limits in closed form."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import each, slow
 from scipy.stats import binom
 
 import jaxfp
@@ -24,14 +24,14 @@ def studies(rng):
     return unit**2, unit * effects, unit**2 * variances
 
 
-@pytest.mark.parametrize("pack", [tuple, jnp.array])
+@pytest.mark.parametrize("pack", [tuple, slow(jnp.array)])
 def test_a_variance_whose_estimate_is_zero_ends_early_and_is_never_falsely_converged(pack):
     def fit(x0, *data):
         return jaxfp.fixed_point(lambda theta: pack(meta_analysis(theta, *data)), pack([0.0, x0]))
 
     rng = np.random.default_rng(0)
     x0, effects, variances = map(np.array, zip(*(studies(rng) for _ in range(200)), strict=True))
-    sol = jax.vmap(fit)(x0, effects, variances)
+    sol = each(fit, x0, effects, variances)
     mean, between = np.array(sol.x if pack is tuple else sol.x.T)
     error = np.maximum(abs(mean / np.average(effects, 1, 1 / variances) - 1), between / mean)
     assert (between > 0).all() and (error[np.array(sol.converged)] <= 1e-6).all()
@@ -63,7 +63,7 @@ def test_nor_is_one_whose_modes_show_themselves_in_turn():
     spectra = np.geomspace(10 ** rng.uniform(-7, -5, (1500, 1)), 0.5, 5, axis=2)
     limit = rng.uniform(1, 3, (1500, 5))
     x0 = 10 ** rng.uniform(7, 10, (1500, 1)) * rng.uniform(1, 3, (1500, 5))
-    sol = jax.vmap(solve)((modes * spectra) @ modes.mT, x0, limit)
+    sol = each(solve, (modes * spectra) @ modes.mT, x0, limit)
     converged = np.array(sol.converged)
     assert converged.sum() >= binom.ppf(1e-4, 1500, 0.97)  # the rest run out of maps
     # An entry that has faded is off by a sixteenth of itself at least.
@@ -75,9 +75,7 @@ def test_states_that_empty_beside_others_in_tiny_units_are_not_taken_for_subline
     leaves = 10 ** rng.uniform(-3, -1, (n, 7, 1))
     chains = (1 - leaves) * np.eye(7) + leaves * rng.dirichlet(np.full(7, 0.5), (n, 7))
     chains[:, 5:], x0 = np.eye(7)[5:], rng.dirichlet(np.ones(7), n)
-    sol = jax.vmap(lambda x, p: jaxfp.fixed_point(lambda z: z / unit @ p * unit, x * unit))(
-        x0, chains
-    )
+    sol = each(lambda x, p: jaxfp.fixed_point(lambda z: z / unit @ p * unit, x * unit), x0, chains)
     limit = (x0[:, None] @ np.linalg.matrix_power(chains, 2**22))[:, 0]
     assert sol.converged.sum() >= binom.ppf(1e-4, n, 0.995)  # the rest end as STALLED
     np.testing.assert_allclose(sol.x / unit, limit, atol=1e-6)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL, SOLVERS, for_solvers, linear, linear_objective, run
+from helpers import MAY_FAIL, SOLVERS, each, for_solvers, linear, linear_objective, run, slow
 
 import jaxfp
 from jaxfp import Status
@@ -24,7 +24,7 @@ def scalar_objective(x, case):
     return jnp.select([case <= DRIFT, case == CONSTANT, case == LOG], [-x, (x - 3) ** 2, x], x**2)
 
 
-@for_solvers(SOLVERS)
+@for_solvers([*SOLVERS[:3], *map(slow, SOLVERS[3:])])
 def test_scalar_maps(solver):
     def solve(case, x0, **options):
         return run(solver, scalar, scalar_objective, x0, (case,), **options)
@@ -154,7 +154,7 @@ def test_mixed_empty_and_complex_leaves(solver):
     np.testing.assert_allclose(sol.x["a"], 2, atol=1e-4)
 
 
-@for_solvers()
+@for_solvers([jaxfp.Auto(), *map(slow, SOLVERS[2:4])])
 def test_many_leaves_are_one_vector(solver):
     leaves, vector = (
         run(solver, linear, linear_objective, x0, tol=1e-6) for x0 in ([0.0] * 60, np.zeros(60))
@@ -184,7 +184,9 @@ def test_new_arguments_and_starts_compile_once(caplog):
     assert caplog.text.count("Compiling jit(jaxfp)") == 1
 
 
-@for_solvers([solver for solver in SOLVERS if not solver.needs_objective])
+@for_solvers(
+    [*SOLVERS[1:3], *(slow(s) for s in (SOLVERS[0], *SOLVERS[3:]) if not s.needs_objective)]
+)
 def test_what_plain_iteration_solves_is_not_lost_to_a_nan(solver):
     def fn(x):
         """Defined only on a thin band about the plain path, and luring jumps off it."""
@@ -211,6 +213,6 @@ def test_a_jump_beyond_a_repelling_point_does_not_end_acceleration():
     limit = np.zeros((300, 5))
     for _ in range(3000):
         limit = np.exp(np.einsum("bij,bj->bi", offspring, limit - 1))
-    sol = jax.vmap(extinction)(offspring)
+    sol = each(extinction, offspring)
     assert sol.converged.all() and sol.n_maps.mean() < 100
     np.testing.assert_allclose(sol.x, limit, rtol=1e-6)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, each, slow
 
 import jaxfp
 from jaxfp import Status
@@ -13,12 +13,10 @@ pytestmark = MAY_FAIL
 
 
 def solve_each(step, x0, *args, **options):
-    return jax.device_get(
-        jax.vmap(lambda x, *a: jaxfp.fixed_point(step, x, a, **options))(x0, *args)
-    )
+    return each(lambda x, *a: jaxfp.fixed_point(step, x, a, **options), x0, *args)
 
 
-@pytest.mark.parametrize("n", [40, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [40, slow(300)])
 @pytest.mark.parametrize("dtype, slowest", [("float64", -9), ("float32", -4)])
 def test_a_steady_drift_never_converges(dtype, slowest, n):
     def step(x, basis, gaps, speed):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import named, slow
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import jaxfp
@@ -50,7 +51,7 @@ def y():
     return sm.datasets.danish_data.load_pandas().data[["lrm", "lry", "ibo", "ide"]].to_numpy()
 
 
-@pytest.mark.parametrize("case", CHECKED)
+@pytest.mark.parametrize("case", named(CHECKED, ["Dc"]))
 def test_doorniks_six_restrictions(danish, case):
     problem = danish(case)
     # The default start and solver compile slowly, and have a test of their own.
@@ -78,6 +79,7 @@ def test_plain_switching_takes_the_printed_counts(danish, switching, case, print
     assert jaxfp.solve(problem, start, solver=Plain(), tol=tol).n_maps == printed
 
 
+@pytest.mark.slow
 def test_the_default_crosses_ridges_and_finds_the_highest_maximum(danish):
     model = danish("Dc")
 
@@ -125,10 +127,10 @@ def test_the_line_searches_beat_plain_switching(danish, switching):
     ("deterministic", "code", "lags"),
     [
         ("none", "n", 1),
-        ("restricted_constant", "ci", 2),
-        ("constant", "co", 3),
+        slow("restricted_constant", "ci", 2),
+        slow("constant", "co", 3),
         ("restricted_trend", "coli", 2),
-        ("trend", "colo", 2),
+        slow("trend", "colo", 2),
     ],
 )
 def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags):
@@ -184,6 +186,7 @@ def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
     assert test.failures == 0 and report.p_value - 0.1 < test.p_value < report.p_value + 0.3
 
 
+@pytest.mark.slow
 def test_random_starts_keep_their_scale(danish):
     result = jaxfp.multistart(danish("Aa"), 30)
     assert np.abs(result.solutions.x["phi"]).max() < 2 and result.counts.sum() >= 20

@@ -39,6 +39,7 @@ def test_the_london_times_mixture():
     np.testing.assert_allclose([*report.weights_se, *report.rates_se], [se[0], *se], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_three_components_and_one():
     problem = PoissonMixture.simulate(KEY, 100_000, (0.2, 0.3, 0.5), (1, 8, 25), largest=70)
     np.testing.assert_allclose(fit(problem).rates, [1, 8, 25], rtol=0.03)

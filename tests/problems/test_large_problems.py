@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 import statsmodels.api as sm
 import tensorly
-from helpers import MAY_FAIL, for_solvers
+from helpers import MAY_FAIL, each, for_solvers, slow
 from jax.experimental import sparse
 
 import jaxfp
@@ -24,6 +24,7 @@ def exact_tensor(shape, rank=2):
     return tensorly.cp_to_tensor((None, [rng.uniform(size=(n, rank)) ** 2 for n in shape]))
 
 
+@pytest.mark.slow
 def test_the_amino_tensor(data):
     tensor = np.load(data / "amino.npz")["X"]
     report = fit(Parafac(tensor, 3))
@@ -32,7 +33,7 @@ def test_the_amino_tensor(data):
     assert np.sum((loaded.to_tensor() - tensor) ** 2) == pytest.approx(report.rss)
 
 
-@pytest.mark.parametrize("shape", [(6, 5), (2, 9, 3, 8)])
+@pytest.mark.parametrize("shape", [slow((6, 5)), (2, 9, 3, 8)])
 def test_an_exact_fit_in_any_number_of_modes(shape):
     tensor = exact_tensor(shape)
     sol = jaxfp.solve(Parafac(tensor, 2), tol=1e-11)
@@ -42,7 +43,7 @@ def test_an_exact_fit_in_any_number_of_modes(shape):
     np.testing.assert_allclose(norms[0], norms[-1], rtol=1e-8)
 
 
-@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("nonnegative", [slow(False), True])
 def test_missing_entries_are_recovered(nonnegative):
     tensor = exact_tensor((7, 8, 6))
     holes = np.where(np.random.default_rng(1).random(tensor.shape) < 0.3, np.nan, tensor)
@@ -77,6 +78,7 @@ def test_the_start_finds_weak_components():
     assert found >= 23
 
 
+@pytest.mark.slow
 def test_the_start_leaves_no_component_of_collinear_data_to_fit_noise():
     for seed in range(5):
         problem = Parafac.simulate(jax.random.key(seed), (60, 60, 60), 6)
@@ -110,6 +112,7 @@ def test_bad_tensors():
             Parafac(tensor, 1)
 
 
+@pytest.mark.slow
 def test_the_trade_regressions(data):
     trade = pd.read_csv(data / "trade_eu15.csv")
     y, x = np.log(trade.Euros), np.log(trade.dist_km)
@@ -184,9 +187,9 @@ def with_spectrum(values):
 def test_acceleration_lands_on_the_dominant_eigenvector(solver):
     problem = PowerIteration(with_spectrum(np.r_[-10, 9.9, -9.8, np.linspace(-9, 9, 9)]))
     starts = jax.vmap(lambda key: problem.init(key))(jax.random.split(jax.random.key(0), 100))
-    reports = jax.vmap(
-        lambda x0: problem.report(jaxfp.solve(problem, x0, solver=solver, tol=1e-10))
-    )(starts)
+    reports = each(
+        lambda x0: problem.report(jaxfp.solve(problem, x0, solver=solver, tol=1e-10)), starts
+    )
     assert reports.converged.all()
     # A multisecant jump can cancel a dominant part that has not yet shown itself.
     dominant = np.linalg.eigh(problem.matrix.values)[1][:, 0]

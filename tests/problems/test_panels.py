@@ -115,6 +115,5 @@ def test_a_thinly_linked_panel_needs_no_factorisation():
     swept, factored = (FixedEffects.simulate(key, 6000, 600, precondition=p) for p in (False, True))
     sol = jaxfp.solve(swept)
     assert sol.converged and sol.n_maps < 100
-    exact = factored.update(factored.update(factored.init()))
-    assert_allclose(swept.projections.times(sol.x - exact), 0, atol=1e-8)
-    assert_allclose(np.ptp((sol.x - exact)[:600], axis=0), 0, atol=1e-6)
+    exact = jaxfp.solve(factored, solver=jaxfp.Plain())
+    assert_allclose(swept.demeaned(sol), factored.demeaned(exact), atol=1e-8)

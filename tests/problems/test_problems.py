@@ -5,7 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SOLVERS, central_difference, linear, linear_objective, python
+from helpers import (
+    SOLVERS,
+    central_difference,
+    for_solvers,
+    linear,
+    linear_objective,
+    named,
+    python,
+    slow,
+)
 
 import jaxfp
 from jaxfp import problems
@@ -40,34 +49,51 @@ def assert_lowers_for_cuda(fn, *args):
     assert "callback" not in text and "xla_cpu" not in text
 
 
+@jax.jit
+def two_values(problem):
+    """The objective at a random start, and after one update if the model has one."""
+    x = problem.init(KEY)
+    after = x if isinstance(problem, problems.Rosenbrock) else problem.update(x)
+    return problem.objective(x), problem.objective(after)
+
+
 def test_the_list_is_complete():
     assert {*SMALL, "Problem"} == set(problems.__all__)
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_it_solves_in_float32_descends_reports_and_lowers_for_a_gpu(name, float32):
+@pytest.mark.parametrize(
+    "name",
+    named(
+        SMALL,
+        ["Rosenbrock", "Logistic", "Parafac", "FixedEffects", "PowerIteration", "MultivariateT"],
+    ),
+)
+def test_it_solves_in_float32_and_reports(name, float32):
     problem = SMALL[name]()
     sol = jaxfp.solve(problem)
     assert sol.converged and all(leaf.dtype == np.float32 for leaf in jax.tree.leaves(sol.x))
     assert repr(eqx.filter_jit(type(problem).report)(problem, sol)).startswith(name)
+    assert sol.objective <= two_values(problem)[1] + 1e-4 * abs(sol.objective)
 
-    @jax.jit
-    def two_values(problem):
-        x = problem.init(KEY)
-        return problem.objective(x), problem.objective(
-            problem.update(x) if name != "Rosenbrock" else sol.x
-        )
 
-    before, after = two_values(problem)
-    assert sol.objective - 1e-4 * abs(sol.objective) <= after < before
-    stack = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), problem)
+@pytest.mark.parametrize("name", [name for name in SMALL if name != "Rosenbrock"])
+def test_its_update_descends_from_a_random_start(name, float32):
+    before, after = two_values(SMALL[name]())
+    assert after < before
+
+
+@pytest.mark.parametrize("name", named(SMALL, ["Logistic", "Parafac"]))
+def test_a_batch_of_it_lowers_for_a_gpu(name, float32):
+    stack = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), SMALL[name]())
     assert_lowers_for_cuda(jax.vmap(lambda problem: jaxfp.solve(problem).x), stack)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [*SOLVERS, jaxfp.Newton(), jaxfp.HillClimbing(), jaxfp.TrustRegion()],
-    ids=lambda s: type(s).__name__,
+@for_solvers(
+    [
+        SOLVERS[1],
+        jaxfp.HillClimbing(),
+        *map(slow, [SOLVERS[0], *SOLVERS[2:], jaxfp.Newton(), jaxfp.TrustRegion()]),
+    ]
 )
 def test_every_solver_lowers_for_a_gpu(solver):
     def solve(t):
@@ -118,8 +144,9 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize(("values", "make", "field"), WALKS.values(), ids=WALKS)
-def test_derivatives_reach_the_data(values, make, field):
+@pytest.mark.parametrize("name", named(WALKS, ["Logistic", "FixedEffects"]))
+def test_derivatives_reach_the_data(name):
+    values, make, field = WALKS[name]
     direction = np.random.default_rng(2).normal(size=values.shape)
 
     def estimate(step):
@@ -132,6 +159,7 @@ def test_derivatives_reach_the_data(values, make, field):
     )
 
 
+@pytest.mark.slow
 def test_sharded_data_are_never_gathered():
     python(
         """

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 
 import jaxfp
 from jaxfp.problems import (
@@ -33,7 +33,7 @@ def assert_matches(report, expected):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, jaxfp.Plain(), jaxfp.SR1(), jaxfp.Newton(), jaxfp.BHHH()], ids=str
+    "solver", [None, jaxfp.Plain(), jaxfp.BHHH(), slow(jaxfp.SR1()), slow(jaxfp.Newton())], ids=str
 )
 def test_logit(solver):
     x, y = load("spector")
@@ -114,7 +114,7 @@ def test_the_order_of_langes_logistic_counts():
     )
 
 
-@pytest.mark.parametrize("name", ["cpunish", "randhie"])
+@pytest.mark.parametrize("name", ["cpunish", slow("randhie")])
 def test_poisson_regression(name):
     x, y = load(name)
     report, expected = (
@@ -238,7 +238,7 @@ def test_longleys_certified_coefficients():
     ("model", "degree", "double", "rtol"),
     [
         (Logistic, 2, True, 1e-6),
-        (PoissonRegression, 2, True, 1e-6),
+        slow(PoissonRegression, 2, True, 1e-6),
         (LinearRegression, 1, False, 3e-3),
     ],
 )

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from helpers import slow
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -36,11 +37,11 @@ def newton(x, y, ridge):
 @pytest.mark.parametrize(
     ("shape", "form", "ridge"),
     [
-        ((600, 30, 0.1), scipy.sparse.coo_matrix, 0.0),
+        slow((600, 30, 0.1), scipy.sparse.coo_matrix, 0.0),
         ((600, 30, 0.1), BCOO.fromdense, np.r_[0, np.full(29, 0.5)]),
-        ((600, 30, 0.1), np.asarray, np.r_[0, np.linspace(0.1, 3, 29)]),
+        slow((600, 30, 0.1), np.asarray, np.r_[0, np.linspace(0.1, 3, 29)]),
         ((300, 400, 0.1), scipy.sparse.csc_array, 2.0),
-        ((30, 200, 1), np.asarray, np.r_[0, np.full(199, 0.5)]),
+        slow((30, 200, 1), np.asarray, np.r_[0, np.full(199, 0.5)]),
     ],
 )
 def test_a_logit_agrees_with_newtons_method(shape, form, ridge):
@@ -60,7 +61,7 @@ def test_a_sparse_design_stays_sparse():
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("form", [pd.DataFrame, scipy.sparse.csr_array])
+@pytest.mark.parametrize("form", [pd.DataFrame, slow(scipy.sparse.csr_array)])
 def test_the_separating_column_is_named(form):
     x, y = design(600, 30, 0.1)
     x[:, 7] = y & (np.arange(600) % 50 == 0)
@@ -72,7 +73,7 @@ def test_the_separating_column_is_named(form):
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("solver", [None, jaxfp.BFGS()])
+@pytest.mark.parametrize("solver", [None, slow(jaxfp.BFGS())])
 def test_a_separated_logit_of_ones_own_does_not_converge(solver):
     fit = jax.jit(
         lambda model: jaxfp.minimize(model.objective, np.zeros(3), solver=solver).converged

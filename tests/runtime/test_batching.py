@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL, for_solvers, linear, linear_objective, python
+from helpers import (
+    MAY_FAIL,
+    SOLVERS,
+    for_solvers,
+    linear,
+    linear_objective,
+    optimised,
+    python,
+    slow,
+)
 
 import jaxfp
 from jaxfp import ACX, Plain
@@ -16,11 +25,15 @@ def sorting(x, t, c=1.0):
 
 
 PATHS = {"kernel": (linear, 2), "pool": (sorting, 2), "large": (linear, 20_000)}
-paths = pytest.mark.parametrize(("fn", "n"), PATHS.values(), ids=PATHS)
+
+
+def paths(*quick):
+    cases = [case if name in quick else slow(*case) for name, case in PATHS.items()]
+    return pytest.mark.parametrize(("fn", "n"), cases, ids=PATHS)
 
 
 @MAY_FAIL
-@paths
+@paths("kernel", "pool")
 def test_each_element_is_as_if_alone(fn, n):
     def solve(t):
         return jaxfp.fixed_point(
@@ -44,7 +57,7 @@ def test_each_element_is_as_if_alone(fn, n):
         )
 
 
-@paths
+@paths("kernel")
 def test_nested_vmaps(fn, n):
     def solve(t, c, x0):
         return jaxfp.fixed_point(fn, jnp.full(n, x0), (t, c), solver=ACX()).x[0]
@@ -54,7 +67,7 @@ def test_nested_vmaps(fn, n):
     np.testing.assert_allclose(nested(t, c, x0), np.repeat((c / (1 - t))[:, None], 3, 1), atol=1e-8)
 
 
-@for_solvers()
+@for_solvers([SOLVERS[1], *map(slow, SOLVERS[2:])])
 def test_every_solver_in_the_pool(solver):
     def solve(t):
         return jaxfp.fixed_point(
@@ -99,28 +112,28 @@ def test_batched_tolerances_bounds_and_solver_settings():
     )
 
 
-def test_products_on_either_side_of_the_kernels_limits():
-    """In a process of its own, as the limits are those of XLA's default code generator."""
-    python(
-        """
-import jax, numpy as np, jaxfp
-jax.config.update("jax_enable_x64", True)
-for left, right in [
-    ((8, 8), (8, 8)),
-    ((7, 7), (7, 7)),
-    ((12, 3), (3, 3)),
-    ((1000, 1), (1, 1)),
-    ((4, 9, 2), (4, 2, 2)),
-]:
-    matrix = np.broadcast_to(np.eye(right[-1]) / 2, right)
-    sol = jaxfp.fixed_point(lambda x, m: x @ m + 1, np.zeros(left), (matrix,), solver=jaxfp.ACX())
-    np.testing.assert_allclose(sol.x, 2)
-""",
-        XLA_FLAGS="",
-    )
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ((8, 8), (8, 8)),
+        ((7, 7), (7, 7)),
+        ((12, 3), (3, 3)),
+        ((1000, 1), (1, 1)),
+        ((4, 9, 2), (4, 2, 2)),
+    ],
+)
+def test_products_on_either_side_of_the_kernels_limits(left, right):
+    """The limits are those of XLA's default code generator."""
+
+    def solve(matrix):
+        return jaxfp.fixed_point(
+            lambda x: x @ matrix + 1, np.zeros(left), solver=Plain(), tol=1e-9
+        ).x
+
+    np.testing.assert_allclose(optimised(solve)(np.broadcast_to(np.eye(right[-1]) / 2, right)), 2)
 
 
-@paths
+@paths("pool")
 def test_progress_is_one_bar_for_a_batch(fn, n, capsys):
     solve = jax.jit(
         jax.vmap(lambda t: jaxfp.fixed_point(fn, jnp.zeros(n), (t,), solver=ACX(), progress=True).x)
@@ -145,22 +158,24 @@ def test_progress_for_one_solve_and_no_cost_when_off(capsys):
     )
 
 
-def test_on_several_devices():
+@pytest.mark.parametrize("solver", ["Auto", slow("ACX"), slow("L1Step")])
+def test_on_several_devices(solver):
     python(
         """
-import jax, jax.numpy as jnp, numpy as np, jaxfp
+import sys, jax, jax.numpy as jnp, numpy as np, jaxfp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 mesh, t = Mesh(np.array(jax.devices()), ("i",)), jnp.linspace(0, 0.9, 400)
-for solver in (None, jaxfp.ACX(), jaxfp.L1Step()):
-    def solve(t):
-        objective = lambda x: (1 - t) * x**2 / 2 - x
-        return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=solver, objective=objective).x
-    mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=P("i"), out_specs=P("i"))
-    np.testing.assert_allclose(jax.jit(mapped)(t), 1 / (1 - t), rtol=1e-4)
-slopes = jax.jit(jax.grad(lambda t: mapped(t).sum()))(t)
+solver = getattr(jaxfp, sys.argv[1])()
+def solve(t):
+    objective = lambda x: (1 - t) * x**2 / 2 - x
+    return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=solver, objective=objective).x
+mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=P("i"), out_specs=P("i"))
+slopes, x = jax.jit(jax.grad(lambda t: ((x := mapped(t)).sum(), x), has_aux=True))(t)
+np.testing.assert_allclose(x, 1 / (1 - t), rtol=1e-4)
 np.testing.assert_allclose(slopes, (1 - t) ** -2, rtol=1e-3)
 sharded = jax.device_put(t, NamedSharding(mesh, P("i")))
 np.testing.assert_allclose(jax.jit(jax.vmap(solve))(sharded), 1 / (1 - t), rtol=1e-4)
 """,
+        solver,
         JAX_NUM_CPU_DEVICES="4",
     )

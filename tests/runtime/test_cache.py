@@ -339,7 +339,6 @@ assert "cache_{}" in events and "cache_{}" not in events, events
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "XLA_FLAGS": "",
     }
     python(program.format(0.5, "misses", "hits"), **settings)
     python(program.format(0.7, "hits", "misses"), **settings)

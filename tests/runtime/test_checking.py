@@ -14,6 +14,7 @@ def answer(t, **options):
     return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=Plain(), tol=1e-10, **options)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         slopes = jax.vmap(jax.grad(lambda t: answer(t).x))(jnp.array([0, 0.5]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import dispatched
+from helpers import dispatched, optimised
 from jax.sharding import AxisType
 
 import jaxfp
@@ -29,7 +29,7 @@ def objective(x):
 
 @pytest.mark.parametrize(("objective", "most"), [(None, 30), (objective, 90)])
 def test_the_solver_stays_in_kernels_and_its_secants_in_place(objective, most):
-    solve = jax.jit(lambda x: jaxfp.fixed_point(fn, x, objective=objective).x)
+    solve = optimised(lambda x: jaxfp.fixed_point(fn, x, objective=objective).x)
     compiled = solve.lower(np.zeros(SIZE)).compile()
     # The carry's first values are copies, made before the loop.
     lines = [line for line in dispatched(compiled.as_text()) if not re.search(FIRST_VALUE, line)]
@@ -63,7 +63,9 @@ def test_on_a_mesh_of_one_device():
 )
 def test_a_map_with_a_long_inner_product(inner):
     u = np.linspace(0, 1, 6000) / 60
-    sol = jaxfp.fixed_point(lambda x: 1 + u * inner(u, x), 0 * u, solver=jaxfp.Plain())
+    sol = optimised(
+        lambda u: jaxfp.fixed_point(lambda x: 1 + u * inner(u, x), 0 * u, solver=jaxfp.Plain())
+    )(u)
     np.testing.assert_allclose(sol.x, 1 + u * u.sum() / (1 - u @ u), rtol=1e-7)
 
 

@@ -1,6 +1,6 @@
 """The schedules rewrite a user's map. Random ones must still give what JAX alone computes.
 
-Set JAXFP_RANDOM_MAPS to try more of them on each schedule.
+They are compiled as for users. Set JAXFP_RANDOM_MAPS for `-m slow` to try more of them.
 """
 
 import os
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import optimised, slow
 from jax import lax
 
 import jaxfp
@@ -16,7 +17,7 @@ from jaxfp import Auto, Plain
 from jaxfp._runtime import kernel, pieces
 from jaxfp._runtime.batching import Batch
 
-SEEDS = range(int(os.environ.get("JAXFP_RANDOM_MAPS", "2")))
+SEEDS = [0, *map(slow, range(1, int(os.environ.get("JAXFP_RANDOM_MAPS", "3"))))]
 SIDE = 4
 SIZE = SIDE**2
 
@@ -117,7 +118,7 @@ def test_a_schedule_iterates_the_map_as_written(count, calls_a_library, solver, 
         sol = jaxfp.fixed_point(fn, np.zeros(SIZE), (t,), solver=solver, tol=1e-12)
         return sol.x[1] + sol.x[-1]  # with no large output, XLA shares out more of its memory
 
-    found = jax.jit(solve)(ts[0]) if count == 1 else jax.jit(jax.vmap(solve))(ts)[-1]
+    found = optimised(solve)(ts[0]) if count == 1 else optimised(jax.vmap(solve))(ts)[-1]
     x = limit(fn, ts[-1])
     np.testing.assert_allclose(found, x[1] + x[-1], atol=1e-10)
     assert parts <= used or not kernel.can_fuse()
@@ -132,7 +133,9 @@ def test_kernels_around_an_objective_evaluate_it_as_written(seed):
         return jnp.sum((x - goal) ** 2 * (1 + second(first(x, t), t) ** 2))
 
     options = {"objective": objective, "solver": solver, "history": 6, "keep_iterates": True}
-    sol = jaxfp.fixed_point(fn, np.zeros(SIZE), (0.9,), tol=1e-12, **options)
+    sol = optimised(lambda t: jaxfp.fixed_point(fn, np.zeros(SIZE), (t,), tol=1e-12, **options))(
+        0.9
+    )
     np.testing.assert_allclose(sol.x, goal, atol=1e-10)
     values = jax.jit(jax.vmap(objective, (0, None)))(sol.history.x, 0.9)
     np.testing.assert_allclose(sol.history.objective, values, rtol=1e-9, atol=1e-20)
@@ -151,5 +154,5 @@ def test_kernels_in_an_adjoint_differentiate_the_map_as_written(seed):
         return lax.fori_loop(0, 200, lambda _, x: fn(x, t), jnp.zeros(SIZE))[-2:].sum()
 
     slope = [jax.grad, jax.jacfwd][seed // 2 % 2](implicit)
-    found = jax.jit(slope)(ts[0]) if len(ts) == 1 else jax.jit(jax.vmap(slope))(ts)[-1]
+    found = optimised(slope)(ts[0]) if len(ts) == 1 else optimised(jax.vmap(slope))(ts)[-1]
     np.testing.assert_allclose(found, jax.jit(jax.jacfwd(unrolled))(ts[-1]), rtol=1e-6)

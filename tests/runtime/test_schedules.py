@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 from lowering import one_pass
 
 import jaxfp
@@ -20,7 +20,7 @@ def roots(x, c):
 @pytest.mark.parametrize(
     ("schedule", "solver", "dtype"),
     [
-        ("cpu", jaxfp.Auto(), "f8"),
+        slow("cpu", jaxfp.Auto(), "f8"),
         ("cpu", jaxfp.ACX(), "f4"),
         ("accelerator", jaxfp.Auto(), "f8"),
     ],
@@ -43,7 +43,9 @@ def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch)
     np.testing.assert_allclose(sols.x[sound], np.minimum(c[sound] ** 0.5, 5), rtol=rtol)
 
 
-@pytest.mark.parametrize("slowest", [[0.999], np.linspace(0.6, 0.995, 900)], ids=["one", "many"])
+@pytest.mark.parametrize(
+    "slowest", [[0.999], slow(np.linspace(0.6, 0.995, 900))], ids=["one", "many"]
+)
 def test_a_slow_element_holds_up_no_more_than_the_pool(slowest, monkeypatch):
     monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
     monkeypatch.setattr(batching, "ACCELERATOR_ENTRIES", 2**12)
@@ -88,7 +90,7 @@ def tiny(x, a):
     return jnp.tanh(a @ x) / 2 + jnp.stack([x.sum(), x[0], x.max()]) / 10 + 1
 
 
-@pytest.mark.parametrize("solver", [jaxfp.Auto(), jaxfp.ACX()], ids=["Auto", "ACX"])
+@pytest.mark.parametrize("solver", [jaxfp.Auto(), slow(jaxfp.ACX())], ids=["Auto", "ACX"])
 def test_an_element_of_a_pool_ends_as_it_would_alone(solver):
     def solve(a):
         return jaxfp.fixed_point(tiny, jnp.zeros(3), (a,), solver=solver, tol=1e-9)
@@ -103,7 +105,7 @@ def test_an_element_of_a_pool_ends_as_it_would_alone(solver):
     np.testing.assert_allclose(pooled.x, alone.x, rtol=1e-12)
 
 
-@pytest.mark.parametrize("size", [64, 66, 300])
+@pytest.mark.parametrize("size", [slow(64), 66, slow(300)])
 def test_the_last_few_of_a_pool_are_solved_alone(size):
     def solve(t):
         return jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), tol=1e-3)

@@ -1,9 +1,10 @@
 """Arrays on a mesh. Each test has a process of its own, with four devices."""
 
-from helpers import python
+import pytest
+from helpers import python, slow
 
 PRELUDE = """
-import re
+import re, sys
 import jax, jax.numpy as jnp, numpy as np, jaxfp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -15,9 +16,8 @@ plain, rng = {"solver": jaxfp.Plain(), "tol": 1e-10}, np.random.default_rng(0)
 """
 
 
-def on_four_devices(program):
-    flags = "--xla_backend_optimization_level=0"
-    python(PRELUDE + program, JAX_NUM_CPU_DEVICES="4", XLA_FLAGS=flags)
+def on_four_devices(program, *argv):
+    python(PRELUDE + program, *argv, JAX_NUM_CPU_DEVICES="4")
 
 
 def test_explicit_axes_on_the_start_the_data_and_the_batch():
@@ -49,17 +49,20 @@ assert_allclose(slope, 4 * y)
 """)
 
 
-def test_a_sharded_state_is_never_gathered():
-    on_four_devices("""
+@pytest.mark.parametrize("axes", ["auto", slow("explicit")])
+def test_a_sharded_state_is_never_gathered(axes):
+    on_four_devices(
+        """
 solve = lambda a: jaxfp.fixed_point(lambda x: [jnp.cos(v) / 2 for v in x], [a, a + 1]).x
-for mesh in (explicit, auto):
-    a = put(np.ones((256, 64)), None, ("a", "b"), mesh=mesh)
-    compiled = jax.jit(solve).lower(a).compile()
-    moved = re.findall(r"\\[([\\d,]*)\\]\\S* (?:all-gather|collective-permute)", compiled.as_text())
-    assert set(moved) <= {"", "4"}, moved  # no more than a number from each device
-    for x in compiled(a):
-        assert x.sharding.is_equivalent_to(a.sharding, 2)
-        assert_allclose(x, 0.45018361, rtol=1e-6)
+a = put(np.ones((256, 64)), None, ("a", "b"), mesh=globals()[sys.argv[1]])
+compiled = jax.jit(solve).lower(a).compile()
+moved = re.findall(r"\\[([\\d,]*)\\]\\S* (?:all-gather|collective-permute)", compiled.as_text())
+assert set(moved) <= {"", "4"}, moved  # no more than a number from each device
+for x in compiled(a):
+    assert x.sharding.is_equivalent_to(a.sharding, 2)
+    assert_allclose(x, 0.45018361, rtol=1e-6)
 x = jaxfp.fixed_point(lambda x: x / 2 + 1, a, **plain).x
 assert x.sharding.is_equivalent_to(a.sharding, 2)
-""")
+""",
+        axes,
+    )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from helpers import POISSON_OPTIMUM, poisson_em, poisson_objective
+from helpers import POISSON_OPTIMUM, each, poisson_em, poisson_objective
 
 import jaxfp
 from jaxfp._arrays.small import inverse_root
@@ -96,7 +96,7 @@ def test_a_double_root_is_reached_early_though_no_residual_bounds_its_error():
         return jaxfp.fixed_point(lambda x: x - rate * (x - root) ** 2, root + gap)
 
     rate, root, gap = np.random.default_rng(0).uniform([0.05, 1, 0.1], [0.5, 3, 1], (100, 3)).T
-    sols = jax.vmap(solve)(rate, root, gap)
+    sols = each(solve, rate, root, gap)
     assert (sols.status <= jaxfp.Status.STALLED).all() and sols.n_maps.max() < 500
     np.testing.assert_allclose(sols.x, root, rtol=1e-6)
 
@@ -148,7 +148,7 @@ def test_an_entry_that_must_change_sign_does_not_halt_the_extrapolations():
     def solve(x0, a, c):
         return jaxfp.fixed_point(lambda x: x - a @ (x - c), x0, max_maps=500)
 
-    sol = jax.vmap(solve)(x0, basis * gaps @ basis.mT, answer)
+    sol = each(solve, x0, basis * gaps @ basis.mT, answer)
     assert sol.converged.mean() > 0.99 and sol.n_maps.mean() < 60
     np.testing.assert_allclose(sol.x[sol.converged], answer[sol.converged], atol=2e-6)
 
@@ -170,5 +170,5 @@ def test_components_that_start_alike_are_not_extrapolated_onto_each_other():
     rng = np.random.default_rng(0)
     rates = rng.uniform(5, 20, (2000, 1)) * rng.uniform(0.9, 1.1, (2000, 2))
     starts = np.column_stack([rng.uniform(0.1, 0.9, 2000), rates])
-    x = jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0).x)(starts)
-    assert np.mean(abs(jax.vmap(poisson_objective)(x) - POISSON_OPTIMUM) < 1e-4) > 0.995
+    x = each(lambda x0: jaxfp.fixed_point(poisson_em, x0).x, starts)
+    assert np.mean(abs(each(poisson_objective, x) - POISSON_OPTIMUM) < 1e-4) > 0.995

@@ -1,9 +1,8 @@
 """A jump keeps every sum that the map conserves."""
 
-import jax
 import numpy as np
 import pytest
-from helpers import for_solvers
+from helpers import each, for_solvers, slow
 
 import jaxfp
 
@@ -27,7 +26,7 @@ def check(solver, bounds, tol=None):
     def solve(chain, x0):
         return jaxfp.fixed_point(lambda x: x @ chain, x0, solver=solver, bounds=bounds, tol=tol)
 
-    sols = jax.vmap(solve)(chains, starts)
+    sols = each(solve, chains, starts)
     # QuasiNewton, which has no watchdog, may stall on a chain now and then, and say so.
     assert (~sols.converged).sum() <= (2 if isinstance(solver, jaxfp.QuasiNewton) else 0)
     assert (abs(sols.x - limits).max(1) <= 1e-6 * limits.max(1))[sols.converged].all()
@@ -40,7 +39,7 @@ def test_the_default_is_not_halted_by_entries_that_vanish(bounds):
     assert check(None, bounds).mean() < 60
 
 
-@for_solvers([jaxfp.Anderson(), jaxfp.DAAREM(), jaxfp.QuasiNewton()])
+@for_solvers([jaxfp.Anderson(), slow(jaxfp.DAAREM()), slow(jaxfp.QuasiNewton())])
 def test_the_multisecant_solvers_within_bounds(solver):
     assert np.median(check(solver, (0, None), tol=1e-11)) < 400
 
@@ -57,7 +56,7 @@ def test_em_for_mixing_weights_tries_only_probabilities():
 
         return jaxfp.fixed_point(em, w, history=100, keep_iterates=True)
 
-    sols = jax.device_get(jax.vmap(solve)(rng.dirichlet(np.ones(8), 50)))
+    sols = each(solve, rng.dirichlet(np.ones(8), 50))
     assert sols.converged.all() and np.nanmin(sols.history.x) >= 0
     assert np.nanmax(abs(sols.history.x.sum(2) - 1)) < 1e-8
     # The conditions of Karush, Kuhn and Tucker.

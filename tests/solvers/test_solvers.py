@@ -7,10 +7,12 @@ import pytest
 from helpers import (
     POISSON_BOUNDS,
     POISSON_OPTIMUM,
+    each,
     for_solvers,
     poisson_em,
     poisson_objective,
     poisson_starts,
+    slow,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -22,17 +24,16 @@ from jaxfp import ACX, SQUAREM, Anderson, Auto, L1Step, LParabolic, LQStep, Plai
 def poisson(solver, n=5000, top=20, **options):
     """The mean count, and the share of the starts that reach the optimum."""
     options.setdefault("tol", 1e-7)
-    sols = jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0, solver=solver, **options))(
-        poisson_starts(n, top)
+    sols = each(
+        lambda x0: jaxfp.fixed_point(poisson_em, x0, solver=solver, **options),
+        poisson_starts(n, top),
     )
-    optimal = sols.converged & (
-        jnp.abs(jax.vmap(poisson_objective)(sols.x) - POISSON_OPTIMUM) < 1e-4
-    )
+    optimal = sols.converged & (abs(each(poisson_objective, sols.x) - POISSON_OPTIMUM) < 1e-4)
     return float(sols.n_maps.mean()), float(optimal.mean())
 
 
 @pytest.mark.parametrize(
-    ("solver", "maps"), [(ACX((2,)), 34), (ACX(), 20), (jaxfp.BarzilaiBorwein(), 25)]
+    ("solver", "maps"), [slow(ACX((2,)), 34), (ACX(), 20), slow(jaxfp.BarzilaiBorwein(), 25)]
 )
 def test_barzilai_and_borweins_linear_example(solver, maps):
     a = jnp.array([20.0, 10, 2, 1])
@@ -56,6 +57,7 @@ def test_plain_on_the_poisson_mixture():
     assert mean == pytest.approx(2524, rel=0.15) and share == 1
 
 
+@pytest.mark.slow
 def test_squarem_on_the_poisson_mixture():
     mean, share = poisson(SQUAREM(), objective=poisson_objective)
     assert mean == pytest.approx(95, rel=0.15) and share >= 0.999
@@ -153,7 +155,7 @@ def squashed(x, matrix, b):
     return jnp.tanh(matrix @ x + b)
 
 
-@for_solvers([Auto(), ACX(), Anderson()])
+@for_solvers([Auto(), slow(ACX()), slow(Anderson())])
 @given(seed=st.integers(0, 2**31), rate=st.floats(0.1, 0.999))
 def test_any_contraction_is_solved_and_its_residual_is_true(solver, seed, rate):
     rng = np.random.default_rng(seed)
@@ -178,12 +180,15 @@ def test_the_default_at_most_doubles_the_cost_where_nothing_helps():
             jnp.abs(x[1] - x[0] ** 2) <= 1e-9 * x[1], x * jnp.array([0.98, 0.98**2]), 1 + 3 * x
         )
 
-    for fn in (erratic, newton, undefined_off_the_path):
+    def any_of_them(x, index):
+        return jax.lax.switch(index, [erratic, newton, undefined_off_the_path], x)
+
+    for index in np.arange(3):
         plain, auto = (
-            jaxfp.fixed_point(fn, jnp.array([3.0, 9.0]), solver=solver)
+            jaxfp.fixed_point(any_of_them, jnp.array([3.0, 9.0]), (index,), solver=solver)
             for solver in (Plain(), None)
         )
-        assert auto.converged and auto.n_maps <= 2 * plain.n_maps, fn.__name__
+        assert auto.converged and auto.n_maps <= 2 * plain.n_maps, index
 
 
 def test_a_solver_of_ones_own():
@@ -232,7 +237,7 @@ def test_bad_settings_are_refused(make):
         make()
 
 
-@pytest.mark.parametrize("solver", [jaxfp.LBrent(), jaxfp.LQStep()], ids=["LBrent", "LQStep"])
+@pytest.mark.parametrize("solver", [jaxfp.LBrent(), slow(jaxfp.LQStep())], ids=["LBrent", "LQStep"])
 def test_a_line_search_is_as_precise_as_plain_iteration(solver):
     def solve(x0):
         return jaxfp.fixed_point(
@@ -240,4 +245,4 @@ def test_a_line_search_is_as_precise_as_plain_iteration(solver):
         )
 
     starts = np.random.default_rng(0).normal([0.3, 1, 2.5], 0.05, (100, 3))
-    assert jax.vmap(solve)(starts).converged.all()
+    assert each(solve, starts).converged.all()

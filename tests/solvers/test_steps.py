@@ -8,6 +8,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import named
 
 import jaxfp
 
@@ -206,7 +207,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", named(CASES, set(CASES) - {"SQUAREM 1", "SQUAREM 2", "LStd"}))
 def test_a_solver_takes_its_papers_steps_and_converges(name):
     solver, points = CASES[name]
     count = 7 if name in ("DAAREM", "OACCEL") else 14  # before their memories restart or fill

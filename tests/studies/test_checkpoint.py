@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import python
+from helpers import python, slow
 from numpy.testing import assert_array_equal
 
 import jaxfp
@@ -50,13 +50,14 @@ def damaged(data, flips, cuts):
     yield from (data[:-cut] for cut in rng.integers(1, [len(data), 200], (cuts, 2)).flat)
 
 
+@pytest.mark.parametrize("flips", [160, slow(1200)])
 @pytest.mark.parametrize("version", [1, 2])
-def test_no_damage_is_silent_and_none_raises(tmp_path, version):
+def test_no_damage_is_silent_and_none_raises(tmp_path, version, flips):
     results, (_, path) = write_draws(tmp_path, version)
     store, whole = Checkpoint(tmp_path, Experiment(draw, KEY, {})), path.read_bytes()
     store.open()
     assert len(list(store.batches(8))) == 2
-    for data in damaged(whole, 1200, 150):
+    for data in damaged(whole, flips, flips // 8):
         path.write_bytes(data)
         # Format 1 has bytes, such as dates, that no checksum covers and no result depends on.
         for batch in list(store.batches(8))[1:]:
@@ -202,12 +203,20 @@ import jax, jaxfp
 from jaxfp._studies.experiment import Experiment
 def replicate(key):
     problem = jaxfp.problems.PoissonMixture.simulate(key)
-    return problem.report(jaxfp.solve(problem)), jaxfp.minimize(jax.numpy.cosh, 1.0)
+    return {}
 for _ in range(2):
-    print(Experiment(replicate, jax.random.key(0), {}).fingerprint)
+    print(Experiment(replicate, jax.random.key(0), dict()).fingerprint)
 """
 
 
-def test_a_fingerprint_is_the_same_in_every_process():
-    lines = "".join(python(FINGERPRINT, PYTHONHASHSEED=seed) for seed in "12").splitlines()
+@pytest.mark.parametrize(
+    "result",
+    [
+        "jaxfp.fixed_point(problem.update, problem.init(), solver=jaxfp.ACX())",
+        slow("problem.report(jaxfp.solve(problem)), jaxfp.minimize(jax.numpy.cosh, 1.0)"),
+    ],
+)
+def test_a_fingerprint_is_the_same_in_every_process(result):
+    code = FINGERPRINT.format(result)
+    lines = "".join(python(code, PYTHONHASHSEED=seed) for seed in "12").splitlines()
     assert len(lines) == 4 and len(set(lines)) == 1

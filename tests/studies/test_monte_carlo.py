@@ -186,7 +186,7 @@ if address:
 import jaxfp
 def replicate(key):
     t = jax.random.uniform(key, maxval=0.9)
-    return t, jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.ACX()).x
+    return t, jaxfp.fixed_point(lambda x: t * x + 1, 0.0, solver=jaxfp.Plain(), tol=1e-6).x
 mesh, key = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b")), jax.random.key(7)
 for n in (21, 37):
     t, x = jaxfp.monte_carlo(replicate, key, n, batch_size=10, mesh=mesh, checkpoint=folder)
