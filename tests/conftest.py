@@ -2,6 +2,10 @@ import gc
 import os
 from pathlib import Path
 
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # idle ones would spin on the other worker's core
+
 import jax
 import pytest
 from hypothesis import settings
@@ -19,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects, and lowering records where each came from. Neither needs much care.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for child processes
-gc.set_threshold(100_000, 20, 100)
+gc.set_threshold(1_000_000)
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -40,9 +44,16 @@ def float32():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled loop holds memory maps, of which a process may have only so many."""
+@pytest.fixture(autouse=True)
+def _collect_garbage():
+    """Only among a test's own objects, since JAX's caches hold millions.
+
+    Each compiled loop also holds memory maps, of which a process may have only so many.
+    """
+    gc.freeze()
     yield
+    gc.collect()
     if staging._is_crowded():
+        gc.unfreeze()
         jax.clear_caches()
+        gc.collect()

@@ -2,10 +2,10 @@
 
 import gpu
 import pytest
-from helpers import named
 
 
-@pytest.mark.parametrize("name", named(gpu.JOBS, ["large_map"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", gpu.JOBS)
 def test_a_large_job_is_right_in_both_precisions(name, capsys):
     gpu.main([name], small=True)
     assert capsys.readouterr().out.count("| jaxfp |") == 2

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import slow
+from helpers import for_solvers
 
 import jaxfp
 from jaxfp import mm
@@ -62,7 +62,8 @@ def logit_terms(params, x, y):
     return jnp.logaddexp(0, eta) - y * eta
 
 
-@pytest.mark.parametrize("solver", [slow(jaxfp.BHHH()), jaxfp.Marquardt()])
+@pytest.mark.slow
+@for_solvers([jaxfp.BHHH(), jaxfp.Marquardt()])
 def test_outer_product_methods_against_statsmodels(solver, spector):
     sol = jaxfp.minimize(
         logit_terms, {"constant": 0, "slopes": np.zeros(3)}, spector, solver=solver

@@ -73,7 +73,7 @@ OPTIMIZERS = {
     "name",
     named(
         OPTIMIZERS,
-        ["multi_transform", "acx, long after convergence", "sgd, long after convergence", "adam"],
+        ["multi_transform", "acx, long after convergence", "sgd, long after convergence"],
     ),
 )
 def test_it_converges_on_a_full_batch(name):

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import named
 from numpy.testing import assert_allclose
 
 from jaxfp.optax import accelerate, acx
@@ -120,7 +119,8 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", named(MODELS, ["logistic"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_minibatches(name):
     start = MODELS[name]
 

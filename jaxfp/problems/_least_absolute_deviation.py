@@ -10,7 +10,7 @@ from .._checks import by_precision
 from .._report import Report
 from .._runtime.control import fori_loop
 from .._solution import Solution
-from .._types import Array
+from .._types import Array, Triple
 from ._regression import Regression, normal_design
 from ._support.data import centre_and_spread
 from ._support.whitening import weighted_gram
@@ -39,13 +39,7 @@ class LeastAbsoluteDeviation(Regression):
 
     def __init__(self, x: Any, y: Any) -> None:
         self._read(x, y)
-        self.q, r = jnp.linalg.qr(self.x)
-        self.back = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
-        # Outliers inflate the residuals of least squares, so reweight a few times first.
-        typical = _typical_residual(*jax.lax.stop_gradient((self.q, self.y)))
-        info, least = jnp.finfo(r.dtype), by_precision(r, 1e-7, 1e-3) * typical
-        rounding = info.eps * 256 * jnp.median(jnp.abs(self.y)) + info.tiny**0.25
-        self.floor = jax.lax.stop_gradient(jnp.maximum(least, rounding))
+        self.q, self.back, self.floor = _prepare(self.x, self.y)
 
     @classmethod
     def simulate(cls, key: Array, n: int = 1000, p: int = 10) -> Self:
@@ -82,6 +76,15 @@ def _reweighted_step(q: Array, residuals: Array, floor: Array) -> Array:
 
 
 @jax.jit
+def _prepare(x: Array, y: Array) -> Triple:
+    q, r = jnp.linalg.qr(x)
+    # Outliers inflate the residuals of least squares, so reweight a few times first.
+    least = by_precision(r, 1e-7, 1e-3) * _typical_residual(*jax.lax.stop_gradient((q, y)))
+    rounding = jnp.finfo(r.dtype).eps * 256 * jnp.median(abs(y)) + jnp.finfo(r.dtype).tiny ** 0.25
+    back = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
+    return q, back, jax.lax.stop_gradient(jnp.maximum(least, rounding))
+
+
 def _typical_residual(q: Array, y: Array) -> Array:
     centre, spread = centre_and_spread(y)
 

@@ -27,6 +27,7 @@ def test_nonnegative_least_squares_against_scipy(solver):
     )
 
 
+@pytest.mark.slow
 def test_bfgs_takes_about_as_many_gradients_as_scipys():
     def valley(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

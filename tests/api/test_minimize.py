@@ -135,6 +135,7 @@ def test_the_line_search_stretches():
     assert sol.converged and 4 * sol.n_steps < np.log(1e-8 / 8e7) / np.log(7 / 8) / 7
 
 
+@pytest.mark.slow
 def test_gauss_newton_against_scipy():
     t = np.linspace(0, 4, 30)
     y = 2.5 * np.exp(-1.3 * t) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=30)

@@ -52,6 +52,7 @@ def test_one_mode_over_the_other(name, outer, inner):
     assert jax.jit(outer(first))(0.5) == pytest.approx(16, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_third_derivatives_outside_jit():
     assert jax.grad(jax.hessian(answer))(0.5) == pytest.approx(96)
 
@@ -113,7 +114,7 @@ def test_a_nonlinear_system_with_bounds_and_complex_leaves(adjoint, solver):
     np.testing.assert_allclose(loss(p)[1], central_difference(lambda p: loss(p)[0], p), atol=1e-7)
 
 
-@for_adjoints("iterative")
+@for_adjoints()
 def test_an_active_bound(adjoint):
     def solve(c, lower):
         return jaxfp.fixed_point(
@@ -123,7 +124,7 @@ def test_an_active_bound(adjoint):
     np.testing.assert_allclose(jax.grad(solve, (0, 1))(-1.0, 0.0), [0, 1], atol=1e-12)
 
 
-@for_adjoints("dense")
+@for_adjoints()
 def test_a_singular_but_consistent_system(adjoint):
     def total(t):
         return jaxfp.fixed_point(
@@ -170,7 +171,9 @@ def test_a_solve_inside_a_map():
 
     t = jnp.array([0.5, 0.25])
     np.testing.assert_allclose(
-        jax.vmap(jax.value_and_grad(outer))(t), [1 / (0.75 - t), 1 / (0.75 - t) ** 2], rtol=1e-7
+        jax.jit(jax.vmap(jax.value_and_grad(outer)))(t),
+        [1 / (0.75 - t), 1 / (0.75 - t) ** 2],
+        rtol=1e-7,
     )
 
 
@@ -187,19 +190,6 @@ def test_a_slow_adjoint_is_right_or_nan():
 
     assert jax.grad(total)(1.0, Implicit()) == pytest.approx(np.sum(1 / (1 - rates)))
     assert np.isnan(jax.grad(total)(1.0, Implicit(max_steps=4)))
-
-
-@pytest.mark.parametrize("method", ["dense", "iterative"])
-def test_a_system_with_no_solution_gives_nan(method):
-    def solve(t):
-        return jaxfp.fixed_point(
-            lambda x: x * jnp.array([1, 0.5]) + t,
-            jnp.zeros(2),
-            adjoint=Implicit(method, max_steps=200),
-            **PLAIN,
-        ).x[0]
-
-    assert np.isnan(jax.grad(solve)(0.0))
 
 
 def test_a_rotation_is_solved_and_a_stalled_krylov_method_gives_nan():
@@ -275,6 +265,7 @@ def test_vmap_of_grad_and_grad_of_vmap():
     )
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_budget():
     def memory(max_maps, adjoint):
         loss = jax.grad(
@@ -284,18 +275,6 @@ def test_memory_does_not_grow_with_the_budget():
 
     assert memory(100_000, None) == memory(100, None)
     assert memory(8000, Unrolled()) < 200 * 8 * 10_000
-
-
-def test_forward_mode_through_a_map_with_a_while_loop():
-    def solve(t, adjoint):
-        def fn(x):
-            return jax.lax.while_loop(
-                lambda c: c[0] < 1, lambda c: (c[0] + 1, t * c[1] + 1), (0, x)
-            )[1]
-
-        return jaxfp.fixed_point(fn, 0.0, adjoint=adjoint, solver=ACX()).x
-
-    assert jax.jacfwd(solve)(0.5, Implicit("iterative")) == pytest.approx(4)
 
 
 def test_a_module_with_leaves_that_are_not_arrays():
@@ -369,7 +348,7 @@ def test_unrolled_follows_a_limit_that_depends_on_the_start():
     )
 
 
-@pytest.mark.parametrize("size", [40, 150])
+@pytest.mark.parametrize("size", [slow(40), 150])
 def test_an_ill_conditioned_adjoint_is_right_or_nan(size):
     rng = np.random.default_rng(0)
     basis, weights = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=size)

@@ -55,7 +55,7 @@ def check(method, inverse, matrix, c, start, units, rtol):
 
 @for_methods
 @pytest.mark.parametrize("name", MATRICES)
-@pytest.mark.parametrize(("x64", "factor", "rtol"), [(True, 1e8, 1e-6), (False, 1e4, 3e-3)])
+@pytest.mark.parametrize(("x64", "factor", "rtol"), [(True, 1e8, 1e-6), slow(False, 1e4, 3e-3)])
 def test_a_linear_map(method, name, x64, factor, rtol):
     matrix = MATRICES[name]
     inverse, c = np.linalg.inv(np.eye(N) - matrix), np.cos(np.arange(N))

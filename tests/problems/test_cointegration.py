@@ -162,14 +162,15 @@ def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags
     np.testing.assert_allclose(report.phi[:, -1], expected.det_coef[:, -1], atol=1e-7)
 
 
-def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
-    problem = CointegratedVAR(
-        y,
-        1,
-        deterministic="restricted_constant",
-        beta=[np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]],
-    )
-    sol = jaxfp.solve(problem)
+@pytest.fixture(scope="module")
+def restricted(y):
+    beta = [np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]]
+    problem = CointegratedVAR(y, 1, deterministic="restricted_constant", beta=beta)
+    return problem, jaxfp.solve(problem)
+
+
+def test_simulation_recovers_the_model(y, restricted):
+    problem, sol = restricted
     report, sample = problem.report(sol), problem.simulate(jax.random.key(0), sol)
     np.testing.assert_allclose(report.beta[:2, 0], [1, -1])
     np.testing.assert_array_equal(sample.y[:2], y[:2])
@@ -182,6 +183,10 @@ def test_simulation_recovers_the_model_and_gives_a_bootstrap(y):
         atol=1e-10,
     )
 
+
+@pytest.mark.slow
+def test_the_bootstrap_is_near_the_asymptotic_test(restricted):
+    (problem, sol), report = restricted, restricted[0].report(restricted[1])
     test = jaxfp.inference.bootstrap_test(problem, sol, jax.random.key(1), 199)
     assert test.failures == 0 and report.p_value - 0.1 < test.p_value < report.p_value + 0.3
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
-from helpers import MAY_FAIL
+from helpers import MAY_FAIL, slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -97,12 +97,12 @@ def test_an_eigenvalue_is_reported_only_if_it_is_dominant():
             assert_allclose(matrix @ sol.x, top.real * sol.x, atol=1e-5)
 
 
-def test_diverging_components_are_named():
+@pytest.mark.parametrize("tol", [None, slow(1e-2)])
+def test_diverging_components_are_named(tol):
     """A pencil with complex eigenvalues has no best approximation of rank 2."""
     problem = Parafac([np.eye(2), [[0.3, -1], [2, 0]]], 2)
-    for tol in (None, 1e-2):
-        with pytest.warns(jaxfp.ConvergenceWarning, match=r"Components \[0, 1\].*diverging"):
-            report = problem.report(jaxfp.solve(problem, tol=tol))
-        assert report.diverging.all() and not report.converged
+    with pytest.warns(jaxfp.ConvergenceWarning, match=r"Components \[0, 1\].*diverging"):
+        report = problem.report(jaxfp.solve(problem, tol=tol))
+    assert report.diverging.all() and not report.converged
     problem = Parafac([np.eye(2), [[0.3, 1], [2, 0]]], 2)
     assert not problem.report(jaxfp.solve(problem)).diverging.any()

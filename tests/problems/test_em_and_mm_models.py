@@ -35,7 +35,7 @@ def test_the_london_times_mixture():
     np.testing.assert_allclose(
         [*estimate, report.loglik], [0.3598854, 1.2560951, 2.6634044, -1989.945860], atol=1e-6
     )
-    se = np.sqrt(np.diag(np.linalg.inv(jax.hessian(poisson_objective)(estimate))))
+    se = np.sqrt(np.diag(np.linalg.inv(jax.jit(jax.hessian(poisson_objective))(estimate))))
     np.testing.assert_allclose([*report.weights_se, *report.rates_se], [se[0], *se], rtol=1e-6)
 
 
@@ -164,6 +164,7 @@ def test_low_rank_is_the_truncated_svd_for_an_identity_design():
     assert report.rss == pytest.approx(s[2] ** 2)
 
 
+@pytest.mark.slow
 def test_hazards_on_the_hemophilia_data_against_a_direct_maximisation(data):
     frame = pd.read_csv(data / "hemophilia.csv")
     x, knots = frame[["Low", "Medium", "High"]].to_numpy(), np.linspace(0, 57, 6)

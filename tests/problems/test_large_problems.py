@@ -51,6 +51,7 @@ def test_missing_entries_are_recovered(nonnegative):
     np.testing.assert_allclose(np.einsum("ir,jr,kr->ijk", *sol.x), tensor, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nonnegative_factors_satisfy_the_optimality_conditions():
     problem = Parafac(
         exact_tensor((7, 8, 6)) + 0.1 * np.random.default_rng(1).normal(size=(7, 8, 6)),
@@ -64,6 +65,7 @@ def test_nonnegative_factors_satisfy_the_optimality_conditions():
     assert x.min() >= 0 and (x < 1e-7).any() and np.abs(np.minimum(x, gradient)).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 def test_the_start_finds_weak_components():
     """At a true rate of 90%, under 23 successes in 30 have a chance below 1%."""
@@ -137,7 +139,7 @@ def panel():
     return frame.assign(**labels, weight=rng.uniform(0.5, 2, 300), town=rng.integers(12, size=300))
 
 
-@pytest.mark.parametrize(("effects", "precondition"), [(1, None), (3, False), (3, True)])
+@pytest.mark.parametrize(("effects", "precondition"), [slow(1, None), (3, False), (3, True)])
 def test_fixed_effects_against_dummies(panel, effects, precondition):
     groups = panel[["firm", "worker", "year"][:effects]]
     problem = FixedEffects(panel[["y", "z"]], panel[["a", "b"]], groups, panel.weight, precondition)
@@ -198,23 +200,24 @@ def test_acceleration_lands_on_the_dominant_eigenvector(solver):
     np.testing.assert_allclose(reports.eigenvalue[shown], -10)
 
 
-def test_sparse_matrices_and_functions():
-    banded = scipy.sparse.diags_array(
-        [np.full(39, 0.3), np.arange(40.0), np.ones(39)], offsets=[-1, 0, 1]
-    ).tolil()
-    arrow = banded.copy()
-    arrow[0, :] = 1
-    for matrix, given in (
-        (banded, banded),
-        (arrow, arrow),
-        (arrow, sparse.BCOO.fromdense(arrow.toarray())),
-    ):
-        assert fit(PowerIteration(given), tol=1e-10).eigenvalue == pytest.approx(
-            np.linalg.eigvals(matrix.toarray()).real.max()
-        )
-    assert fit(
-        PowerIteration(lambda v: -jnp.arange(5) * v, size=5), tol=1e-10
-    ).eigenvalue == pytest.approx(-4)
+@pytest.mark.parametrize(
+    ("is_arrow", "form"),
+    [
+        (False, scipy.sparse.lil_array),
+        slow(True, scipy.sparse.lil_array),
+        (True, sparse.BCOO.fromdense),
+    ],
+)
+def test_sparse_matrices(is_arrow, form):
+    matrix = np.diag(np.arange(40.0)) + np.eye(40, k=1) + 0.3 * np.eye(40, k=-1)
+    matrix[0] += is_arrow
+    report = fit(PowerIteration(form(matrix)), tol=1e-10)
+    assert report.eigenvalue == pytest.approx(np.linalg.eigvals(matrix).real.max())
+
+
+def test_a_function_in_place_of_a_matrix():
+    problem = PowerIteration(lambda v: -jnp.arange(5) * v, size=5)
+    assert fit(problem, solver=jaxfp.Plain(), tol=1e-10).eigenvalue == pytest.approx(-4)
 
 
 @MAY_FAIL

@@ -114,7 +114,8 @@ def test_the_order_of_langes_logistic_counts():
     )
 
 
-@pytest.mark.parametrize("name", ["cpunish", slow("randhie")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cpunish", "randhie"])
 def test_poisson_regression(name):
     x, y = load(name)
     report, expected = (
@@ -158,6 +159,7 @@ def test_least_absolute_deviation_against_a_linear_program():
         np.testing.assert_allclose(report.coef, best.x[:4], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_median_regression_on_a_year_and_its_square():
     rng = np.random.default_rng(1)
     year = rng.integers(2000, 2021, 201) * 1.0

@@ -37,11 +37,11 @@ def newton(x, y, ridge):
 @pytest.mark.parametrize(
     ("shape", "form", "ridge"),
     [
-        slow((600, 30, 0.1), scipy.sparse.coo_matrix, 0.0),
-        ((600, 30, 0.1), BCOO.fromdense, np.r_[0, np.full(29, 0.5)]),
+        ((600, 30, 0.1), scipy.sparse.coo_matrix, 0.0),
+        slow((600, 30, 0.1), BCOO.fromdense, np.r_[0, np.full(29, 0.5)]),
         slow((600, 30, 0.1), np.asarray, np.r_[0, np.linspace(0.1, 3, 29)]),
-        ((300, 400, 0.1), scipy.sparse.csc_array, 2.0),
-        slow((30, 200, 1), np.asarray, np.r_[0, np.full(199, 0.5)]),
+        slow((300, 400, 0.1), scipy.sparse.csc_array, 2.0),
+        ((30, 200, 1), np.asarray, np.r_[0, np.full(199, 0.5)]),
     ],
 )
 def test_a_logit_agrees_with_newtons_method(shape, form, ridge):
@@ -92,6 +92,7 @@ def test_three_classes_are_called_so(y):
         Logistic(np.arange(4.0), y)
 
 
+@pytest.mark.slow
 @MAY_FAIL
 def test_sparse_nonnegative_tensors_are_recovered():
     """At a true rate of 2%, over 3 misses in 40 have a chance below 1%."""

@@ -303,6 +303,7 @@ def test_leaves_that_are_not_numbers_pass_through():
     assert "CONVERGED" in repr(sol)
 
 
+@pytest.mark.slow
 def test_many_starts_of_an_equinox_model():
     models = [eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(seed)) for seed in range(3)]
     found = jaxfp.multistart(

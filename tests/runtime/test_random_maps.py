@@ -124,6 +124,7 @@ def test_a_schedule_iterates_the_map_as_written(count, calls_a_library, solver, 
     assert parts <= used or not kernel.can_fuse()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_kernels_around_an_objective_evaluate_it_as_written(seed):
     fn, first, second = (random_map([seed, part], True) for part in range(3))
@@ -141,6 +142,7 @@ def test_kernels_around_an_objective_evaluate_it_as_written(seed):
     np.testing.assert_allclose(sol.history.objective, values, rtol=1e-9, atol=1e-20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_kernels_in_an_adjoint_differentiate_the_map_as_written(seed):
     rng, method = np.random.default_rng(seed), ["dense", "iterative"][seed % 2]

@@ -21,7 +21,7 @@ def roots(x, c):
     ("schedule", "solver", "dtype"),
     [
         slow("cpu", jaxfp.Auto(), "f8"),
-        ("cpu", jaxfp.ACX(), "f4"),
+        slow("cpu", jaxfp.ACX(), "f4"),
         ("accelerator", jaxfp.Auto(), "f8"),
     ],
 )

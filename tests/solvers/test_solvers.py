@@ -81,11 +81,13 @@ def test_global_squarem_follows_the_paper_step_by_step():
         jaxfp.fixed_point(poisson_em, x0, **options)
 
 
-def test_the_default_on_the_poisson_mixture():
-    mean, share = poisson(None, objective=poisson_objective, bounds=POISSON_BOUNDS)
-    assert mean <= 52 and share >= 0.999
-    mean, share = poisson(None)
-    assert mean <= 52 and share >= 0.997
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [({"objective": poisson_objective, "bounds": POISSON_BOUNDS}, 0.999), slow({}, 0.997)],
+)
+def test_the_default_on_the_poisson_mixture(options, least):
+    mean, share = poisson(None, **options)
+    assert mean <= 52 and share >= least
 
 
 @pytest.mark.slow

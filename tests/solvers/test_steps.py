@@ -187,6 +187,32 @@ def lqstep(candidate, origin, _):
     return while_improving(at(best), [at(predicted)] * int(abs(predicted - best) > 0.3))
 
 
+def brent(candidate, origin, _, tol=0.25):
+    """His localmin on [−1, 8], from 1."""
+
+    def f(t):
+        return objective(origin + t * (candidate - origin))
+
+    a, b, x, w, v, d, e = -1, 8, 1, 1, 1, 0, 0
+    while abs(x - (a + b) / 2) > 2 * tol - (b - a) / 2:
+        far, u = (b if x < (a + b) / 2 else a) - x, np.nan
+        if len({x, w, v}) == 3:
+            curvature, slope, _ = np.polyfit([x, w, v], [f(x), f(w), f(v)], 2)
+            u = -slope / (2 * curvature)
+        fits = a + tol < u < b - tol and abs(u - x) < abs(e) / 2
+        d, e = (u - x, d) if fits else ((3 - 5**0.5) / 2 * far, far)
+        u = x + (d if abs(d) >= tol else np.copysign(tol, far))
+        if f(u) < f(x):
+            (a, b), v, w, x = (a, x) if u < x else (x, b), w, x, u
+            continue
+        a, b = (u, b) if u < x else (a, u)
+        if f(u) <= f(w) or w == x:
+            v, w = w, u
+        elif f(u) <= f(v) or v in (x, w):
+            v = u
+    return origin + x * (candidate - origin)
+
+
 CASES = {
     "Plain": (jaxfp.Plain(1.9), relaxed(START, 1.9)),
     "ACX": (jaxfp.ACX((3, 3, 2)), acx(START, (3, 3, 2))),
@@ -203,6 +229,7 @@ CASES = {
     "LStd": (jaxfp.L1Step(origin="iterate"), doornik(START, l1step, from_iterate=True)),
     "LQStep": (jaxfp.LQStep(), doornik(START, lqstep)),
     "LParabolic": (jaxfp.LParabolic(), doornik(START, parabolic, updates=2)),
+    "LBrent": (jaxfp.LBrent(), doornik(START, brent)),
     "LExact": (jaxfp.LExact(), doornik(START, exact)),
 }
 
@@ -218,3 +245,31 @@ def test_a_solver_takes_its_papers_steps_and_converges(name):
     np.testing.assert_allclose(sol.history.x, list(itertools.islice(points, count)), atol=1e-5)
     limit = next(itertools.islice(relaxed(START, 1), 2000, None))
     assert sol.converged and abs(sol.x - limit).max() < 1e-6
+
+
+def test_the_default_takes_the_steps_in_the_manual():
+    """On a run that needs no safeguard but the trust region. The shift keeps entries from zero."""
+    shift, tau, radius, length, size = 100, 0, 3, 0, 0
+    points, shares = [3 * START + shift], []
+    while len(points) < 14:
+        images = np.array([F(x - shift) + shift for x in points])
+        residuals, size = images - points, np.maximum(size, np.maximum(points[-1], images[-1]))
+        r = residuals[-1] / size
+        norm = np.linalg.norm(r)
+        if length:
+            radius, before = max(radius, 3 * length), np.linalg.norm(residuals[-2] / size)
+            tau = max(3 * tau if norm < before else tau, radius)
+        m = min(len(points) - 1, 4 + (len(points) - 1) // 4)
+        dx, dr = (np.diff(rows[-m - 1 :], axis=0) for rows in (points, residuals))
+        columns = (dx / max(tau, radius) - dr) / size
+        gamma = np.linalg.solve(columns @ columns.T + (1e-5 * norm) ** 2 * np.eye(m), columns @ r)
+        move, ready = gamma @ (dx + dr), tau or np.linalg.norm(r - gamma @ columns) < norm / 10
+        wanted = np.linalg.norm(move / size) / norm
+        length = min(wanted, radius) if ready else 0
+        shares.append(length and length / wanted)
+        points.append(images[-1] + shares[-1] * move)
+    sol = jaxfp.fixed_point(
+        lambda x: F(x - shift, jnp) + shift, points[0], history=14, keep_iterates=True
+    )
+    np.testing.assert_allclose(sol.history.x, points, rtol=0, atol=1e-6)
+    assert {0, 1} < set(shares)  # plain steps, whole extrapolations and shortened ones

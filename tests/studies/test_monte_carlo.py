@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import socket
 import time
@@ -89,7 +90,8 @@ def test_linear_algebra_in_parallel_batches_does_not_hang():
     python(
         "import jax, jax.numpy as jnp, jaxfp\n"
         "qr = lambda key: jnp.linalg.qr(jax.random.normal(key, (60, 20)))[1][0, 0]\n"
-        "assert jaxfp.monte_carlo(qr, jax.random.key(0), 8000, batch_size=200).all()"
+        "assert jaxfp.monte_carlo(qr, jax.random.key(0), 8000, batch_size=200).all()",
+        OPENBLAS_NUM_THREADS=str(os.cpu_count()),
     )
 
 
