@@ -51,6 +51,12 @@ def compiled(fn, *args):
     return lambda: executable(*args), seconds
 
 
+def peak_memory(executable):
+    """The bytes of its arguments, results and scratch space, by XLA's account."""
+    held = executable.memory_analysis()
+    return held.argument_size_in_bytes + held.output_size_in_bytes + held.temp_size_in_bytes
+
+
 def outside_the_map(problem, x0, **options):
     """The share of a compiled fit's time that its maps do not explain."""
     fit, _ = compiled(lambda problem, x0: jaxfp.solve(problem, x0, **options), problem, x0)

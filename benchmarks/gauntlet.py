@@ -1,8 +1,13 @@
 """Every solver on every map of maps.py and held_out.py, from many starts, beside SciPy and JAXopt.
 
-A run is solved if its residual, recomputed here, meets the tolerance, and its error is at most ten
-times plain iteration's there (or 1e-6 of the answer), or else it is feasible and its objective is
-as good. Maps are means over the starts; an unsolved run counts what it spent.
+Solvers are compared at one residual, recomputed here. A run is "solved" if it meets that, and its
+error is at most ten times plain iteration's there (or 1e-6 of the answer), or else it is feasible
+and its objective is as good. Maps are means over the starts; an unsolved run counts what it spent.
+
+The last two columns of the summary hold the default, with no options, to its promise. A run is
+falsely converged if plain iteration moves on from it by over 1e-6 of the answer. It is right if it
+converged truly, at plain iteration's answer or at an optimum as good.
+
 Usage: python benchmarks/gauntlet.py [--quick], which leaves out the peers.
 """
 

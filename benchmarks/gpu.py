@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import once, row, show
+from common import once, peak_memory, row, show
 from jax.scipy.special import gammaln
 from lbfgs import lbfgs
 
@@ -216,9 +216,7 @@ def measure(fn, *args):
     began, runs = time.perf_counter(), []
     while len(runs) < 2 or (len(runs) < 7 and time.perf_counter() - began < 3):
         runs.append(once(lambda: executable(*args)))
-    held = executable.memory_analysis()
-    memory = held.argument_size_in_bytes + held.output_size_in_bytes + held.temp_size_in_bytes
-    return runs[-1][1], min(seconds for seconds, _ in runs), compiling, memory
+    return runs[-1][1], min(seconds for seconds, _ in runs), compiling, peak_memory(executable)
 
 
 def run(name, job, dtype):

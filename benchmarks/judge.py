@@ -58,5 +58,5 @@ class Judge:
     def verdicts(self, sols):
         sols = jax.device_get(sols)
         moves_on = self.error(sols.x, self.limits(sols.x)) > 1e-6
-        right = sols.converged & self.is_right(sols.x, 1e-6)
+        right = sols.converged & ~moves_on & self.is_right(sols.x, 1e-6)
         return right.mean(), (sols.converged & moves_on).mean()

@@ -5,7 +5,7 @@ Memory is XLA's account of a compiled solve: its arguments, results and scratch 
 
 import jax
 import jax.numpy as jnp
-from common import heading, race, row, show
+from common import heading, peak_memory, race, row, show
 from poisson import MIXTURE, starts
 
 import jaxfp
@@ -34,10 +34,7 @@ if __name__ == "__main__":
         programs = [jax.jit(solve).lower(x).compile() for x in inputs]
         runs = (lambda f=f, x=x: f(x) for f, x in zip(programs, inputs, strict=True))
         (short, long), sols = race(*runs, rounds=2)
-        small, large = (
-            m.argument_size_in_bytes + m.output_size_in_bytes + m.temp_size_in_bytes
-            for m in (program.memory_analysis() for program in programs)
-        )
+        small, large = map(peak_memory, programs)
         maps = " and ".join(f"{jnp.mean(sol.n_maps):.0f}" for sol in sols)
         growth = f"{long / short:.1f}×", f"{large / small:.1f}×"
         row(case, show(short), f"{small / 1e6:.3g}", *growth, maps)

@@ -247,29 +247,37 @@ def test_a_solver_takes_its_papers_steps_and_converges(name):
     assert sol.converged and abs(sol.x - limit).max() < 1e-6
 
 
-def test_the_default_takes_the_steps_in_the_manual():
-    """On a run that needs no safeguard but the trust region. The shift keeps entries from zero."""
-    shift, tau, radius, length, size = 100, 0, 3, 0, 0
-    points, shares = [3 * START + shift], []
-    while len(points) < 14:
-        images = np.array([F(x - shift) + shift for x in points])
-        residuals, size = images - points, np.maximum(size, np.maximum(points[-1], images[-1]))
-        r = residuals[-1] / size
-        norm = np.linalg.norm(r)
+def pseudo_transient(x, G):
+    """The default's steps, as the manual has them, on a map with no sign or saddle to guard."""
+    yield x
+    tau, radius, length, size, secants, last, x = 0, 3, 0, x, [], x, G(x)
+    while True:
+        yield x
+        size, is_undone = np.maximum(size, np.maximum(x, G(x))), False
+        r = (G(x) - x) / size
+        old, way = (G(last) - last) / size, (x - last) / size
+        secants.append((x - last, (r - old) * size))
         if length:
-            radius, before = max(radius, 3 * length), np.linalg.norm(residuals[-2] / size)
-            tau = max(3 * tau if norm < before else tau, radius)
-        m = min(len(points) - 1, 4 + (len(points) - 1) // 4)
-        dx, dr = (np.diff(rows[-m - 1 :], axis=0) for rows in (points, residuals))
-        columns = (dx / max(tau, radius) - dr) / size
-        gamma = np.linalg.solve(columns @ columns.T + (1e-5 * norm) ** 2 * np.eye(m), columns @ r)
+            growth = np.linalg.norm(r) / np.linalg.norm(old)
+            is_undone = growth > (0.9 if r @ way < -0.9 * abs(old @ way) else 2 + 0.02 * length)
+            radius = max(radius, 3 * length)
+            tau = max(3 * tau if growth < 1 else tau, radius)
+        if is_undone:
+            tau = radius = max(length / 3, 1)
+            x, length = G(last), 0
+            continue
+        dx, dr = np.stack(secants[-4 - len(secants) // 4 :], axis=1)
+        columns, norm = (dx / max(tau, radius) - dr) / size, np.linalg.norm(r)
+        ridge = (1e-5 * norm) ** 2 * np.eye(len(dx))
+        gamma = np.linalg.solve(columns @ columns.T + ridge, columns @ r)
         move, ready = gamma @ (dx + dr), tau or np.linalg.norm(r - gamma @ columns) < norm / 10
         wanted = np.linalg.norm(move / size) / norm
         length = min(wanted, radius) if ready else 0
-        shares.append(length and length / wanted)
-        points.append(images[-1] + shares[-1] * move)
-    sol = jaxfp.fixed_point(
-        lambda x: F(x - shift, jnp) + shift, points[0], history=14, keep_iterates=True
-    )
-    np.testing.assert_allclose(sol.history.x, points, rtol=0, atol=1e-6)
-    assert {0, 1} < set(shares)  # plain steps, whole extrapolations and shortened ones
+        last, x = x, G(x) + length / wanted * move
+
+
+def test_the_default_takes_the_steps_in_the_manual():
+    """This run has plain steps, whole and shortened extrapolations, and one that is undone."""
+    x0, points = 3 * START + 100, pseudo_transient(3 * START + 100, lambda x: F(x - 100) + 100)
+    sol = jaxfp.fixed_point(lambda x: F(x - 100, jnp) + 100, x0, history=16, keep_iterates=True)
+    np.testing.assert_allclose(sol.history.x, list(itertools.islice(points, 16)), rtol=0, atol=1e-6)
