@@ -32,6 +32,7 @@ def named(cases, quick):
 
 # The loop is the same under every solver. The default guards its own path, and the rest do not.
 FAMILIES = [*SOLVERS[1:3], *(slow(SOLVERS[index]) for index in (0, 3, 6, 10, 13))]
+DEFAULT_FIRST = [SOLVERS[1], slow(SOLVERS[2]), *FAMILIES[2:]]
 
 
 def for_solvers(solvers=FAMILIES):

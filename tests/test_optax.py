@@ -123,7 +123,8 @@ def test_acx_on_rosenbrock_and_across_a_domains_edge():
     )
 
 
-@pytest.mark.parametrize("optimizer", [slow(acx()), accelerate(optax.sgd(0.1))])
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.1))])
 def test_an_equinox_model_with_none_leaves(optimizer, float32):
     model, x = (
         eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)),

@@ -18,7 +18,7 @@ from .._arrays.tree import Space
 from .._runtime import modes
 from .._runtime.closure import Closure, call_hook
 from .._runtime.cost import work
-from .._runtime.sharding import automatic, is_explicit, mesh_of, on_mesh, ravel, retyped
+from .._runtime.sharding import automatic, mesh_of, on_mesh, ravel, retyped
 from .._runtime.staging import forget_with, stage_function
 from .._types import Args, Array, Function, Operator, PyTree
 
@@ -254,7 +254,7 @@ def _stage(user: UserFunctions, mesh: AbstractMesh) -> StagedFunctions:
         program = stage_function(_call, user.args, (method, bare, mesh), x)
         if program.program.holds_objects:
             forget_with(fn, program.program)
-        return replace(program, mesh=mesh) if is_explicit(mesh) else program
+        return replace(program, mesh=mesh) if mesh.explicit_axes else program
 
     methods = UserFunctions.image, UserFunctions.raw_objective, UserFunctions.own_gradient
     fn, objective, gradient = map(staged, methods, (user.fn, user.objective, user.gradient))
@@ -270,7 +270,7 @@ def _vector(size: int, dtype: Any, mesh: AbstractMesh) -> jax.ShapeDtypeStruct:
 
 def _call(args: Args, settings: tuple[Any, ...], x: Array) -> Any:
     method, user, mesh = settings
-    if is_explicit(mesh):
+    if mesh.explicit_axes:
         given = {name: getattr(user, name) for name in ("fn", "objective", "gradient")}
         wrapped = {n: _explicitly(f, mesh, user.space) for n, f in given.items() if f is not None}
         user = replace(user, **wrapped)

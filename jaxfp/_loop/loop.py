@@ -157,9 +157,9 @@ class Loop(eqx.Module):
         """The function, and its kind of problem, by which the answer `x` is differentiated."""
         return evaluate, type(self)
 
+    @abc.abstractmethod
     def _evaluate(self, carry: Carry, evaluate: Closure) -> tuple[Carry, Output]:
         """The calls of the user's function in one pass of a compiled solve."""
-        return carry, evaluate(carry.x)
 
     def _propose(self, state: PyTree, point: Evaluation, task: Context, due: Any) -> Proposal:
         """The solver's step, in fixed dtypes. It stays put unless `due`, if that is given."""

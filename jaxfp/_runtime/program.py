@@ -135,11 +135,7 @@ class _Signer:
             return tuple(map(self._value, value))
         if isinstance(value, np.ndarray | jax.Array | float):
             return self._array(value)
-        try:
-            hash(value)
-        except TypeError:
-            return id(value)  # the program keeps it alive
-        return value
+        return value  # JAX requires that it be hashable
 
     def _array(self, value: Any) -> Hashable:
         if isinstance(value, jax.core.Tracer):

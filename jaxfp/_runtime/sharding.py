@@ -32,10 +32,6 @@ def mesh_of(leaves: Iterable[Any]) -> AbstractMesh:
     return next((found for found in meshes if not found.empty), mesh)
 
 
-def is_explicit(mesh: AbstractMesh) -> bool:
-    return bool(mesh.explicit_axes)
-
-
 def automatic(mesh: AbstractMesh) -> AbstractMesh:
     """`mesh` with its explicit axes left to the compiler."""
     return mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
@@ -57,7 +53,7 @@ def retyped(leaf: Any, mesh: AbstractMesh, spec: PartitionSpec | None = None) ->
 
 def automatically(fn: Function, mesh: AbstractMesh, *inputs: PyTree) -> PyTree:
     """Call `fn` with no explicit axes. What it returns is replicated unless it is `Placed`."""
-    if not is_explicit(mesh):
+    if not mesh.explicit_axes:
         return jax.tree.map(lambda v: v.array if isinstance(v, Placed) else v, fn(*inputs))
     inner = automatic(mesh)
     with on_mesh(inner):
@@ -76,7 +72,7 @@ def explicit_sharding(leaf: Any) -> NamedSharding | None:
     if not isinstance(leaf, jax.Array):
         return None
     sharding = jax.typeof(leaf).sharding
-    return sharding if is_explicit(sharding.mesh) and any(sharding.spec) else None
+    return sharding if sharding.mesh.explicit_axes and any(sharding.spec) else None
 
 
 def ravel(array: Any) -> Any:

@@ -77,22 +77,18 @@ def _reweighted_step(q: Array, residuals: Array, floor: Array) -> Array:
 
 @jax.jit
 def _prepare(x: Array, y: Array) -> Triple:
-    q, r = jnp.linalg.qr(x)
+    """The fields `q`, `back` and `floor`."""
+    (q, r), (centre, spread), info = jnp.linalg.qr(x), centre_and_spread(y), jnp.finfo(x.dtype)
+
+    def typical(e: Array) -> Array:
+        return jnp.minimum(jnp.quantile(abs(e), 0.75), jnp.where(spread > 0, spread, abs(centre)))
+
+    def reweight(_: int, e: Array) -> Array:
+        floor = 0.1 * typical(e) / len(e) ** 0.5 + info.tiny**0.25
+        return e - matmul(q, _reweighted_step(q, e, floor))
+
     # Outliers inflate the residuals of least squares, so reweight a few times first.
-    least = by_precision(r, 1e-7, 1e-3) * _typical_residual(*jax.lax.stop_gradient((q, y)))
-    rounding = jnp.finfo(r.dtype).eps * 256 * jnp.median(abs(y)) + jnp.finfo(r.dtype).tiny ** 0.25
-    back = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
-    return q, back, jax.lax.stop_gradient(jnp.maximum(least, rounding))
-
-
-def _typical_residual(q: Array, y: Array) -> Array:
-    centre, spread = centre_and_spread(y)
-
-    def typical(r: Array) -> Array:
-        return jnp.minimum(jnp.quantile(abs(r), 0.75), jnp.where(spread > 0, spread, abs(centre)))
-
-    def reweight(_: int, r: Array) -> Array:
-        floor = 0.1 * typical(r) / len(r) ** 0.5 + jnp.finfo(r.dtype).tiny ** 0.25
-        return r - matmul(q, _reweighted_step(q, r, floor))
-
-    return typical(fori_loop(5, reweight, y - matmul(q, matmul(_drawn_in(y), q))))
+    size = typical(fori_loop(5, reweight, y - matmul(q, matmul(_drawn_in(y), q))))
+    rounding = info.eps * 256 * jnp.median(abs(y)) + info.tiny**0.25
+    floor = jax.lax.stop_gradient(jnp.maximum(by_precision(r, 1e-7, 1e-3) * size, rounding))
+    return q, jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)), floor

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import cg
 
 from .._checks import by_precision
 from .._types import Array
@@ -75,8 +74,8 @@ class Projections(eqx.Module):
         """Zero or, where sweeps are slow, conjugate gradients stopped short of rounding."""
         if self.root is not None or not self.is_slow:
             return jnp.zeros_like(sums)
-        tol = by_precision(sums, 1e-12, 1e-5)
-        return cg(self.times, sums, tol=tol, maxiter=len(sums), M=lambda v: v / self.counts)[0]
+        tol, jacobi = by_precision(sums, 1e-12, 1e-5), lambda v: v / self.counts
+        return jax.scipy.sparse.linalg.cg(self.times, sums, tol=tol, maxiter=len(sums), M=jacobi)[0]
 
     def sweep(self, x: Array, sums: Array) -> Array:
         """Demean by each effect in turn; or, with the factorisation, by all of them at once."""

@@ -48,7 +48,7 @@ def test_clusters_against_statsmodels(xp):
     assert_allclose(found.se, fit.bse, rtol=1e-6)
 
 
-@pytest.mark.parametrize("xp", [jnp, slow(np)], ids=["jax", "numpy"])
+@TRACED_OR_NOT
 def test_shares_and_their_roots(xp):
     def run(x, power, **options):
         return jaxfp.covariance(lambda w: -power * COUNTS @ xp.log(w), x, jit=xp is jnp, **options)

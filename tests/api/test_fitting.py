@@ -214,7 +214,11 @@ def test_larger_bounded_problems(size, over):
 def test_the_error_of_descent_lies_between_the_true_one_and_the_worst_possible():
     curvatures, solver = np.logspace(-3, 0, 5), jaxfp.ACX((3, 3, 2))
     sol = jaxfp.minimize(
-        lambda x: curvatures @ jnp.cosh(x - 1), np.full(5, -2.0), solver=solver, tol=1e-6
+        lambda x: curvatures @ jnp.cosh(x - 1),
+        np.full(5, -2.0),
+        gradient=lambda x: curvatures * jnp.sinh(x - 1),
+        solver=solver,
+        tol=1e-6,
     )
     assert np.abs(sol.x - 1).max() / 10 < sol.error < sol.residual / curvatures[0]
 

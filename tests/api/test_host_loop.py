@@ -109,3 +109,17 @@ def test_least_squares_by_finite_differences():
         lambda x: x[0] * np.exp(x[1] * t) - 2 * np.exp(-t), np.ones(2), jit=False
     )
     np.testing.assert_allclose(sol.x, [2, -1], atol=1e-7)
+
+
+def test_a_users_gradient_under_plain_newton_steps():
+    options = {"gradient": scipy.optimize.rosen_der, "solver": jaxfp.Newton(line_search=False)}
+    sol = jaxfp.minimize(scipy.optimize.rosen, np.array([-1.2, 1]), jit=False, **options)
+    np.testing.assert_allclose(sol.x, 1, atol=1e-7)
+
+
+def test_the_outer_product_by_finite_differences():
+    y = np.random.default_rng(0).normal(size=50)
+    sol = jaxfp.minimize(
+        lambda mean: (y - mean) ** 2 / 2, np.ones(()), solver=jaxfp.BHHH(), jit=False
+    )
+    assert sol.x == pytest.approx(y.mean())

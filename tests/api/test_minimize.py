@@ -6,7 +6,7 @@ import optax
 import optimistix
 import pytest
 import scipy.optimize
-from helpers import MAY_FAIL, central_difference, for_solvers, named, slow
+from helpers import DEFAULT_FIRST, MAY_FAIL, central_difference, for_solvers, named, slow
 
 import jaxfp
 from jaxfp import ACX, Status
@@ -49,7 +49,7 @@ def test_the_acx_papers_rosenbrock_tables(orders, free, bounded):
         assert sols.objective.mean() == pytest.approx(198 * constrained, rel=0.03, abs=1e-9)
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_every_accelerator_with_a_bound(solver):
     sol = jaxfp.minimize(
         bowl, BOWL_START, solver=solver, bounds=({"a": [2, -9], "b": None}, None), tol=1e-8
@@ -155,9 +155,8 @@ def test_bhhh_needs_terms():
     with pytest.raises(ValueError, match="each observation"):
         jaxfp.minimize(lambda m: jnp.sum((y - m) ** 2), 1.0, solver=jaxfp.BHHH())
     solver = jaxfp.BHHH(terms=lambda m: (y - m) ** 2 / 2)
-    assert jaxfp.minimize(
-        lambda m: jnp.sum((y - m) ** 2) / 2, 1.0, solver=solver
-    ).x == pytest.approx(y.mean())
+    sol = jaxfp.minimize(lambda m: jnp.sum((y - m) ** 2) / 2, 1.0, solver=solver)
+    assert sol.x == pytest.approx(y.mean())
 
 
 @pytest.mark.parametrize("given", [True, slow(False)])

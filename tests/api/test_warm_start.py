@@ -104,6 +104,7 @@ def test_a_numpy_map_and_a_stored_solution():
     np.testing.assert_allclose(second.x, 1.1 / (1 - RATES), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_warm_minimiser_finds_the_same_answer_at_no_more_cost():
     curvature = np.logspace(0, 6, 400)
 

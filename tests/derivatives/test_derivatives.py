@@ -8,6 +8,7 @@ from helpers import (
     DEATHS,
     MAY_FAIL,
     central_difference,
+    each,
     for_solvers,
     linear,
     poisson_em,
@@ -41,7 +42,7 @@ def forward(fn):
 @pytest.mark.parametrize(
     ("name", "outer", "inner"),
     [
-        ("iterative", jax.grad, forward),
+        slow("iterative", jax.grad, forward),
         ("unrolled", forward, jax.grad),
         slow("iterative", forward, jax.grad),
         slow("unrolled", jax.grad, forward),
@@ -162,7 +163,8 @@ def test_tiny_and_huge_cotangents(adjoint, float32):
         assert slope(0.5, s) == pytest.approx(4 * s, rel=1e-4, abs=0)
 
 
-def test_a_solve_inside_a_map():
+@pytest.mark.parametrize("over", [each, slow(lambda fn, t: jax.vmap(fn)(t))])
+def test_a_solve_inside_a_map(over):
     def outer(t):
         def inner(y):
             return jaxfp.fixed_point(lambda x: t * x + y / 4 + 1, 0.0, **PLAIN).x
@@ -171,7 +173,7 @@ def test_a_solve_inside_a_map():
 
     t = jnp.array([0.5, 0.25])
     np.testing.assert_allclose(
-        jax.jit(jax.vmap(jax.value_and_grad(outer)))(t),
+        over(jax.value_and_grad(outer), t),
         [1 / (0.75 - t), 1 / (0.75 - t) ** 2],
         rtol=1e-7,
     )

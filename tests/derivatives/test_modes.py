@@ -71,7 +71,8 @@ def test_one_mode_where_no_matrix_would_fit(through):
 
 
 @pytest.mark.parametrize(
-    ("through", "adjoint", "slope"), [(forward_only, OneStep(), 2), (reverse_only, Unrolled(99), 4)]
+    ("through", "adjoint", "slope"),
+    [slow(forward_only, OneStep(), 2), (reverse_only, Unrolled(99), 4)],
 )
 def test_one_mode_under_the_other_adjoints(through, adjoint, slope):
     answer = first(lambda x, t: through(t * x) + 1, adjoint=adjoint)

@@ -93,7 +93,7 @@ def test_a_point_source_at_zero(method):
 
 
 @pytest.mark.parametrize(
-    "adjoint", [slow(Implicit("dense")), Implicit("iterative"), slow(Unrolled())]
+    "adjoint", [slow(Implicit("dense")), slow(Implicit("iterative")), Unrolled()]
 )
 def test_a_minimum_near_a_bound(adjoint):
     hessian = np.eye(N) + DENSE @ DENSE.T

@@ -210,7 +210,7 @@ def test_an_overflow_is_no_such_entry():
     assert sol.status == Status.DIVERGED and np.isfinite(sol.x).all()
 
 
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, slow(jnp.float16)])
 def test_half_precision_converges(dtype):
     sol = jaxfp.fixed_point(lambda x: x / 2 + 1, jnp.zeros(2, dtype), solver=jaxfp.Plain())
     assert sol.converged and (sol.x == 2).all()

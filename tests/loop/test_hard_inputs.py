@@ -4,7 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MAY_FAIL, SOLVERS, each, for_solvers, linear, linear_objective, run, slow
+from helpers import (
+    DEFAULT_FIRST,
+    MAY_FAIL,
+    SOLVERS,
+    each,
+    for_solvers,
+    linear,
+    linear_objective,
+    run,
+    slow,
+)
 
 import jaxfp
 from jaxfp import Status
@@ -52,7 +62,7 @@ def pair_objective(x, case):
     return jnp.where(case == ROOT, jnp.sum(jnp.log(x) ** 2), (x[0] - 2) ** 2)
 
 
-@for_solvers()
+@for_solvers([SOLVERS[1], SOLVERS[3], *(slow(SOLVERS[index]) for index in (0, 2, 6, 10, 13))])
 def test_a_limited_domain_and_a_degenerate_history(solver):
     for case, x0, answer in [(ROOT, [0.01, 4], [1, 1]), (HALF, [0, 7], [2, 7])]:
         sol = run(solver, pair, pair_objective, np.array(x0), (case,))
@@ -68,7 +78,7 @@ def scaled_cos_objective(x, scale, shift, spread):
     return jnp.sum(x**2 / 2 - scale**2 * jnp.sin(x / scale)) + shift
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_scale_and_shift_change_nothing(solver):
     def solve(scale, shift=0.0, spread=None, tol=1e-6):
         spread = np.linspace(0.02, 0.9, 10) if spread is None else spread
@@ -121,7 +131,7 @@ def test_a_proposal_with_no_objective_is_rejected(solver):
         assert sol.converged and sol.x == pytest.approx(1, abs=1e-8) and np.isfinite(sol.objective)
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_an_active_bound_and_one_bad_element(solver):
     def solve(x0, c):
         return run(solver, linear, linear_objective, x0, (0.5, c), bounds=(0, None))
@@ -138,7 +148,7 @@ def test_an_active_bound_and_one_bad_element(solver):
     assert sols.n_maps[0] == 1 and (sols.n_maps[1], sols.x[1]) == (alone.n_maps, alone.x)
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_mixed_empty_and_complex_leaves(solver):
     def fn(x):
         return linear({key: x[key] for key in "abe"}) | {"z": jnp.conj(x["z"]) / 2 + 1 + 3j}
@@ -154,7 +164,7 @@ def test_mixed_empty_and_complex_leaves(solver):
     np.testing.assert_allclose(sol.x["a"], 2, atol=1e-4)
 
 
-@for_solvers([jaxfp.Auto(), *map(slow, SOLVERS[2:4])])
+@for_solvers(DEFAULT_FIRST)
 def test_many_leaves_are_one_vector(solver):
     leaves, vector = (
         run(solver, linear, linear_objective, x0, tol=1e-6) for x0 in ([0.0] * 60, np.zeros(60))

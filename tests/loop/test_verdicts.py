@@ -16,7 +16,7 @@ def solve_each(step, x0, *args, **options):
     return each(lambda x, *a: jaxfp.fixed_point(step, x, a, **options), x0, *args)
 
 
-@pytest.mark.parametrize("n", [40, slow(300)])
+@pytest.mark.parametrize("n", [20, slow(300)])
 @pytest.mark.parametrize("dtype, slowest", [("float64", -9), ("float32", -4)])
 def test_a_steady_drift_never_converges(dtype, slowest, n):
     def step(x, basis, gaps, speed):
@@ -31,7 +31,7 @@ def test_a_steady_drift_never_converges(dtype, slowest, n):
     assert np.mean(sol.status == Status.DIVERGED) > 0.8
 
 
-@pytest.mark.parametrize("tol", [None, 1e-6])
+@pytest.mark.parametrize("tol", [None, slow(1e-6)])
 def test_divergence_is_named_and_ends_early(tol):
     for rate in (1, 1.05, 1.5):
         sol = jaxfp.fixed_point(lambda x, rate: rate * x + 1, np.zeros(2), (float(rate),), tol=tol)

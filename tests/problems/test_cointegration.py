@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from danish import I5, I6
+from danish import danish as danish_model
 from helpers import named, slow
 from statsmodels.tsa.vector_ar.vecm import VECM
 
@@ -11,22 +13,6 @@ import jaxfp
 from jaxfp import L1Step, LQStep, Plain, RelativeChange
 from jaxfp.problems import CointegratedVAR
 
-I5, I6 = np.eye(5), np.eye(6)
-ALPHA = {
-    "A": None,
-    "B": [I5[:, :4]] * 3,
-    "C": [I5[:, 1:]] * 3,
-    "D": [np.c_[-I5[0], I5[4], I5[1], I5[2]]] * 3,
-}
-BETA = {
-    "a": [I6[:, :3], I6[:, [0, 5]], I6[:, 2:]],
-    "b": [I6[:, :3], I6[:, [0, 5]], I6[0] + I6[2] + I6[4]],
-    "c": [
-        np.c_[I6[0], I6[1] - I6[2]],
-        np.c_[I6[3], I6[4], I6[4] + I6[5]],
-        np.c_[I6[3] + I6[4], I6[5] - 500 * I6[2]],
-    ],
-}
 CHECKED = {
     "Aa": (2215.56460, 3),
     "Ab": (2205.25877, 6),
@@ -39,11 +25,7 @@ CHECKED = {
 
 @pytest.fixture
 def danish(data):
-    frame = pd.read_csv(data / "danish_juselius2006.csv")
-    y = frame.assign(money=frame.Lm3n - frame.Lpy)[["money", "Lyr", "Dpy", "Rm", "Rb"]]
-    return lambda case, **options: CointegratedVAR(
-        y, 3, alpha=ALPHA[case[0]], beta=BETA[case[1]], **options
-    )
+    return danish_model
 
 
 @pytest.fixture(scope="module")
@@ -166,7 +148,7 @@ def test_the_unrestricted_model_against_statsmodels(y, deterministic, code, lags
 def restricted(y):
     beta = [np.c_[[1, -1, 0, 0, 0], [0, 0, 1, -1, 0], I5[4]]]
     problem = CointegratedVAR(y, 1, deterministic="restricted_constant", beta=beta)
-    return problem, jaxfp.solve(problem)
+    return problem, jaxfp.solve(problem, problem.unrestricted_start(), solver=Plain())
 
 
 def test_simulation_recovers_the_model(y, restricted):
@@ -184,7 +166,6 @@ def test_simulation_recovers_the_model(y, restricted):
     )
 
 
-@pytest.mark.slow
 def test_the_bootstrap_is_near_the_asymptotic_test(restricted):
     (problem, sol), report = restricted, restricted[0].report(restricted[1])
     test = jaxfp.inference.bootstrap_test(problem, sol, jax.random.key(1), 199)
@@ -215,3 +196,37 @@ def test_random_starts_keep_their_scale(danish):
 def test_bad_input(y, change, options, message):
     with pytest.raises(ValueError, match=message):
         CointegratedVAR(change(y), **{"rank": 2} | options)
+
+
+def test_both_switching_algorithms_reach_one_maximum_and_llsq_finds_its_line_minimum(y):
+    @jax.jit
+    def climb(problem):
+        start = problem.unrestricted_start()
+        end = jax.lax.fori_loop(0, 2000, lambda _, x: problem.update(x), start)
+        return problem.objective(end), start, problem.update(start)
+
+    beta = [I5[:, :3], np.c_[I5[2] - I5[3], I5[4]]]
+    models = [CointegratedVAR(y, 2, beta=beta, switching=way) for way in ("beta", "alpha_beta")]
+    (first, *_), (second, origin, candidate) = map(climb, models)
+    assert first == pytest.approx(float(second), abs=1e-8)
+
+    @jax.jit
+    def along(share):
+        t = share * models[1].least_squares_length(origin, candidate)
+        return models[1].objective(jax.tree.map(lambda a, b: a + t * (b - a), origin, candidate))
+
+    assert along(1.0) < min(along(0.8), along(1.2))
+
+
+def test_nearly_collinear_columns_are_moved_downhill_and_others_are_left(danish):
+    problem = danish("Dc")
+
+    @jax.jit
+    def gain(key):
+        x = jax.lax.fori_loop(0, 10, lambda _, x: problem.update(x), problem.init(key))
+        least = jnp.linalg.svd(problem.steps.h.matrix(x["phi"]), compute_uv=False)[-1]
+        return least, problem.objective(x) - problem.objective(problem.solver.cross(x))
+
+    least, gains = np.array([gain(key) for key in jax.random.split(jax.random.key(0), 200)]).T
+    assert (gains >= 0).all() and (gains[least > 0.06] == 0).all()
+    assert np.mean(gains[least < 0.04] > 0) > 0.5

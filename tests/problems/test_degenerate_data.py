@@ -52,9 +52,10 @@ def test_exact_times_with_a_constant_hazard_are_a_poisson_regression():
     x = rng.normal(size=80)
     t = np.minimum(rng.exponential(np.exp(-x)), 2)
     problem = IntervalCensoredHazards(t, np.where(t < 2, t, np.inf), x, knots=0, degree=1)
-    report = problem.report(jaxfp.solve(problem))
+    report = problem.report(sol := jaxfp.solve(problem))
     glm = sm.GLM(1.0 * (t < 2), sm.add_constant(x), sm.families.Poisson(), exposure=t).fit()
     assert_allclose([*report.coef, *report.se], [glm.params[1], glm.bse[1]], rtol=1e-5)
+    assert_allclose(problem.cumulative_hazard(sol, 1.0), np.exp(glm.params[0]), rtol=1e-5)
     assert report.loglik == pytest.approx(glm.llf - np.log(t[t < 2]).sum())
 
 

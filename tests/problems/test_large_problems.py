@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 import statsmodels.api as sm
 import tensorly
-from helpers import MAY_FAIL, each, for_solvers, slow
+from helpers import DEFAULT_FIRST, MAY_FAIL, each, for_solvers, slow
 from jax.experimental import sparse
 
 import jaxfp
@@ -185,7 +185,7 @@ def with_spectrum(values):
     return basis * values @ basis.T
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_acceleration_lands_on_the_dominant_eigenvector(solver):
     problem = PowerIteration(with_spectrum(np.r_[-10, 9.9, -9.8, np.linspace(-9, 9, 9)]))
     starts = jax.vmap(lambda key: problem.init(key))(jax.random.split(jax.random.key(0), 100))

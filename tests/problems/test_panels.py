@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxfp
-from jaxfp.problems import FixedEffects
+from jaxfp.problems import FixedEffects, _projections
 from jaxfp.problems._support import ranks
 
 
@@ -117,3 +117,12 @@ def test_a_thinly_linked_panel_needs_no_factorisation():
     assert sol.converged and sol.n_maps < 100
     exact = jaxfp.solve(factored, solver=jaxfp.Plain())
     assert_allclose(swept.demeaned(sol), factored.demeaned(exact), atol=1e-8)
+
+
+def test_sweeps_that_never_form_the_concentrated_matrix(monkeypatch):
+    data = PANEL.y, PANEL.x, PANEL[["worker", "firm", "year"]]
+    formed = FixedEffects(*data, precondition=False)
+    monkeypatch.setattr(_projections, "MAX_FILL", 0)
+    linked, sweep = FixedEffects(*data, precondition=False), jax.jit(FixedEffects.update)
+    assert formed.projections.links is None is not linked.projections.links
+    assert_allclose(sweep(linked, formed.sums), sweep(formed, formed.sums), atol=1e-12)

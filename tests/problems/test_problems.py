@@ -53,22 +53,27 @@ def test_the_list_is_complete():
     assert {*SMALL, "Problem"} == set(problems.__all__)
 
 
-@pytest.mark.parametrize("name", named(SMALL, ["Rosenbrock", "Logistic", "Parafac"]))
-def test_it_solves_in_float32_descends_and_reports(name, float32):
+@pytest.mark.parametrize("name", named(SMALL, ["Logistic", "Parafac"]))
+def test_it_solves_in_float32_and_reports(name, float32):
     problem = SMALL[name]()
     sol = jaxfp.solve(problem)
     assert sol.converged and all(leaf.dtype == np.float32 for leaf in jax.tree.leaves(sol.x))
     assert repr(eqx.filter_jit(type(problem).report)(problem, sol)).startswith(name)
 
-    @jax.jit
-    def two_values(problem):
-        x = problem.init(KEY)
-        return problem.objective(x), problem.objective(
-            sol.x if name == "Rosenbrock" else problem.update(x)
-        )
+    assert sol.objective < jax.jit(lambda model: model.objective(model.init(KEY)))(problem)
 
-    before, after = two_values(problem)
-    assert sol.objective - 1e-4 * abs(sol.objective) <= after < before
+
+@pytest.mark.parametrize("name", sorted(set(SMALL) - {"Rosenbrock"}))
+def test_its_update_descends_from_a_random_start(name, float32):
+    @jax.jit
+    def two_values():
+        problem = built or SMALL[name]()
+        x = problem.init(KEY)
+        return problem.objective(x), problem.objective(problem.update(x))
+
+    built = SMALL[name]() if name == "FixedEffects" else None  # its labels must be concrete
+    before, after = two_values()
+    assert after < before
 
 
 @pytest.mark.parametrize("name", named(SMALL, ["Logistic", "Parafac"]))

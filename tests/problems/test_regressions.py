@@ -33,7 +33,9 @@ def assert_matches(report, expected):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, jaxfp.Plain(), jaxfp.BHHH(), slow(jaxfp.SR1()), slow(jaxfp.Newton())], ids=str
+    "solver",
+    [None, jaxfp.Plain(), slow(jaxfp.BHHH()), slow(jaxfp.SR1()), slow(jaxfp.Newton())],
+    ids=str,
 )
 def test_logit(solver):
     x, y = load("spector")

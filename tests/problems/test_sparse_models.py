@@ -1,6 +1,7 @@
 """Sparse and wide logits, sparse and gappy tensors, and periodic graphs."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from scipy.special import expit
 import jaxfp
 from jaxfp import Status
 from jaxfp.problems import Logistic, Parafac, PowerIteration
+from jaxfp.problems._support.sparse import SparseMatrix
 
 MAY_FAIL = pytest.mark.filterwarnings("ignore::jaxfp.ConvergenceWarning")
 
@@ -133,3 +135,15 @@ def test_the_perron_vector_of_a_periodic_graph(period):
         problem = PowerIteration(matrix)
         report = problem.report(jaxfp.solve(problem))
         assert_allclose(report.eigenvector, abs(vectors[:, values.real.argmax()]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "lengths", [[9] * 6, [2] * 6, [9, 0, 1, 0, 1, 0]], ids=["dense", "padded", "triplets"]
+)
+def test_products_in_each_layout(lengths):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(6, 12)) * rng.permuted(np.arange(12) < np.c_[lengths], axis=1)
+    left, right = rng.normal(size=6), rng.normal(size=(12, 5))
+    products = jax.jit(lambda a: (a.__rmatmul__(jnp.asarray(left)), a @ right))
+    found = products(SparseMatrix.of(scipy.sparse.csr_array(matrix)))
+    jax.tree.map(assert_allclose, found, (left @ matrix, matrix @ right))

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
+    DEFAULT_FIRST,
     MAY_FAIL,
-    SOLVERS,
     for_solvers,
     linear,
     linear_objective,
@@ -67,7 +67,7 @@ def test_nested_vmaps(fn, n):
     np.testing.assert_allclose(nested(t, c, x0), np.repeat((c / (1 - t))[:, None], 3, 1), atol=1e-8)
 
 
-@for_solvers([SOLVERS[1], *map(slow, SOLVERS[2:])])
+@for_solvers(DEFAULT_FIRST)
 def test_every_solver_in_the_pool(solver):
     def solve(t):
         return jaxfp.fixed_point(
@@ -118,8 +118,8 @@ def test_batched_tolerances_bounds_and_solver_settings():
         ((8, 8), (8, 8)),
         ((7, 7), (7, 7)),
         ((12, 3), (3, 3)),
-        ((1000, 1), (1, 1)),
-        ((4, 9, 2), (4, 2, 2)),
+        slow((1000, 1), (1, 1)),
+        slow((4, 9, 2), (4, 2, 2)),
     ],
 )
 def test_products_on_either_side_of_the_kernels_limits(left, right):

@@ -343,3 +343,14 @@ assert "cache_{}" in events and "cache_{}" not in events, events
     }
     python(program.format(0.5, "misses", "hits"), **settings)
     python(program.format(0.7, "hits", "misses"), **settings)
+
+
+def test_a_derivative_rule_that_closes_over_a_traced_value():
+    @jax.jit
+    def both(rate):
+        scaled = jax.custom_jvp(lambda x: rate * x)
+        scaled.defjvp(lambda x, dx: (scaled(*x), rate * dx[0]))
+        sol = jaxfp.fixed_point(lambda x: scaled(x) + 1, 0.0, solver=Plain(), tol=1e-10)
+        return sol.x, jaxfp.convergence_rate(scaled, sol.x)
+
+    np.testing.assert_allclose([both(0.5), both(0.75)], [[2, 0.5], [4, 0.75]])

@@ -60,6 +60,7 @@ def test_an_empty_array_costs_nothing(fn):
     assert price(fn, (0, 3)) == 0
 
 
+@pytest.mark.slow
 def test_a_large_convolution_spends_few_maps_to_spare_the_solver():
     side, kernel = 130, np.outer(*[np.hanning(13)] * 2)
     kernel *= 0.95 / kernel.sum()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import dispatched, optimised
+from helpers import dispatched, optimised, slow
 from jax.sharding import AxisType
 
 import jaxfp
@@ -56,7 +56,7 @@ def test_on_a_mesh_of_one_device():
     "inner",
     [
         jnp.dot,
-        lambda a, b: jnp.einsum("ij,ij->i", a.reshape(4, -1), b.reshape(4, -1)).sum(),
+        slow(lambda a, b: jnp.einsum("ij,ij->i", a.reshape(4, -1), b.reshape(4, -1)).sum()),
         lambda a, b: jax.lax.reduce(a * b, 0.0, lambda s, t: s + t, (0,)),
     ],
     ids=["dot", "by rows", "reduce"],

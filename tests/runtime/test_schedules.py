@@ -134,8 +134,8 @@ def by(solver):
     [
         (by(None), lambda: np.ones(40)),
         (jax.vmap(by(None)), lambda: np.ones((2, 40))),
-        (jax.vmap(by(jaxfp.ACX())), lambda: np.ones((2, 40))),
-        (lambda problem: jaxfp.solve(problem).x, collinear),
+        slow(jax.vmap(by(jaxfp.ACX())), lambda: np.ones((2, 40))),
+        slow(lambda problem: jaxfp.solve(problem).x, collinear),
         (lambda problem: jaxfp.solve(problem).x, logit),
     ],
     ids=["default", "vmap", "ACX", "Parafac", "Logistic"],

@@ -216,7 +216,10 @@ for _ in range(2):
         slow("problem.report(jaxfp.solve(problem)), jaxfp.minimize(jax.numpy.cosh, 1.0)"),
     ],
 )
-def test_a_fingerprint_is_the_same_in_every_process(result):
+def test_a_fingerprint_is_the_same_in_every_process(result, capsys):
     code = FINGERPRINT.format(result)
-    lines = "".join(python(code, PYTHONHASHSEED=seed) for seed in "12").splitlines()
+    exec(code, {})
+    lines = (
+        capsys.readouterr().out + python(code, PYTHONHASHSEED="1", JAX_ENABLE_X64="1")
+    ).splitlines()
     assert len(lines) == 4 and len(set(lines)) == 1

@@ -105,3 +105,19 @@ def test_counts_beyond_the_memory_are_refused():
         jaxfp.monte_carlo(lambda key: jnp.zeros(10**6), KEY, 10**9)
     with pytest.raises(ValueError, match="beyond the memory"):
         jaxfp.multistart(jaxfp.problems.Rosenbrock(10**6), 10**8)
+
+
+def test_a_grid_is_a_pytree_and_a_report_prints_anything():
+    grid = jaxfp.monte_carlo(sample_mean, jax.random.PRNGKey(3), 50, grid=GRID)
+    assert_array_equal(
+        grid[16, 1.0]["mean"], jaxfp.monte_carlo(sample_mean, KEY, 50, grid=GRID)[16, 1.0]["mean"]
+    )
+    assert_allclose(jax.tree.map(np.mean, grid)["se"][64, 2.0], 0.25)
+    with pytest.raises(KeyError, match="not among the cells"):
+        grid[17, 1.0]
+    summary = jaxfp.summarize(np.array([1.0, 3, 50]), 0, converged=[True, True, False])
+    assert summary.bias == 2 and "bias" in dir(summary)
+    shown = repr(
+        jaxfp.Report("Odd", large=np.ones((99, 99)), empty=np.ones(0), parts=[np.ones(99)])
+    )
+    assert "(99, 99)" in shown and "(99,)" in shown
