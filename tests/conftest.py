@@ -46,13 +46,16 @@ def float32():
 
 @pytest.fixture(autouse=True)
 def _collect_garbage():
-    """Only among a test's own objects, since JAX's caches hold millions.
-
-    Each compiled loop also holds memory maps, of which a process may have only so many.
-    """
+    """Only among a test's own objects, since JAX's caches hold millions."""
     gc.freeze()
     yield
     gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled loop holds memory maps, of which a process may have only so many."""
+    yield
     if staging._is_crowded():
         gc.unfreeze()
         jax.clear_caches()

@@ -52,6 +52,10 @@ def each(fn, *rows):
     return jax.device_get(jax.lax.map(lambda row: fn(*row), rows))
 
 
+def vmapped(fn, *rows):
+    return jax.vmap(fn)(*rows)
+
+
 def run(solver, fn, objective, x0, args=(), **options):
     """Solve, with the objective only if the solver needs one."""
     objective = objective if solver.needs_objective else None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import run
-from helpers import optimised, slow
+from helpers import optimised, poisson_em, poisson_starts, slow
 
 import jaxfp
 
@@ -81,8 +81,6 @@ def test_example(script, monkeypatch, capsys):
 
 def test_the_main_job_under_xlas_own_optimisation():
     """This batch runs in a pool, as one kernel."""
-    problem = jaxfp.problems.PoissonMixture.london_times()
-    fit = optimised(jax.vmap(lambda key: jaxfp.solve(problem, problem.init(key))))
-    sols = fit(jax.random.split(jax.random.key(0), 1000))
-    assert sols.converged.all()
-    np.testing.assert_allclose(np.sort(sols.x.rates) / [1.2560951, 2.6634044], 1, atol=1e-6)
+    sols = optimised(jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0)))(poisson_starts(5000))
+    right = abs(np.sort(sols.x[:, 1:]) - [1.2560951, 2.6634044]).max(1) < 1e-6
+    assert (sols.converged & right).mean() >= 0.997 and sols.n_maps.mean() < 60

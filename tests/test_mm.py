@@ -38,17 +38,18 @@ def test_the_maps_against_their_closed_forms(separated):
 
 
 def test_the_check_tells_what_is_wrong():
-    def check(candidate):
-        report = mm.check_surrogate(quadratic, candidate, np.array([1.0, -2]))
-        return [bool(report[name]) for name in ("ok", "tangent", "majorizes", "touches")]
+    @jax.jit
+    def check(curvature, offset, tilt):
+        def candidate(x, anchor):
+            return surrogate(x, anchor, curvature) + offset + tilt * (x - anchor)[0]
 
-    assert check(surrogate) == [True, True, True, True]
-    assert check(lambda x, anchor: surrogate(x, anchor) - 7) == [True, True, True, False]
-    assert check(lambda x, anchor: surrogate(x, anchor, 3.0)) == [False, True, False, True]
-    assert check(lambda x, anchor: surrogate(x, anchor) + 0.1 * (x - anchor)[0])[:2] == [
-        False,
-        False,
-    ]
+        report = mm.check_surrogate(quadratic, candidate, np.array([1.0, -2]))
+        return [report[name] for name in ("ok", "tangent", "majorizes", "touches")]
+
+    assert check(5.0, 0.0, 0.0) == [True, True, True, True]
+    assert check(5.0, -7.0, 0.0) == [True, True, True, False]
+    assert check(3.0, 0.0, 0.0) == [False, True, False, True]
+    assert check(5.0, 0.0, 0.1)[:2] == [False, False]
 
 
 @pytest.fixture(scope="module")

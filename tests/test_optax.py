@@ -73,7 +73,7 @@ OPTIMIZERS = {
     "name",
     named(
         OPTIMIZERS,
-        ["multi_transform", "acx, long after convergence", "sgd, long after convergence"],
+        ["multi_transform", "sgd, long after convergence"],
     ),
 )
 def test_it_converges_on_a_full_batch(name):
@@ -81,26 +81,28 @@ def test_it_converges_on_a_full_batch(name):
     assert error(params) < 1e-4 and params["b"].dtype == np.float32
 
 
-def test_wrapping_is_faster():
+@pytest.mark.parametrize(
+    ("inner", "steps"), [slow(optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 900)]
+)
+def test_wrapping_is_faster(inner, steps):
     # With momentum the gain of a single run turns on rounding, so the median run is judged.
     starts = [START | {"w": w} for w in 1e-3 * np.random.default_rng(0).normal(size=(5, 8))]
-    for inner, steps in ((optax.sgd(0.5), 60), (optax.sgd(0.02, 0.9), 900)):
-        bare, wrapped = (
-            jax.jit(functools.partial(train, optimizer, steps, loss))
-            for optimizer in (inner, accelerate(inner))
-        )
-        assert np.median([error(bare(x)) / error(wrapped(x)) for x in starts]) > 10
+    bare, wrapped = (
+        jax.jit(functools.partial(train, optimizer, steps, loss))
+        for optimizer in (inner, accelerate(inner))
+    )
+    assert np.median([error(bare(x)) / error(wrapped(x)) for x in starts]) > 10
 
 
-@pytest.mark.parametrize("n", [5, slow(100)])
-def test_a_forward_derivative_survives_the_steps_after_convergence(n):
+@pytest.mark.slow
+def test_a_forward_derivative_survives_the_steps_after_convergence():
     curvatures, optimizer = np.geomspace(0.05, 1, 20), accelerate(optax.sgd(0.5))
 
     def trained(target):
         return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
 
     slope = jax.jit(jax.jacfwd(trained))
-    np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, n)], 1, rtol=1e-7)
+    np.testing.assert_allclose([slope(t) for t in np.linspace(1, 3, 100)], 1, rtol=1e-7)
 
 
 def test_forward_derivatives_through_acx_on_many_smooth_losses():

@@ -24,7 +24,7 @@ def logit(b, xp=jnp):
     return xp.logaddexp(0, np.where(Y > 0, -1, 1) * (X.to_numpy() @ b))
 
 
-@TRACED_OR_NOT
+@pytest.mark.parametrize("xp", [jnp, slow(np)], ids=["jax", "numpy"])
 def test_clusters_against_statsmodels(xp):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": FIRM}}
     fit, names = sm.Logit(Y > 0, X).fit(disp=0, **options), FIRM.astype(str)
@@ -102,6 +102,7 @@ def test_a_models_table_and_its_failures():
     assert np.isnan(report.se).all() and "did not converge" in report.reason
 
 
+@pytest.mark.slow
 def test_weights_that_sum_to_one_share_their_standard_error():
     def fit(key):
         problem = jaxfp.problems.PoissonMixture.simulate(key, 500, (0.5, 0.5), (3.0, 3.0))

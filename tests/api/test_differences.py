@@ -56,6 +56,7 @@ def test_a_fit_with_a_small_parameter_counts_its_calls():
     assert sol.n_objectives == len(calls) < 250
 
 
+@pytest.mark.slow
 @MAY_FAIL
 def test_an_objective_that_is_float32_inside():
     def objective(x):

@@ -81,8 +81,8 @@ def test_a_plateau_is_left_or_reported(fit):
 
 
 @MAY_FAIL
-@pytest.mark.parametrize("n", [30, slow(100)])
-def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged(n):
+@pytest.mark.slow
+def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged():
     t = np.arange(30.0)
     y = 5 * np.exp(-t / 20) + 3 * np.exp(-(((t - 12) / 3) ** 2)) + 0.2 * NOISE
 
@@ -93,9 +93,9 @@ def test_a_peak_that_runs_off_or_narrows_to_one_point_is_not_called_converged(n)
         jax.jit(partial(jaxfp.least_squares, residuals, max_maps=1000)),
         jax.jit(jax.jacfwd(residuals)),
     )
-    starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (n, 5))
+    starts = [5, 20, 3, 12, 3] * np.random.default_rng(0).lognormal(0, 1, (100, 5))
     ends = [sol.x for sol in map(solve, starts) if sol.converged]
-    assert len(ends) > n / 2
+    assert len(ends) > 50
     assert all(np.linalg.cond(jacobian(x) * x) < 1e12 for x in ends)
 
 

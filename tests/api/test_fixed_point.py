@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MAY_FAIL, for_solvers, linear, linear_objective, python
+from helpers import MAY_FAIL, for_solvers, linear, linear_objective, python, slow
 
 import jaxfp
 from jaxfp import ACX, Plain, Status
@@ -242,7 +242,7 @@ def test_importing_changes_no_setting_and_loads_little():
     )
 
 
-@pytest.mark.parametrize("tol, vectors", [(1e-9, 21), (None, 18)])
+@pytest.mark.parametrize("tol, vectors", [slow(1e-9, 21), (None, 18)])
 def test_a_large_solve_holds_few_vectors(tol, vectors):
     x = jax.ShapeDtypeStruct((10_000_000,), np.float64)
     solve = jax.jit(lambda x0: jaxfp.fixed_point(jnp.cos, x0, solver=ACX(), tol=tol))

@@ -6,7 +6,16 @@ import optax
 import optimistix
 import pytest
 import scipy.optimize
-from helpers import DEFAULT_FIRST, MAY_FAIL, central_difference, for_solvers, named, slow
+from helpers import (
+    DEFAULT_FIRST,
+    MAY_FAIL,
+    central_difference,
+    each,
+    for_solvers,
+    named,
+    slow,
+    vmapped,
+)
 
 import jaxfp
 from jaxfp import ACX, Status
@@ -58,14 +67,15 @@ def test_every_accelerator_with_a_bound(solver):
     np.testing.assert_allclose([*sol.x["a"], sol.x["b"]], [2, 1, 2], atol=1e-7)
 
 
+@pytest.mark.parametrize("over", [each, slow(vmapped)])
 @pytest.mark.parametrize("name", named(FOREIGN, ["lbfgs", "bfgs"]))
-def test_other_libraries_optimisers(name):
+def test_other_libraries_optimisers(name, over):
     solver = FOREIGN[name]
 
     def solve(c):
         return jaxfp.minimize(bowl, BOWL_START, (c,), solver=solver, tol=1e-5)
 
-    sols = jax.vmap(solve)(jnp.array([1.0, 2.0]))
+    sols = over(solve, jnp.array([1.0, 2.0]))
     assert sols.converged.all()
     np.testing.assert_allclose(sols.x["b"], [1, 2], atol=1e-4)
     with pytest.raises(ValueError, match="cannot honour"):

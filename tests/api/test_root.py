@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 import jaxfp
 from jaxfp import Status
 
-SMALL_AND_LARGE = pytest.mark.parametrize("solver", [None, jaxfp.Auto()], ids=["small", "large"])
-
 
 def cubes(x, c):
     """Equations in units far apart, some rising and some falling. Each root has x³ + x = c."""
@@ -43,7 +41,7 @@ def test_tol_bounds_the_equations_of_a_numpy_function(solver):
 
 
 @MAY_FAIL
-@SMALL_AND_LARGE
+@pytest.mark.parametrize("solver", [None, slow(jaxfp.Auto())], ids=["small", "large"])
 def test_no_root(solver):
     solve = jax.jit(
         lambda c, top: jaxfp.root(lambda x: x**2 - c, 1.0, bounds=(None, top), solver=solver)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear
+from helpers import each, linear, slow, vmapped
 from scipy.stats import poisson
 
 import jaxfp
@@ -83,14 +83,15 @@ def test_a_solver_that_recalls_nothing_is_never_sent_back():
     assert solve(0.95, solve(0.5, True)).n_maps == solve(0.95, True).n_maps
 
 
-def test_a_warm_start_changes_no_derivative_and_batches():
+@pytest.mark.parametrize("over", [each, slow(vmapped)])
+def test_a_warm_start_changes_no_derivative_and_batches(over):
     def total(rate, past):
         return fixed_point(linear, past.x, (rate,), warm_start=past).x
 
     past = jax.tree.map(
         lambda v: jnp.stack([v, v]), fixed_point(linear, 0.0, (0.8,), warm_start=True)
     )
-    slopes = jax.jit(jax.vmap(jax.grad(total)))(np.array([0.5, 0.9]), past)
+    slopes = over(jax.grad(total), np.array([0.5, 0.9]), past)
     np.testing.assert_allclose(slopes, [4, 100], rtol=1e-7)
 
 

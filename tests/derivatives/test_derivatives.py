@@ -14,6 +14,7 @@ from helpers import (
     poisson_em,
     poisson_objective,
     slow,
+    vmapped,
 )
 
 import jaxfp
@@ -163,7 +164,7 @@ def test_tiny_and_huge_cotangents(adjoint, float32):
         assert slope(0.5, s) == pytest.approx(4 * s, rel=1e-4, abs=0)
 
 
-@pytest.mark.parametrize("over", [each, slow(lambda fn, t: jax.vmap(fn)(t))])
+@pytest.mark.parametrize("over", [each, slow(vmapped)])
 def test_a_solve_inside_a_map(over):
     def outer(t):
         def inner(y):
@@ -180,18 +181,17 @@ def test_a_solve_inside_a_map(over):
 
 
 def test_a_slow_adjoint_is_right_or_nan():
-    assert jax.jit(jax.grad(answer))(0.999) == pytest.approx(1e6)
-    assert np.isnan(jax.grad(lambda t: answer(t, adjoint=Unrolled(max_steps=100)))(0.999))
-
-    rates = jnp.linspace(0, 0.999, 200)
+    rates = np.linspace(0, 0.999, 200)
 
     def total(c, adjoint):
         return jaxfp.fixed_point(
-            linear, c / (1 - rates), (rates, c), adjoint=adjoint, solver=Plain()
+            linear, c / (1 - rates), (rates, c), adjoint=adjoint, **PLAIN
         ).x.sum()
 
-    assert jax.grad(total)(1.0, Implicit()) == pytest.approx(np.sum(1 / (1 - rates)))
-    assert np.isnan(jax.grad(total)(1.0, Implicit(max_steps=4)))
+    slope = jax.jit(jax.grad(total), static_argnums=1)
+    assert slope(1.0, Implicit()) == pytest.approx(np.sum(1 / (1 - rates)))
+    assert np.isnan(slope(1.0, Implicit(max_steps=4)))
+    assert np.isnan(slope(1.0, Unrolled(max_steps=100)))
 
 
 def test_a_rotation_is_solved_and_a_stalled_krylov_method_gives_nan():

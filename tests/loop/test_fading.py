@@ -51,6 +51,7 @@ def test_a_slow_descent_from_a_distant_start_is_not_taken_for_one_to_zero():
         assert sol.converged and np.allclose(sol.x, limit, rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_nor_is_one_whose_modes_show_themselves_in_turn():
     def solve(rates, x0, limit):
         def step(x):

@@ -34,7 +34,7 @@ def scalar_objective(x, case):
     return jnp.select([case <= DRIFT, case == CONSTANT, case == LOG], [-x, (x - 3) ** 2, x], x**2)
 
 
-@for_solvers([*SOLVERS[:3], *map(slow, SOLVERS[3:])])
+@for_solvers([*SOLVERS[1:3], *map(slow, [SOLVERS[0], *SOLVERS[3:]])])
 def test_scalar_maps(solver):
     def solve(case, x0, **options):
         return run(solver, scalar, scalar_objective, x0, (case,), **options)
@@ -106,7 +106,7 @@ def test_scale_and_shift_change_nothing(solver):
         np.testing.assert_allclose(sol.x, 0.7390851332, atol=1e-4)
 
 
-@for_solvers()
+@for_solvers(DEFAULT_FIRST)
 def test_float32_ends_promptly(solver, float32):
     for tol in (None, 1e-12):
         sol = run(solver, linear, linear_objective, 0.0, (0.9, 1000.0), tol=tol)

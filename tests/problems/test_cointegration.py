@@ -108,7 +108,7 @@ def test_the_line_searches_beat_plain_switching(danish, switching):
 @pytest.mark.parametrize(
     ("deterministic", "code", "lags"),
     [
-        ("none", "n", 1),
+        slow("none", "n", 1),
         slow("restricted_constant", "ci", 2),
         slow("constant", "co", 3),
         ("restricted_trend", "coli", 2),

@@ -21,6 +21,7 @@ from jaxfp.problems import (
 pytestmark = MAY_FAIL
 
 
+@pytest.mark.slow
 def test_gross_outliers_do_not_move_a_median_regression():
     rng = np.random.default_rng(0)
     x = np.c_[np.ones(51), rng.normal(size=(51, 2))]

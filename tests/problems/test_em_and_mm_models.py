@@ -1,12 +1,11 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.stats
 import statsmodels.api as sm
-from helpers import MAY_FAIL, poisson_objective
+from helpers import MAY_FAIL, poisson_objective, slow
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import pdist, squareform
 
@@ -97,7 +96,7 @@ def test_leagues_with_no_estimate():
     )
 
 
-@pytest.mark.parametrize("method", ["de_leeuw_heiser", "separated"])
+@pytest.mark.parametrize("method", ["de_leeuw_heiser", slow("separated")])
 def test_mds_recovers_distances_with_coincident_points_and_missing_pairs(method):
     points = np.random.default_rng(0).normal(size=(12, 2))[[0, *range(12)]]
     given = squareform(pdist(points))
@@ -153,7 +152,7 @@ def test_em_and_px_em_maximise_scipys_likelihood():
     assert report.loglik == pytest.approx(
         scipy.stats.multivariate_t(report.location, report.scatter, df=3).logpdf(rows).sum()
     )
-    assert max(jnp.abs(leaf).max() for leaf in problem.gradient(expanded.x).values()) < 1e-6
+    assert max(np.abs(leaf).max() for leaf in jax.jit(problem.gradient)(expanded.x).values()) < 1e-6
 
 
 def test_low_rank_is_the_truncated_svd_for_an_identity_design():
@@ -193,6 +192,7 @@ def test_hazards_on_the_hemophilia_data_against_a_direct_maximisation(data):
         IntervalCensoredHazards(frame.L, frame.R, x)
 
 
+@pytest.mark.slow
 def test_a_low_rank_fit_that_starts_at_its_exact_answer_converges():
     for seed in range(100):
         sensors = np.random.default_rng(seed).normal(size=(60, 4, 5))

@@ -43,7 +43,8 @@ def test_an_exact_fit_in_any_number_of_modes(shape):
     np.testing.assert_allclose(norms[0], norms[-1], rtol=1e-8)
 
 
-@pytest.mark.parametrize("nonnegative", [slow(False), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("nonnegative", [False, True])
 def test_missing_entries_are_recovered(nonnegative):
     tensor = exact_tensor((7, 8, 6))
     holes = np.where(np.random.default_rng(1).random(tensor.shape) < 0.3, np.nan, tensor)
@@ -203,7 +204,7 @@ def test_acceleration_lands_on_the_dominant_eigenvector(solver):
 @pytest.mark.parametrize(
     ("is_arrow", "form"),
     [
-        (False, scipy.sparse.lil_array),
+        slow(False, scipy.sparse.lil_array),
         slow(True, scipy.sparse.lil_array),
         (True, sparse.BCOO.fromdense),
     ],
@@ -221,6 +222,6 @@ def test_a_function_in_place_of_a_matrix():
 
 
 @MAY_FAIL
-def test_no_dominant_eigenvalue_is_no_success():
-    assert jaxfp.solve(PowerIteration([[2, 0], [0, -2]])).status == jaxfp.Status.NO_ESTIMATE
-    assert not jaxfp.solve(PowerIteration([[1, -2], [2, 1]])).converged
+@pytest.mark.parametrize("matrix", [[[2, 0], [0, -2]], slow([[1, -2], [2, 1]])])
+def test_no_dominant_eigenvalue_is_no_success(matrix):
+    assert jaxfp.solve(PowerIteration(matrix)).status == jaxfp.Status.NO_ESTIMATE

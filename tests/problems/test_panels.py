@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import scipy.linalg
 import statsmodels.api as sm
+from helpers import slow
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -74,7 +75,7 @@ def test_a_clustered_report_compiles(fitted):
     assert_allclose(jax.jit(se)(PANEL.y.to_numpy()), fitted[0].report(fitted[1], PANEL.town).se)
 
 
-@pytest.mark.parametrize("precondition", [False, True])
+@pytest.mark.parametrize("precondition", [False, slow(True)])
 def test_age_period_and_cohort_cost_what_they_do_in_ols(precondition):
     groups = [np.asarray(c) for c in (PANEL.town, PANEL.year, PANEL.town + PANEL.year)]
     problem = FixedEffects(PANEL.y, PANEL.x, groups, precondition=precondition)

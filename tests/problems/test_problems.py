@@ -53,7 +53,7 @@ def test_the_list_is_complete():
     assert {*SMALL, "Problem"} == set(problems.__all__)
 
 
-@pytest.mark.parametrize("name", named(SMALL, ["Logistic", "Parafac"]))
+@pytest.mark.parametrize("name", named(SMALL, ["Logistic"]))
 def test_it_solves_in_float32_and_reports(name, float32):
     problem = SMALL[name]()
     sol = jaxfp.solve(problem)
@@ -76,7 +76,7 @@ def test_its_update_descends_from_a_random_start(name, float32):
     assert after < before
 
 
-@pytest.mark.parametrize("name", named(SMALL, ["Logistic", "Parafac"]))
+@pytest.mark.parametrize("name", named(SMALL, ["Logistic"]))
 def test_a_batch_of_it_lowers_for_a_gpu(name, float32):
     stack = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), SMALL[name]())
     assert_lowers_for_cuda(jax.vmap(lambda problem: jaxfp.solve(problem).x), stack)
@@ -138,7 +138,7 @@ WALKS = {
 }
 
 
-@pytest.mark.parametrize("name", named(WALKS, ["Logistic", "FixedEffects"]))
+@pytest.mark.parametrize("name", named(WALKS, ["Logistic"]))
 def test_derivatives_reach_the_data(name):
     values, make, field = WALKS[name]
     direction = np.random.default_rng(2).normal(size=values.shape)

@@ -241,7 +241,7 @@ def test_longleys_certified_coefficients():
 @pytest.mark.parametrize(
     ("model", "degree", "double", "rtol"),
     [
-        (Logistic, 2, True, 1e-6),
+        slow(Logistic, 2, True, 1e-6),
         slow(PoissonRegression, 2, True, 1e-6),
         (LinearRegression, 1, False, 3e-3),
     ],

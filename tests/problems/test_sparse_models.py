@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from helpers import slow
+from helpers import each, slow, vmapped
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -115,12 +115,13 @@ def test_a_vanished_component_returns():
     assert_allclose(problem.report(sol).weights, [5, 1], rtol=1e-6)
 
 
-def test_chosen_modes_are_nonnegative_and_gaps_are_seen_under_vmap():
+@pytest.mark.parametrize("over", [each, slow(vmapped)])
+def test_chosen_modes_are_nonnegative_and_traced_gaps_are_seen(over):
     rng = np.random.default_rng(0)
     factors = rng.random((4, 2)), rng.normal(size=(20, 2)), rng.random((9, 2))
     tensor = np.einsum("ir,jr,kr->ijk", *factors)
     both = np.stack([tensor, np.where(rng.random(tensor.shape) < 0.2, np.nan, tensor)])
-    x = jax.jit(jax.vmap(lambda t: jaxfp.solve(Parafac(t, 2, nonnegative=[0, 2])).x))(both)
+    x = over(lambda t: jaxfp.solve(Parafac(t, 2, nonnegative=[0, 2])).x, both)
     assert x[1].min() < 0 <= min(x[0].min(), x[2].min())
     assert_allclose(np.einsum("bir,bjr,bkr->bijk", *x), [tensor, tensor], atol=1e-6)
 

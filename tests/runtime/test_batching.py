@@ -158,7 +158,7 @@ def test_progress_for_one_solve_and_no_cost_when_off(capsys):
     )
 
 
-@pytest.mark.parametrize("solver", ["Auto", slow("ACX"), slow("L1Step")])
+@pytest.mark.parametrize("solver", ["ACX", slow("Auto"), slow("L1Step")])
 def test_on_several_devices(solver):
     python(
         """

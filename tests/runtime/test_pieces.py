@@ -27,7 +27,7 @@ def objective(x):
     return jnp.sort((x - 1 / (1 - RATES)) ** 2).sum()
 
 
-@pytest.mark.parametrize(("objective", "most"), [(None, 30), (objective, 90)])
+@pytest.mark.parametrize(("objective", "most"), [slow(None, 30), (objective, 90)])
 def test_the_solver_stays_in_kernels_and_its_secants_in_place(objective, most):
     solve = optimised(lambda x: jaxfp.fixed_point(fn, x, objective=objective).x)
     compiled = solve.lower(np.zeros(SIZE)).compile()
@@ -69,6 +69,7 @@ def test_a_map_with_a_long_inner_product(inner):
     np.testing.assert_allclose(sol.x, 1 + u * u.sum() / (1 - u @ u), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_long_inner_product():
     target = np.linspace(1, 2, 6000)
     sol = jaxfp.minimize(lambda x: (x - target) @ (x - target), 0 * target)

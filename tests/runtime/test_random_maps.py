@@ -103,9 +103,9 @@ def used(monkeypatch):
     ("count", "calls_a_library", "solver", "parts"),
     [
         (1, False, Plain(), {"fuse"}),
-        (1, True, Plain(), {"_in_place"}),
+        slow(1, True, Plain(), {"_in_place"}),
         (1, True, Auto(spacing=3), {"_in_place"}),
-        (3, False, Plain(), {"in_turn", "fuse"}),
+        slow(3, False, Plain(), {"in_turn", "fuse"}),
         (20, True, Plain(), {"pooled"}),
         (20, False, Auto(), {"pooled", "fuse"}),
     ],

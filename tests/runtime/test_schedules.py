@@ -43,9 +43,8 @@ def test_each_element_finds_its_own_answer(schedule, solver, dtype, monkeypatch)
     np.testing.assert_allclose(sols.x[sound], np.minimum(c[sound] ** 0.5, 5), rtol=rtol)
 
 
-@pytest.mark.parametrize(
-    "slowest", [[0.999], slow(np.linspace(0.6, 0.995, 900))], ids=["one", "many"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("slowest", [[0.999], np.linspace(0.6, 0.995, 900)], ids=["one", "many"])
 def test_a_slow_element_holds_up_no_more_than_the_pool(slowest, monkeypatch):
     monkeypatch.setattr(batching, "_on_cpu", batching._on_accelerator)
     monkeypatch.setattr(batching, "ACCELERATOR_ENTRIES", 2**12)

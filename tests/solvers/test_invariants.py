@@ -33,7 +33,7 @@ def check(solver, bounds, tol=None):
     return sols.n_maps
 
 
-@pytest.mark.parametrize("bounds", [None, (0, None)])
+@pytest.mark.parametrize("bounds", [None, slow((0, None))])
 def test_the_default_is_not_halted_by_entries_that_vanish(bounds):
     # Plain iteration takes thousands of maps.
     assert check(None, bounds).mean() < 60

@@ -81,9 +81,10 @@ def test_global_squarem_follows_the_paper_step_by_step():
         jaxfp.fixed_point(poisson_em, x0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "least"),
-    [({"objective": poisson_objective, "bounds": POISSON_BOUNDS}, 0.999), slow({}, 0.997)],
+    [({"objective": poisson_objective, "bounds": POISSON_BOUNDS}, 0.999), ({}, 0.997)],
 )
 def test_the_default_on_the_poisson_mixture(options, least):
     mean, share = poisson(None, **options)
