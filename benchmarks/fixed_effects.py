@@ -96,7 +96,7 @@ def main():
     )
 
     def sweeps(problem):
-        return jax.lax.fori_loop(0, 20, lambda _, x: problem.update(x), problem.init())
+        return jax.lax.fori_loop(0, 20, lambda _, x: problem.update(x), 0 * problem.sums)
 
     (short, long), _ = race(*(compiled(sweeps, problem)[0] for problem in (small, large)))
     versus(

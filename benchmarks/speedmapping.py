@@ -175,16 +175,22 @@ PUBLISHED = {
 }
 
 
+def count(fn, x0, solver):
+    sol = jaxfp.fixed_point(fn, x0, solver=solver, tol=jaxfp.Residual(TOL, norm=2))
+    assert jnp.linalg.norm((fn(sol.x) - sol.x).ravel()) <= 1.01 * TOL
+    return int(sol.n_maps)
+
+
 def main():
-    heading("SpeedMapping.jl's test problems", "Problem", "Unknowns", "Its maps", "Ours")
+    columns = "Problem", "Unknowns", "Its maps", "Ours", "With `spacing=1`"
+    heading("SpeedMapping.jl's test problems", *columns)
     ratios = []
     for name, (build, theirs) in PUBLISHED.items():
         fn, x0 = build()
-        sol = jaxfp.fixed_point(fn, x0, tol=jaxfp.Residual(TOL, norm=2))
-        assert jnp.linalg.norm((fn(sol.x) - sol.x).ravel()) <= 1.01 * TOL
-        ratios.append(int(sol.n_maps) / theirs)
-        row(name, x0.size, theirs, int(sol.n_maps))
-    print(f"\nOurs over its, in geometric mean: {np.exp(np.mean(np.log(ratios))):.2f}")
+        ours = [count(fn, x0, solver) for solver in (None, jaxfp.Auto(spacing=1))]
+        ratios.append(np.divide(ours, theirs))
+        row(name, x0.size, theirs, *ours)
+    row("Ours over its, in geometric mean", "", "", *np.exp(np.log(ratios).mean(0)).round(2))
 
 
 if __name__ == "__main__":
