@@ -42,9 +42,9 @@ def test_a_replication_depends_on_the_key_and_its_index_alone(capsys):
         lambda key: traces.append(1) or replicate(key), KEY, 101, batch_size=16, progress=True
     )
     assert len(traces) == 1 and "101/101" in capsys.readouterr().err
-    assert_same(
-        jax.tree.map(lambda leaf: leaf[:40], results), jaxfp.monte_carlo(replicate, KEY, 40)
-    )
+    fewer = jaxfp.monte_carlo(replicate, KEY, 40)  # another batch size may round differently
+    assert_same((results["t"][:40], results["sol"].n_maps[:40]), (fewer["t"], fewer["sol"].n_maps))
+    np.testing.assert_allclose(results["sol"].x[:40], fewer["sol"].x, rtol=1e-15)
     assert results["t"][57] == jax.random.uniform(jax.random.fold_in(KEY, 57), maxval=0.9)
     failed = results["t"] < 0.1
     assert failed.any() and (results["sol"].status[failed] == jaxfp.Status.NONFINITE).all()
