@@ -60,7 +60,7 @@ class Logistic(SmoothRegression):
     ridge: Array
     bound: Any
     # With no matrix, the Hessian's diagonal lower bound, if the ridge gives a useful one.
-    floor: Array | None = None
+    floor: Array | None
 
     _has_link = True
 
@@ -77,7 +77,7 @@ class Logistic(SmoothRegression):
         if ridge.shape not in ((), (p,)):
             raise ValueError(f"ridge must be a number or {p} of them, not of shape {ridge.shape}.")
         ridge = ridge + np.zeros(p)
-        self.ridge = on_device(ridge, dtype=dtype)
+        self.ridge, self.floor = on_device(ridge, dtype=dtype), None
         if isinstance(design, Array) and p <= n:
             self.x, prepared = design, _prepare(design, self.y, weights, self.ridge)
             self.weights, self.bound, self.basis, self.norms = prepared

@@ -33,14 +33,14 @@ class Projections(eqx.Module):
     back: Any  # and N⁻¹F′
     root: Array | None  # the Cholesky factor of S, for the levels in `kept`
     kept: Any
-    is_slow: bool = eqx.field(default=False, static=True)  # whether plain sweeps are
+    is_slow: bool = eqx.field(static=True)  # whether plain sweeps are
 
     def __init__(self, codes: list[Any], weights: Any, dtype: Any, precondition: Any) -> None:
         edges = np.cumsum([0, *(code.max() + 1 for code in codes[1:])])
         parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self.links = self.back = self.root = self.kept = None
         if not parts:
-            self.counts, self.blocks = jnp.zeros((0, 1), dtype), []
+            self.counts, self.blocks, self.is_slow = jnp.zeros((0, 1), dtype), [], False
             return
         weighted = dummies(codes[1:], weights).T.tocsr()
         r, f = weighted @ dummies(codes[1:]), weighted @ dummies(codes[:1])
