@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import run
-from helpers import optimised, poisson_em, poisson_starts, slow
+from helpers import optimised, poisson_em, poisson_starts, python, slow
 
 import jaxfp
 
@@ -84,3 +84,11 @@ def test_the_main_job_under_xlas_own_optimisation():
     sols = optimised(jax.vmap(lambda x0: jaxfp.fixed_point(poisson_em, x0)))(poisson_starts(5000))
     right = abs(np.sort(sols.x[:, 1:]) - [1.2560951, 2.6634044]).max(1) < 1e-6
     assert (sols.converged & right).mean() >= 0.997 and sols.n_maps.mean() < 60
+
+
+@pytest.mark.slow
+def test_the_readmes_example_under_xlas_own_optimisation():
+    """Every start of the model must reach the optimum."""
+    path = ROOT / "examples/london_times.py"
+    code = f"import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
+    assert re.search(r"Auto.* 100\.0%", python(code, 300, "Auto (default)", XLA_FLAGS=""))

@@ -154,3 +154,14 @@ def test_misuse():
     optimizer = accelerate(optax.sgd(0.1))
     with pytest.raises(ValueError, match="needs params"):
         optimizer.update(START, optimizer.init(START))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [acx(), accelerate(optax.sgd(0.5))], ids=["acx", "sgd"])
+def test_forward_derivatives_pass_through_training(optimizer):
+    curvatures = np.geomspace(0.05, 1, 20)
+
+    def trained(target):
+        return train(optimizer, 200, lambda w: curvatures @ (w - target) ** 2 / 2, np.zeros(20))
+
+    np.testing.assert_allclose(jax.jvp(trained, (2.0,), (1.0,))[1], 1, rtol=1e-5)

@@ -120,9 +120,8 @@ MODELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_minibatches(name):
-    start = MODELS[name]
+@pytest.mark.parametrize("start", MODELS.values(), ids=MODELS)
+def test_minibatches(start):
 
     def loss(layers, rows=slice(None)):
         hidden = jnp.asarray(FEATURES)[rows]

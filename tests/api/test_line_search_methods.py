@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import MAY_FAIL, each, for_solvers, slow
+from helpers import MAY_FAIL, each, for_solvers, slow, vmapped
 from numpy.testing import assert_allclose
 
 import jaxfp
@@ -11,8 +11,9 @@ import jaxfp
 METHODS = [slow(jaxfp.BFGS()), jaxfp.LBFGS(memory=5), slow(jaxfp.SteepestDescent())]
 
 
+@pytest.mark.parametrize("over", [each, slow(vmapped)])
 @for_solvers(METHODS)
-def test_nonnegative_least_squares_against_scipy(solver):
+def test_nonnegative_least_squares_against_scipy(solver, over):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(20, 30, 8)), rng.normal(size=(20, 30))
 
@@ -20,7 +21,7 @@ def test_nonnegative_least_squares_against_scipy(solver):
         objective = lambda x: jnp.sum((a @ x - b) ** 2)  # noqa: E731
         return jaxfp.minimize(objective, jnp.ones(8), solver=solver, bounds=(0, None))
 
-    sols = each(solve, a, b)
+    sols = over(solve, a, b)
     assert sols.converged.all()
     assert_allclose(
         sols.x, [scipy.optimize.nnls(*pair)[0] for pair in zip(a, b, strict=True)], atol=1e-7

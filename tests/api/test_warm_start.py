@@ -88,9 +88,7 @@ def test_a_warm_start_changes_no_derivative_and_batches(over):
     def total(rate, past):
         return fixed_point(linear, past.x, (rate,), warm_start=past).x
 
-    past = jax.tree.map(
-        lambda v: jnp.stack([v, v]), fixed_point(linear, 0.0, (0.8,), warm_start=True)
-    )
+    past = over(lambda rate: fixed_point(linear, 0.0, (rate,), warm_start=True), RATES[:2])
     slopes = over(jax.grad(total), np.array([0.5, 0.9]), past)
     np.testing.assert_allclose(slopes, [4, 100], rtol=1e-7)
 

@@ -369,3 +369,56 @@ def test_an_ill_conditioned_adjoint_is_right_or_nan(size):
         assert (np.isnan(found).all() and least < 1e-2) or abs(found - exact).max() < 1e-4 * abs(
             exact
         ).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["dense", "iterative"])
+def test_a_system_with_no_solution_gives_nan(method):
+    def solve(t):
+        return jaxfp.fixed_point(
+            lambda x: x * jnp.array([1, 0.5]) + t,
+            jnp.zeros(2),
+            adjoint=Implicit(method, max_steps=200),
+            **PLAIN,
+        ).x[0]
+
+    assert np.isnan(jax.grad(solve)(0.0))
+
+
+@pytest.mark.slow
+def test_one_step_is_one_maps_derivative():
+    assert jax.grad(lambda t: answer(t, adjoint=OneStep()))(0.5) == pytest.approx(2)
+
+
+@pytest.mark.slow
+def test_unrolled_reaches_the_start_where_the_answer_depends_on_it():
+    def solve(x0):
+        return jaxfp.fixed_point(
+            lambda x: jnp.stack([x.mean(), jnp.sqrt(x.prod())]),
+            x0,
+            solver=Plain(),
+            adjoint=Unrolled(),
+            tol=1e-14,
+        ).x[0]
+
+    x0 = np.array([1.0, 5.0])
+    np.testing.assert_allclose(jax.grad(solve)(x0), central_difference(solve, x0), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_forward_mode_through_a_map_with_a_while_loop():
+    def solve(t, adjoint):
+        def fn(x):
+            return jax.lax.while_loop(
+                lambda c: c[0] < 1, lambda c: (c[0] + 1, t * c[1] + 1), (0, x)
+            )[1]
+
+        return jaxfp.fixed_point(fn, 0.0, adjoint=adjoint, solver=ACX()).x
+
+    assert jax.jacfwd(solve)(0.5, Implicit("iterative")) == pytest.approx(4)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_slow_accelerated_solve():
+    assert jax.grad(answer)(0.999) == pytest.approx(1e6)
+    assert np.isnan(jax.grad(lambda t: answer(t, adjoint=Unrolled(max_steps=100)))(0.999))

@@ -158,7 +158,7 @@ def rounded_layer(x, weights, bias):
     ("tol", "status", "most", "n"),
     [
         (None, Status.CONVERGED, 110, 8),
-        (1e-7, Status.STALLED, 850, 1),
+        (1e-7, Status.STALLED, 850, 3),
         slow(None, Status.CONVERGED, 110, 40),
         slow(1e-7, Status.STALLED, 850, 40),
     ],

@@ -125,5 +125,5 @@ def test_sweeps_that_never_form_the_concentrated_matrix(monkeypatch):
     formed = FixedEffects(*data, precondition=False)
     monkeypatch.setattr(_projections, "MAX_FILL", 0)
     linked, sweep = FixedEffects(*data, precondition=False), jax.jit(FixedEffects.update)
-    assert formed.projections.links is None is not linked.projections.links
+    assert formed.projections.links is None and linked.projections.links is not None
     assert_allclose(sweep(linked, formed.sums), sweep(formed, formed.sums), atol=1e-12)

@@ -60,7 +60,15 @@ def test_it_solves_in_float32_and_reports(name, float32):
     assert sol.converged and all(leaf.dtype == np.float32 for leaf in jax.tree.leaves(sol.x))
     assert repr(eqx.filter_jit(type(problem).report)(problem, sol)).startswith(name)
 
-    assert sol.objective < jax.jit(lambda model: model.objective(model.init(KEY)))(problem)
+    @jax.jit
+    def one_step(model):
+        x = model.init(KEY)
+        return model.objective(x), model.objective(
+            sol.x if name == "Rosenbrock" else model.update(x)
+        )
+
+    before, after = one_step(problem)
+    assert sol.objective - 1e-4 * abs(sol.objective) <= after < before
 
 
 @pytest.mark.parametrize("name", sorted(set(SMALL) - {"Rosenbrock"}))

@@ -43,7 +43,9 @@ def test_a_replication_depends_on_the_key_and_its_index_alone(capsys):
     )
     assert len(traces) == 1 and "101/101" in capsys.readouterr().err
     fewer = jaxfp.monte_carlo(replicate, KEY, 40)  # another batch size may round differently
-    assert_same((results["t"][:40], results["sol"].n_maps[:40]), (fewer["t"], fewer["sol"].n_maps))
+    assert_same(results["t"][:40], fewer["t"])
+    for name in ("converged", "status", "n_maps", "n_objectives", "n_steps"):
+        assert_same(getattr(results["sol"], name)[:40], getattr(fewer["sol"], name))
     np.testing.assert_allclose(results["sol"].x[:40], fewer["sol"].x, rtol=1e-15)
     assert results["t"][57] == jax.random.uniform(jax.random.fold_in(KEY, 57), maxval=0.9)
     failed = results["t"] < 0.1
